@@ -1,0 +1,232 @@
+"""Losses with a smoothing parameter `mu`, as modules."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from . import _checks
+
+__all__ = ["CensoredLoss", "HingeLoss", "L1Loss", "LogisticLoss", "QuantileLoss", "SmoothedLoss", "SquaredLoss"]
+
+
+class SmoothedLoss(nn.Module):
+    """Base class of the losses. Calling one gives the loss smoothed by its current `mu`.
+
+    A subclass sets `kappa` and writes `smoothed` and `curvature`; a nonsmooth one also writes `exact`.
+
+    Args:
+        reduction: "mean", "sum" or "none", as in torch.
+        mu: The smoothing parameter. A `MuScheduler` overwrites it.
+
+    Attributes:
+        kappa: Each element's loss changes by at most `kappa` times a change of `mu`. 0 marks a smooth loss.
+    """
+
+    kappa: float
+
+    def __init__(self, reduction: str = "mean", *, mu: float = 1.0) -> None:
+        super().__init__()
+        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.mu = mu
+
+    @property
+    def mu(self) -> Tensor:
+        """The smoothing parameter. It is a tensor, so compiled code does not recompile when it changes."""
+        return self._mu
+
+    @mu.setter
+    def mu(self, value: float | Tensor) -> None:
+        # Not a buffer: a model's .half() would round it.
+        self._mu = torch.tensor(_checks.positive("mu", value), dtype=torch.float64, device="cpu")
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        """Return each element's loss, smoothed by `mu`."""
+        raise NotImplementedError(f"{type(self).__name__} must define smoothed(prediction, target, mu)")
+
+    def exact(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return each element's loss without smoothing."""
+        if self.kappa:
+            raise NotImplementedError(
+                f"{type(self).__name__} is nonsmooth, so it must define exact(prediction, target)"
+            )
+        return self.smoothed(prediction, target, prediction.new_ones(()))
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        """Return c such that each element's second derivative is at most `c / mu` in size (c, if smooth)."""
+        raise NotImplementedError(f"{type(self).__name__} must define curvature(target=None)")
+
+    def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return the smoothed loss."""
+        wide, wide_target = _widen(prediction, target)
+        mu = self._mu.to(wide.device, wide.dtype, non_blocking=True)
+        return self._reduce(self.smoothed(wide, wide_target, mu), prediction, target)
+
+    def unsmoothed(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Return the loss itself, reduced in the same way."""
+        return self._reduce(self.exact(*_widen(prediction, target)), prediction, target)
+
+    @property
+    def _largest_mu(self) -> float:
+        """Above this mu the curvature stops falling, so a step of `lr * mu` would overshoot."""
+        return math.inf if self.kappa else 1.0
+
+    def _reduce(self, values: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
+        if self.reduction != "none":
+            values = values.mean() if self.reduction == "mean" else values.sum()
+        dtype = torch.promote_types(prediction.dtype, target.dtype)
+        return values.to(dtype) if dtype.is_floating_point else values
+
+
+class L1Loss(SmoothedLoss):
+    """The absolute error, rounded off by a parabola within `mu` of zero.
+
+    Example:
+        >>> loss = L1Loss(mu=0.5)
+        >>> loss(torch.zeros(2), torch.tensor([0.0, 2.0])), loss.unsmoothed(torch.zeros(2), torch.tensor([0.0, 2.0]))
+        (tensor(1.1250), tensor(1.))
+    """
+
+    kappa = 0.5
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return _smooth_abs(prediction - target, mu)
+
+    def exact(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return (prediction - target).abs()
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 1.0
+
+
+class CensoredLoss(SmoothedLoss):
+    """`|max(prediction, 0) - target|**p / p`, for targets that are censored at zero. It is not convex.
+
+    Args:
+        p: The power, from 1 to 2. Above 1, `mu` is at most 1 and the curvature depends on the targets.
+    """
+
+    kappa = 0.75
+
+    def __init__(self, p: float = 1.0, reduction: str = "mean", *, mu: float = 1.0) -> None:
+        super().__init__(reduction, mu=mu)
+        self.p = _checks.number("p", p, 1, 2, "[]")
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        if self.p == 1:
+            return _smooth_abs(_smooth_plus(prediction, mu) - target, mu)
+        # The slope jumps by target**(p - 1) at zero. Narrowing the smoothing by as much keeps kappa free of the data.
+        mu = mu.clamp(max=1)
+        width = mu / target.abs().clamp(min=1) ** (self.p - 1)
+        return _smooth_abs(_smooth_plus(prediction, width) - target, mu) ** self.p / self.p
+
+    def exact(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return (prediction.relu() - target).abs() ** self.p / self.p
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        if self.p == 1:
+            return 1.5
+        if target is None:
+            raise ValueError(
+                f"the curvature of CensoredLoss(p={self.p}) depends on the targets, got target=None; pass them"
+            )
+        return self.p + max(1.0, float(target.abs().max())) ** (2 * self.p - 2) / 2
+
+    @property
+    def _largest_mu(self) -> float:
+        return math.inf if self.p == 1 else 1.0
+
+    def extra_repr(self) -> str:
+        return f"p={self.p}"
+
+
+class QuantileLoss(SmoothedLoss):
+    """The pinball loss, whose minimiser is the given quantile of the target.
+
+    Args:
+        quantile: A share strictly between 0 and 1. At 0.5 the loss is half of `L1Loss`.
+    """
+
+    kappa = 0.25
+
+    def __init__(self, quantile: float, reduction: str = "mean", *, mu: float = 1.0) -> None:
+        super().__init__(reduction, mu=mu)
+        self.quantile = _checks.number("quantile", quantile, 0, 1, "()")
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return _smooth_plus(prediction - target, mu) - self.quantile * (prediction - target)
+
+    def exact(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return (prediction - target).relu() - self.quantile * (prediction - target)
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 0.5
+
+    def extra_repr(self) -> str:
+        return f"quantile={self.quantile}"
+
+
+class HingeLoss(SmoothedLoss):
+    """`max(1 - y * prediction, 0)`, where y is 1 for a positive target and -1 for any other."""
+
+    kappa = 0.25
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return _smooth_plus(1 - _margin(prediction, target), mu)
+
+    def exact(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return (1 - _margin(prediction, target)).relu()
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 0.5
+
+
+class SquaredLoss(SmoothedLoss):
+    """Half the squared error. It is smooth, so `mu` has no effect."""
+
+    kappa = 0.0
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return (prediction - target).square() / 2
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 1.0
+
+
+class LogisticLoss(SmoothedLoss):
+    """`log(1 + exp(-y * prediction))`, with y as in `HingeLoss`. It is smooth, so `mu` has no effect."""
+
+    kappa = 0.0
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return -functional.logsigmoid(_margin(prediction, target))
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 0.25
+
+
+def _smooth_abs(s: Tensor, mu: Tensor) -> Tensor:
+    """The paper's theta: `s^2 / (2 mu) + mu / 2` within mu of zero, and `|s|` beyond."""
+    near = s.abs() <= mu
+    return torch.where(near, (s * near).square() / (2 * mu) + mu / 2, s.abs())
+
+
+def _smooth_plus(s: Tensor, mu: Tensor) -> Tensor:
+    """The paper's smoothing of `max(s, 0)`: `(s + mu)^2 / (4 mu)` within mu of zero."""
+    return (_smooth_abs(s, mu) + s) / 2
+
+
+def _margin(prediction: Tensor, target: Tensor) -> Tensor:
+    return torch.where(target > 0, prediction, -prediction)
+
+
+def _widen(prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Return both in one dtype of at least float32, which a small mu needs."""
+    if prediction.shape != target.shape:
+        raise ValueError(
+            f"prediction has shape {tuple(prediction.shape)} but target has shape {tuple(target.shape)}; "
+            "reshape one to match the other, for example with squeeze(-1)"
+        )
+    dtype = torch.promote_types(torch.promote_types(prediction.dtype, target.dtype), torch.float32)
+    return prediction.to(dtype), target.to(dtype)
