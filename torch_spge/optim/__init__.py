@@ -1,0 +1,1 @@
+"""The optimizers and their schedulers. Import them from `torch_spge`."""

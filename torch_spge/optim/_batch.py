@@ -1,0 +1,95 @@
+"""Many parameters seen as one flat tensor, so that a step launches few kernels and its maths is written once."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from .. import _sharding
+from .._box import Bound, Box, round_inwards
+
+# On the CPU a tensor this large gains nothing from company. Elsewhere launches cost more than copies.
+_ALONE_ON_CPU = 2**14
+# A batch stops growing here, which bounds a step's temporary memory.
+_FULL = 2**24
+
+
+def wide(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype in which parameters of `dtype` are computed."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+class Batch:
+    """Parameters of one device, dtype and sharding."""
+
+    def __init__(self, params: list[Tensor]) -> None:
+        self.params = params
+        self._sharded = _sharding.is_sharded(params[0])
+        self._shapes = self.local(params)
+
+    def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Return this rank's part of one tensor for each parameter."""
+        return [_sharding.local(tensor) for tensor in tensors] if self._sharded else list(tensors)
+
+    def join(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Return one tensor for each parameter as a single one of at least float32. It may share their memory."""
+        parts = self.local(tensors)
+        joined = parts[0] if len(parts) == 1 else _flatten_dense_tensors(parts)
+        return joined.to(wide(joined.dtype))
+
+    def split(self, joined: Tensor) -> list[Tensor]:
+        """Return views of `joined`, one for each parameter."""
+        return [joined] if len(self._shapes) == 1 else list(_unflatten_dense_tensors(joined, self._shapes))
+
+    def write_(self, joined: Tensor, *destinations: Sequence[Tensor]) -> None:
+        """Copy `joined` into each list of tensors."""
+        parts = self.split(joined.to(destinations[0][0].dtype))
+        for tensors in destinations:
+            torch._foreach_copy_(self.local(tensors), parts)
+
+    def total(self, value: Tensor) -> Tensor:
+        """Complete a sum over the batch with the other ranks' parts."""
+        return _sharding.reduce_(value, self.params[0])
+
+    def box(self, bounds: Box | None) -> Box | None:
+        """Return a group's bounds in the joined layout, rounded so that the parameters' dtype stays inside."""
+        if bounds is None:
+            return None
+        lower, upper = round_inwards(bounds, self.params[0].dtype)
+        return self._spread(lower), self._spread(upper)
+
+    def _spread(self, bound: Bound) -> Bound:
+        if not isinstance(bound, Tensor):
+            return bound
+        bound = _sharding.whole(bound).to(self.params[0].device)
+        return self.join([_sharding.share(bound.expand(param.shape), param) for param in self.params])
+
+
+def batches(params: Iterable[Tensor]) -> list[Batch]:
+    """Divide parameters into batches, in the same way on every rank."""
+    kinds: dict[Any, list[list[Tensor]]] = defaultdict(lambda: [[]])
+    sizes: dict[Any, int] = defaultdict(int)
+    alone = []
+    for param in params:
+        size = param.numel()
+        if size >= (_ALONE_ON_CPU if param.is_cpu else _FULL):
+            alone.append([param])
+            continue
+        kind = param.device, param.dtype, _sharding.layout(param)
+        if sizes[kind] >= _FULL:
+            kinds[kind].append([])
+            sizes[kind] = 0
+        kinds[kind][-1].append(param)
+        sizes[kind] += size
+    return [Batch(members) for lists in (alone, *kinds.values()) for members in lists]
+
+
+def read(values: Sequence[Tensor]) -> list[float]:
+    """Return scalars as Python floats, waiting for the device once."""
+    if not values:
+        return []
+    device = next((value.device for value in values if not value.is_cpu), values[0].device)
+    return torch.stack([value.to(device, torch.float64) for value in values]).tolist()
