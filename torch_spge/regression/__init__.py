@@ -1,0 +1,1 @@
+"""Sparse regression. Import `solve`, `solve_path` and `Solution` from `torch_spge`."""

@@ -1,0 +1,81 @@
+"""A's columns as the solver sees them: centred and scaled on the fly, with the intercept as one more column."""
+
+import torch
+from torch import Tensor
+
+from ._inputs import require_finite
+from ._matrix import Matrix
+from ._rows import Rows
+
+_GATHER = 2**21  # Entries gathered at a time to measure columns again.
+_DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
+
+
+class Design:
+    """The standardised matrix. Column n is all ones. Products are summed over the ranks, each holding some rows.
+
+    Attributes:
+        mean: What is taken from each column: 0 without an intercept.
+        factor: What each column is then multiplied by: 0 for one that is constant, and so of no use.
+    """
+
+    def __init__(self, matrix: Matrix, rows: Rows, intercept: bool) -> None:
+        self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
+        first, second = self._moments(rows.shares if rows.weighted else None)
+        if not rows.weighted:
+            first, second = first / rows.count, second / rows.count
+        mean = first if intercept else torch.zeros_like(first)
+        variance = second - mean.square()
+        info = torch.finfo(matrix.dtype)
+        trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | (second + first.abs() == 0)
+        if not trusted.all():
+            for index in (~trusted).nonzero()[:, 0].split(max(_GATHER // rows.count, 1)):
+                mean[index], variance[index] = self._measure(index)
+        self.mean = torch.cat([mean.to(matrix.dtype).double(), mean.new_zeros(1)])
+        self.factor = torch.cat([variance.rsqrt().nan_to_num_(0, 0), mean.new_ones(1)])
+
+    def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """Return standardised columns, as (len(index), rows). With an intercept, `index` starts with it."""
+        block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
+        block = block.to(torch.promote_types(block.dtype, dtype))
+        if self.intercept:
+            block.sub_(self.mean[index].to(block.dtype)[:, None])[0] = 1
+        return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        """Return the sums over rows of each of (p, rows) vectors times each standardised column of A, as (p, n)."""
+        vectors = self._spread(vectors.to(self.matrix.dtype))
+        sums = torch.cat([self.matrix.correlate(vectors), vectors.sum(1, keepdim=True, dtype=torch.float64)], dim=1)
+        products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
+        return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1])
+
+    def norms(self, weights: Tensor) -> Tensor:
+        """Return each standardised column's sum of squares under `weights`."""
+        first, second = self._moments(weights)
+        mean, total = self.mean[:-1], self.rows.ranks.sum_(weights.sum())
+        squares = second - 2 * mean * first + mean.square() * total
+        lost = ~(squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps))
+        return torch.where(lost, total, squares * self.factor[:-1].square())
+
+    def _moments(self, weights: Tensor | None) -> Tensor:
+        return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self._spread(weights)))
+
+    def _measure(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and variance of columns whose sums were not finite, or cancelled."""
+        block = self.matrix.columns(index)
+        self.rows.ranks.agree(lambda: require_finite(self.matrix, index, block))
+        block = self.rows.select(block).double()
+        if not self.intercept:
+            return block.new_zeros(len(index)), self.rows.mean(block.square_())
+        mean = self.rows.mean(block)
+        error = self.rows.mean(block.sub_(mean[:, None]))
+        variance = self.rows.mean(block.sub_(error[:, None]).square_())
+        return mean + error, variance * (variance.sqrt() > mean.abs() * torch.finfo(torch.float64).eps)
+
+    def _spread(self, values: Tensor) -> Tensor:
+        """Return values for all of A's rows, with 0 for those of no weight."""
+        if self.rows.kept is None:
+            return values
+        result = values.new_zeros(*values.shape[:-1], self.matrix.m)
+        result[..., self.rows.kept] = values
+        return result

@@ -1,0 +1,18 @@
+"""Small batched linear algebra, in float64. `columns` is (batch, size, rows)."""
+
+import torch
+from torch import Tensor
+
+# Relative to the diagonal. It is just above rounding, so duplicated columns factorise and no other answer moves.
+_RIDGE = 1e-13
+
+
+def combine(x: Tensor, columns: Tensor) -> Tensor:
+    """Return the scores of a batch of coefficients."""
+    return torch.bmm(x.unsqueeze(1), columns).squeeze(1)
+
+
+def factorise_(gram: Tensor) -> Tensor:
+    """Return the Cholesky factor of a Gram, to which it adds a ridge."""
+    gram.diagonal(0, -2, -1).mul_(1 + _RIDGE * gram.shape[-1]).add_(1e-100)
+    return torch.linalg.cholesky_ex(gram)[0]

@@ -1,0 +1,57 @@
+"""The constant that sets SPGE's step for a linear model."""
+
+import math
+from typing import Any
+
+import torch
+
+from ..losses import SmoothedLoss
+from ._arguments import as_loss
+from ._design import Design
+from ._inputs import as_matrix, as_vector
+from ._matrix import Matrix
+from ._rows import Ranks, Rows
+
+__all__ = ["lipschitz"]
+
+_LANCZOS_STEPS = 64  # Exact for a matrix of this rank or less, and within about 1e-6 for a large random one.
+_MARGIN = 1.001  # For a run that has not converged: Lanczos approaches from below.
+
+
+@torch.no_grad()
+def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
+    """Return L such that the gradient of `loss(A @ x, target)` is Lipschitz with constant `L / mu`. Use `lr = 1 / L`.
+
+    Args:
+        A: The inputs, in any form that `solve` takes. For a model with a bias, append a column of ones.
+        loss: The loss, with the reduction that the run will use.
+        target: The targets. Only `CensoredLoss` with p > 1 needs them.
+
+    Example:
+        >>> round(lipschitz(torch.tensor([[1.0, 1.0]]), "l1"), 5)
+        2.0
+    """
+    loss, matrix = as_loss(loss), as_matrix(A)
+    flat = getattr(target, "ndim", 1) == 1
+    curvature = loss.curvature(as_vector("target", target, matrix) if flat and target is not None else target)
+    with torch.autocast(matrix.device.type, enabled=False):
+        Design(matrix, Rows(Ranks(), matrix.m, None, matrix.device), intercept=False)  # Refuses what is not finite.
+        return curvature * _squared_norm(matrix) / (matrix.m if loss.reduction == "mean" else 1)
+
+
+def _squared_norm(matrix: Matrix) -> float:
+    """Return the largest eigenvalue of A^T A, by Lanczos iteration with full orthogonalisation."""
+    start = torch.randn(matrix.n, dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(0))
+    basis, images = (start / start.norm()).to(matrix.device)[None], []
+    noise = 100 * torch.finfo(matrix.dtype).eps
+    estimate = 0.0
+    for _ in range(_LANCZOS_STEPS):
+        image = matrix.correlate(matrix.times(basis[-1].to(matrix.dtype))[None])[0].double()
+        images.append(image)
+        before, estimate = estimate, float(torch.linalg.eigvalsh(basis @ torch.stack(images).T)[-1])
+        rest = image - (basis @ image) @ basis
+        rest -= (basis @ rest) @ basis
+        if rest.norm() <= noise * estimate or math.isclose(before, estimate, rel_tol=1e-14):
+            return estimate
+        basis = torch.cat([basis, (rest / rest.norm())[None]])
+    return estimate * (1 if math.isclose(before, estimate, rel_tol=1e-9) else _MARGIN)

@@ -1,0 +1,70 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._inputs import as_matrix, as_vector, require_finite
+
+__all__ = ["Solution"]
+
+_SHOWN = 12  # Coefficients in the repr.
+_GATHER = 2**24  # Entries of A gathered at a time.
+
+
+@dataclass(repr=False, eq=False)
+class Solution:
+    """A sparse fit.
+
+    Attributes:
+        x: The coefficients, in the user's units, on A's device.
+        intercept: The intercept, or 0.0 if none was asked for.
+        support: The sorted positions of the nonzeros of `x`.
+        loss: The weighted mean of the unsmoothed loss.
+        n_iter: The number of SPGE steps taken.
+        converged: False if `max_iter` cut the search short.
+        residual: The norm of the proximal residual on the support, with columns and target standardised.
+    """
+
+    x: Tensor
+    intercept: float
+    support: Tensor
+    loss: float
+    n_iter: int
+    converged: bool
+    residual: float
+    _names: list[Any] | None = field(default=None)
+    _censored: bool = field(default=False)
+
+    def predict(self, A: Any, offset: Any = None) -> Tensor:
+        """Return `A @ x + intercept + offset`, clamped at 0 for the censored loss. Only the support's columns are read."""
+        matrix = as_matrix(A)
+        if self._names is not None and matrix.names is not None and matrix.names != self._names:
+            missing = [name for name in self._names if name not in matrix.names]
+            new = [name for name in matrix.names if name not in self._names]
+            problem = f"lacks {missing[:_SHOWN]} and adds {new[:_SHOWN]}" if missing or new else "has another order"
+            raise ValueError(f"A's columns differ from the fit's: it {problem}; select {self._names[:_SHOWN]} in order")
+        if matrix.n != len(self.x):
+            raise ValueError(f"A has {matrix.n} columns but the fit has {len(self.x)}; pass the same columns")
+        if isinstance(A, Tensor) and A.device != self.x.device:
+            raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
+        score = as_vector("offset", 0.0 if offset is None else offset, matrix, scalar=True) + self.intercept
+        for index in self.support.split(max(_GATHER // max(matrix.m, 1), 1)):
+            columns = matrix.columns(index.to(matrix.device))
+            require_finite(matrix, index, columns)
+            score.addmv_(columns.double().T, self.x[index].to(matrix.device, torch.float64))
+        return (score.relu_() if self._censored else score).to(self.x.device, matrix.result_dtype)
+
+    def __repr__(self) -> str:
+        shown = self.support[:_SHOWN].tolist()
+        rows = [(str(self._names[j]) if self._names else f"x[{j}]", float(self.x[j])) for j in shown]
+        rows = [("intercept", self.intercept), *rows] if self.intercept else rows
+        width = max((len(name) for name, _ in rows), default=0)
+        state = "converged" if self.converged else "NOT converged"
+        lines = [
+            f"Solution({len(self.support)} of {len(self.x)} nonzero, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"
+        ]
+        lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]
+        return "\n".join(lines + [f"  ... and {len(self.support) - _SHOWN} more"] * (len(self.support) > _SHOWN))
