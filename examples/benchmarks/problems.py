@@ -1,6 +1,7 @@
 """Planted regressions: data with a known sparse answer."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -55,3 +56,8 @@ PLANTED = {
     "independent": Planted(300, 1000, 20, 0.0, "outliers"),
     "collinear": Planted(500, 2000, 20, 0.97, "gauss"),
 }
+
+
+def is_exact(found: Any, truth: np.ndarray) -> bool:
+    """Whether two vectors have their nonzeros in the same places."""
+    return bool(((np.array(found.tolist()) != 0) == (truth != 0)).all())

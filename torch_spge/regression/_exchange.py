@@ -68,7 +68,6 @@ def exchange(problem: Problem, fit: Fit, k: int, watch: Watch, kicks: int = 0, h
         hint: Units to try as a second start.
     """
     generator, margin = random.Random(k), 0.0
-    exact = isinstance(problem.objective, Squared) and problem.box is None
     for _ in range(_MOST_ROUNDS if k else 0):
         pool = _pool(problem, fit, k, [*fit.units, *hint], wide=kicks > 0)
         member = {unit: position for position, unit in enumerate(pool.units)}
@@ -77,7 +76,7 @@ def exchange(problem: Problem, fit: Fit, k: int, watch: Watch, kicks: int = 0, h
         starts = [current, pool.support(member[unit] for unit in hint)] if hint else [current]
         optima = sorted((_moves.descend(start, k, least) for start in starts), key=lambda support: support.value)
         proposals = _moves.explore(optima[0], k, least, kicks, generator)
-        if exact:
+        if problem.is_quadratic:
             proposals = proposals[:1]
         else:
             room = min(_RIVALS, max(_RIVAL_ENTRIES // (problem.rows.count * len(problem.columns_of(fit.units)) + 1), 3))
@@ -91,7 +90,7 @@ def exchange(problem: Problem, fit: Fit, k: int, watch: Watch, kicks: int = 0, h
             break
         fit, hint = better, ()
         watch.fitted(fit)
-        if exact and len(pool.units) == problem.n_units:  # The model has already seen every move.
+        if problem.is_quadratic and len(pool.units) == problem.n_units:  # The model has already seen every move.
             margin = _margin(proposals[0], k, least)
             break
     return Outcome(fit, margin if k else math.inf)

@@ -15,7 +15,9 @@ from ._matrix import DenseMatrix, Matrix, SparseMatrix, from_numpy
 
 def as_matrix(A: Any) -> Matrix:
     """Return the Matrix of a tensor, an array, a sparse matrix, a frame or a list of rows."""
-    names = list(A.columns) if _is_frame(A) else None
+    if isinstance(A, Matrix):
+        return A
+    names = list(A.columns) if is_frame(A) else None
     scipy = sys.modules.get("scipy.sparse")
     compressed = scipy is not None and scipy.issparse(A)
     if isinstance(A, Tensor):
@@ -72,6 +74,12 @@ def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scala
     return vector
 
 
+def require_finite_matrix(matrix: Matrix) -> None:
+    """Refuse a matrix with a missing or infinite entry. A solve finds them from its column statistics instead."""
+    for index in (~matrix.moments(None)[0].isfinite()).nonzero():
+        require_finite(matrix, index, matrix.columns(index))
+
+
 def not_finite(name: str, value: float, place: str) -> ValueError:
     """Return the error for a missing or infinite value."""
     what = "a missing value (NaN)" if value != value else f"an infinite value ({value})"
@@ -85,13 +93,13 @@ def require_finite(matrix: Matrix, index: Tensor, columns: Tensor) -> None:
         raise not_finite("A", float(columns[column, row]), f"row {row}, {matrix.label(int(index[column]))}")
 
 
-def _is_frame(table: Any) -> bool:
+def is_frame(table: Any) -> bool:
     return hasattr(table, "columns") and hasattr(table, "to_numpy")
 
 
 def _as_array(name: str, values: Any) -> np.ndarray:
     """Return an array of numbers, with NaN for whatever is missing."""
-    if _is_frame(values):
+    if is_frame(values):
         return _frame_array(name, values)
     if isinstance(values, np.ma.MaskedArray):
         values = values.astype(np.float64).filled(np.nan)

@@ -8,7 +8,7 @@ Those two products are the smoothing here, and they fall to the tolerance in abo
 import torch
 from torch import Tensor
 
-from ._linear import combine, factorise_
+from ._linear import collect, combine, factorise_
 from ._objective import Kinked
 from ._rows import Rows
 
@@ -22,6 +22,8 @@ def refit_kinked(
     objective: Kinked, columns: Tensor, x: Tensor, box: Tensor | None, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Return the best coefficients for each set of columns in a batch, and their residuals of stationarity."""
+    if box is None and not objective.value(combine(x, columns)).any():  # No need to drift inside a flat optimum.
+        return x, x.new_zeros(len(x))
     low, high = objective.low, objective.high
     for _ in range(_MOST_MAJORISERS):
         parts = columns, objective.base, low, high, objective.rows.shares
@@ -54,7 +56,7 @@ def _walled(
 def _minimise(
     rows: Rows, x: Tensor, tol: float, columns: Tensor, base: Tensor, low: Tensor, high: Tensor, shares: Tensor
 ) -> tuple[Tensor, Tensor]:
-    total, weighted = rows.ranks.sum_, columns * shares
+    total, weighted = rows.ranks.sum_, torch.empty_like(columns)
     sign = x.new_tensor([1.0, -1.0]).view(2, 1, 1)
     residual = combine(x, columns).add_(base)
     # Outliers count as one unit, so that they neither loosen the tolerance nor throw the start far off.
@@ -65,18 +67,19 @@ def _minimise(
 
     def direction(miss: Tensor) -> tuple[Tensor, Tensor]:
         """Return the Newton step's negative in x, and the share by which it lowers each slack."""
-        gradient = total(torch.bmm(weighted, torch.addcmul(slope, stiffness, miss).unsqueeze(2)))
-        back = torch.cholesky_solve(gradient, factor).squeeze(2).nan_to_num_(0, 0, 0)
+        gradient = total(collect(torch.addcmul(slope, weights, miss), columns))
+        back = torch.cholesky_solve(gradient.unsqueeze(2), factor).squeeze(2).nan_to_num_(0, 0, 0)
         return back, (miss - combine(back, columns)).mul_(stiffness) * reach
 
     for _ in range(_MOST_STEPS):
-        products, slope = parts * slack, high - slack[0]
+        products, slope = parts * slack, (high - slack[0]).mul_(shares)
         gap = total(products.sum(0) @ shares)
         going = gap > goal
         if not going.any():
             break
         reach, stiffness = sign / slack, (parts / slack).sum(0).reciprocal_()
-        factor = factorise_(total(torch.bmm(weighted * stiffness.unsqueeze(1), columns.mT)))
+        weights = stiffness * shares
+        factor = factorise_(total(torch.bmm(torch.mul(columns, weights.unsqueeze(1), out=weighted), columns.mT)))
         _, fall = direction(residual)
         # The predictor's longest step says how far to lower the products, and its error corrects the aim.
         error = torch.addcmul(fall, fall, fall, value=-1)
@@ -91,4 +94,4 @@ def _minimise(
         parts.addcmul_(parts, drop.mul_(primal), value=-1)
         slack.addcmul_(slack, fall.mul_(dual), value=-1)
         residual = parts[0] - parts[1]
-    return x, total(torch.bmm(weighted, slope.unsqueeze(2))).norm(dim=(1, 2)).maximum(gap)
+    return x, total(collect(slope, columns)).norm(dim=1).maximum(gap)

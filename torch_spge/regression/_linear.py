@@ -12,6 +12,11 @@ def combine(x: Tensor, columns: Tensor) -> Tensor:
     return torch.bmm(x.unsqueeze(1), columns).squeeze(1)
 
 
+def collect(values: Tensor, columns: Tensor) -> Tensor:
+    """Return each column's product with a batch of values on the rows."""
+    return torch.bmm(values.unsqueeze(1), columns.mT).squeeze(1)
+
+
 def factorise_(gram: Tensor) -> Tensor:
     """Return the Cholesky factor of a Gram, to which it adds a ridge."""
     gram.diagonal(0, -2, -1).mul_(1 + _RIDGE * gram.shape[-1]).add_(1e-100)

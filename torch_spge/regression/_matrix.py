@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_BLOCK = 2**17  # Entries in a block on the CPU: it stays in cache between the operations that read it.
+_SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
+_BLOCK = 2**15  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
+_LEAST_LINES = 8  # Rows or columns in a block, however long they are.
 _DEVICE_BLOCK = 2**24  # Elsewhere, enough to hide the cost of a launch.
 
 
@@ -46,6 +48,10 @@ class Matrix(ABC):
     def columns(self, index: Tensor) -> Tensor:
         """Return a dense copy of some columns, as (len(index), m)."""
 
+    @abstractmethod
+    def to(self, device: torch.device) -> "Matrix":
+        """Return a copy on another device, without the names."""
+
     def label(self, column: int) -> str:
         """Return how a message names a column."""
         return f"column {column}" + (f" ({self.names[column]!r})" if self.names else "")
@@ -62,19 +68,31 @@ class DenseMatrix(Matrix):
         self._by_rows = abs(strides[0]) >= abs(strides[1])
         native = dtype == self.dtype and (on_torch or (source.dtype.isnative and source.itemsize == dtype.itemsize))
         self._direct = native and min(strides) == 1 and not isinstance(source, np.memmap)
-        if self._direct or self.m * self.n <= _BLOCK:
+        if self._direct or self.m * self.n <= _SMALL:
             source, self._direct = self._load(source), True
         self._source = source
 
     def moments(self, weights: Tensor | None) -> Tensor:
         result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
-        weights = None if weights is None else weights.to(self.dtype)
-        squares = torch.empty(0, dtype=self.dtype, device=self.device)
-        for rows, columns, block in self._blocks():
-            if squares.shape != block.shape:
-                squares = torch.empty_like(block)
-            for power, values in enumerate((block, torch.mul(block, block, out=squares))):
-                result[power, columns].add_(values.sum(0) if weights is None else weights[rows] @ values)
+        if weights is not None:
+            for rows, columns, block in self._blocks():
+                result[:, columns].add_(
+                    torch.stack([weights[rows].to(self.dtype) @ a for a in (block, block.square())])
+                )
+        elif self._by_rows:
+            # A sum down the rows is slow, so whole blocks are added up first, in cache.
+            sums = squares = None
+            for _, _, block in self._blocks():
+                if sums is None or squares is None:
+                    sums, squares = block.clone(), block.square()
+                else:
+                    sums[: len(block)].add_(block)
+                    squares[: len(block)].addcmul_(block, block)
+            if sums is not None and squares is not None:
+                result[0], result[1] = sums.sum(0), squares.sum(0)
+        else:
+            for _, columns, block in self._blocks():
+                result[0, columns], result[1, columns] = block.sum(0), torch.linalg.vector_norm(block, dim=0).square()
         return result
 
     def correlate(self, vectors: Tensor) -> Tensor:
@@ -92,14 +110,20 @@ class DenseMatrix(Matrix):
         return result
 
     def columns(self, index: Tensor) -> Tensor:
-        if isinstance(self._source, Tensor):
-            return self._source.T.index_select(0, index).to(self.dtype)
-        return self._load(self._source.T[index.numpy()]).contiguous()
+        if not isinstance(self._source, Tensor):
+            return self._load(self._source.T[index.numpy()])
+        if self._by_rows:  # Read memory in its own order.
+            return self._source.gather(1, index.expand(self.m, -1)).to(self.dtype).T
+        return self._source.T.index_select(0, index).to(self.dtype)
+
+    def to(self, device: torch.device) -> Matrix:
+        return DenseMatrix(self._load(self._source).to(device))
 
     def _blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield pieces that are contiguous in memory, each with its rows and its columns."""
         length, width = (self.m, self.n) if self._by_rows else (self.n, self.m)
-        size = max((_BLOCK if self.device.type == "cpu" else _DEVICE_BLOCK) // max(width, 1), 16)
+        entries = _BLOCK * torch.get_num_threads() if self.device.type == "cpu" else _DEVICE_BLOCK
+        size = max(entries // max(width, 1), _LEAST_LINES)
         for start in range(0, length, size):
             part = slice(start, start + size)
             rows, columns = (part, slice(None)) if self._by_rows else (slice(None), part)
@@ -135,6 +159,9 @@ class SparseMatrix(Matrix):
         result = self._values.new_zeros(len(index), self.m)
         result[owner, self._rows[entries].long()] = self._values[entries]
         return result
+
+    def to(self, device: torch.device) -> Matrix:
+        return SparseMatrix((self.m, self.n), *(part.to(device) for part in (self._starts, self._rows, self._values)))
 
     def _product(self, values: Tensor, vectors: Tensor) -> Tensor:
         if not len(values):

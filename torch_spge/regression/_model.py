@@ -112,6 +112,10 @@ class Support:
         )
         return self._gain(pulls, curvatures).sub_(self.costs[:, None])
 
+    def solve(self, vector: Tensor) -> Tensor:
+        """Return the inverse Gram times `vector`."""
+        return self._whiten @ vector @ self._whiten
+
     def independent(self) -> "Support":
         """Return the support without the members that repeat earlier ones."""
         if self.pool.box is not None or self.pool.spans is not None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ._linear import combine, factorise_
+from ._linear import collect, combine, factorise_
 from ._objective import Objective
 
 _MOST_STEPS = 60  # For each mu.
@@ -40,7 +40,7 @@ def _minimise(
     going, last = torch.ones_like(value, dtype=torch.bool), False
     for _ in range(_MOST_STEPS):
         slope, curvature = objective.derivatives(score, mu)
-        gradient = rows.ranks.sum_(torch.bmm(weighted, slope.unsqueeze(2))).squeeze(2)
+        gradient = rows.ranks.sum_(collect(slope, weighted))
         residual = (x - inside(x - gradient)).norm(dim=1)
         if last or not (going & (residual > tol**1.5)).any():
             break

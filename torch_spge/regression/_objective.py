@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from .. import losses
 from ._rows import Rows
@@ -15,6 +16,7 @@ _MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviatio
 _LEAST_MU = 1e-6  # In units of the target's spread. The float32 search resolves no less.
 _OUTLIER = 4.0  # In mu. While searching, a row with a larger residual has no pull.
 _TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
+_SCALING_STEPS = 12  # Newton steps in one variable.
 
 Pull = Callable[[Tensor], Tensor]
 
@@ -84,6 +86,10 @@ class Objective:
         mu = self.mu(score)
         slope, curvature = self.derivatives(score, mu)
         return slope, curvature + self.rows.mean(curvature) / 10 + self.curvature(mu) * 1e-9
+
+    def evidence(self, score: Tensor, size: int) -> tuple[float, float]:
+        """Return the loss and the dispersion by which the information criterion judges a fit."""
+        return float(self.value(score)), self.dispersion(score, size)
 
     def dispersion(self, score: Tensor, size: int) -> float:
         """Return d such that a useless column lowers the loss by `d / (2 * rows)` times a chi-squared."""
@@ -215,8 +221,14 @@ class Hinge(Kinked):
     def mu(self, score: Tensor) -> float:
         return 1.0
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        return 1.0
+    def evidence(self, score: Tensor, size: int) -> tuple[float, float]:
+        # The hinge is no likelihood, and falls far even on noise. Judge the logistic loss at the score's best scale.
+        margin, scale = (score + self.offset) * self.target, 0.0
+        for _ in range(_SCALING_STEPS):
+            wrong = (margin * -scale).sigmoid_()
+            slope, curvature = self.rows.mean(torch.stack([wrong * margin, wrong * (1 - wrong) * margin.square()]))
+            scale += float(slope / (curvature + 1e-12))
+        return float(self.rows.mean(functional.softplus(margin * -scale))), 1.0
 
     def _sides(self) -> tuple[Tensor, Tensor]:
         return (-self.target).clamp(max=0), (-self.target).clamp(min=0)

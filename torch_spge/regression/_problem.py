@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ._arguments import Arguments
 from ._design import Design
-from ._objective import objective_type
+from ._objective import Squared, objective_type
 from ._rows import Ranks, Rows
 
 _SMALL = 2**23  # Entries of A up to which a copy of any number of its columns is of no concern.
@@ -24,7 +24,7 @@ class Fit:
         units: What counts towards the size: columns, or groups of them.
         index: The forced columns, then those of the units.
         residual: The norm of the proximal residual on these columns.
-        dispersion: The objective's, once the information criterion has asked for it.
+        evidence: The objective's, once the information criterion has asked for it.
     """
 
     units: tuple[int, ...]
@@ -33,7 +33,7 @@ class Fit:
     score: Tensor
     loss: float = math.inf
     residual: float = math.inf
-    dispersion: float = 0.0
+    evidence: tuple[float, float] | None = None
 
 
 class Problem:
@@ -77,6 +77,7 @@ class Problem:
                 self.members[arguments.groups[column]].append(column)
             self.n_units = sum(map(bool, self.members))
         self.coherence = 0.0
+        self.is_quadratic = isinstance(self.objective, Squared) and self.box is None
         # Without a box, more columns than rows cannot fit better.
         self.most = min(self.n_units, rows.count - (arguments.intercept and self.box is None))
 

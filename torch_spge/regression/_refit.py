@@ -16,6 +16,7 @@ from ._problem import Fit, Problem
 _ROUGH = 1e-5  # The tolerance at which rival supports are compared. The winner is then refitted in full.
 # Standardised coefficients nearer than this to 0 or to a bound are there. An interior point never quite arrives.
 _NEAR_KINKED, _NEAR_SMOOTH = 1e-7, 1e-11
+_REFINEMENTS = 2
 
 
 def refit(problem: Problem, supports: Sequence[Support], to_beat: float) -> Fit | None:
@@ -33,7 +34,11 @@ def refit(problem: Problem, supports: Sequence[Support], to_beat: float) -> Fit 
         best = supports[int(winner)]
         x = xs[int(winner), : len(best.positions)]
     index = pool.index[best.positions]
-    xs, scores, residuals = _minimise(problem, index[None], pool.columns[best.positions][None], x[None], problem.tol)
+    columns = pool.columns.index_select(0, best.positions)
+    if problem.is_quadratic:
+        xs, scores, residuals = _refine(problem, best, columns)
+    else:
+        xs, scores, residuals = _minimise(problem, index[None], columns[None], x[None], problem.tol)
     loss, residual = torch.cat([problem.objective.value(scores), residuals]).tolist()
     if not loss < to_beat:
         return None
@@ -44,6 +49,16 @@ def refit(problem: Problem, supports: Sequence[Support], to_beat: float) -> Fit 
         before, index = index, problem.tensor(problem.columns_of(units))
         x = problem.carry(before, x, index)
     return Fit(units, index, x, scores[0], loss, residual)
+
+
+def _refine(problem: Problem, support: Support, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Least squares needs only the model's own factor: iterative refinement undoes its ridge and its rounding."""
+    x = support.x
+    for _ in range(_REFINEMENTS):
+        pulls = torch.addmv(problem.objective.base, columns.T, x).mul_(problem.rows.shares)
+        gradient = problem.rows.ranks.sum_(columns @ pulls)
+        x = torch.hardshrink(x - support.solve(gradient), _NEAR_SMOOTH)
+    return x[None], x[None] @ columns, gradient.norm()[None]
 
 
 def _minimise(problem: Problem, index: Tensor, columns: Tensor, x: Tensor, tol: float) -> tuple[Tensor, Tensor, Tensor]:

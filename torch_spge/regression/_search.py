@@ -14,13 +14,13 @@ from ._watch import Watch
 
 _STEPS = 10  # Steps in a stage. The device is read only between stages.
 _V_PER_THRESHOLD = 2.5  # v over the stage's threshold: smaller locks in false columns, larger is only the lasso.
-_WORKING_SET = 4  # Units in the working set, over k.
-_LEAST_WORKING_SET = 100  # Below this, a step costs the same whatever its size.
+_WORKING_SET = 3  # Units in the working set, over k.
+_PER_ROOT = 3  # Or this times the root of A's columns, at which size its Gram costs about one pass over A.
 _POWER_ITERATIONS = 4  # Few suffice: the gradient's signs, where they start, lean towards the top eigenvector.
-_L_MARGIN = 1.1  # Power iteration approaches L from below.
+_L_MARGIN = 1.05  # Power iteration approaches L from below.
 _LAST_THRESHOLD = 1e-6  # Over the first. Any gradient that is left by then is rounding.
 _PROBES = 16  # Columns whose correlations stand for those of all.
-_STAGES_PER_WORKING_SET = 3  # At most. It is chosen again sooner once a column outside it could enter.
+_COSTLY_PASS = 2**22  # Entries of A from which a working set serves three stages, not two.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,6 @@ class WorkingSet:
 
     Attributes:
         steepest: The largest slope among them.
-        cutoff: About the largest slope that was left out.
         lr: 1 / L, for the loss times mu.
     """
 
@@ -65,10 +64,7 @@ class WorkingSet:
         if isinstance(objective, Squared):
             weighted = self.columns * self._shares if self._weighted else self.columns
             self._gram, self._linear = self._sum(weighted @ self._transposed), self._sum(weighted @ self._base)
-        offered = slopes[self.index[forced:]]
-        newcomers = offered[len(problem.columns_of(active)) - forced :]
-        measures = offered.max(), (newcomers if len(newcomers) else offered).min(), self._lipschitz(gradient)
-        self.steepest, self.cutoff, lipschitz = torch.stack(measures).tolist()
+        self.steepest, lipschitz = torch.stack([slopes[self.index[forced:]].max(), self._lipschitz(gradient)]).tolist()
         self.lr = 1 / (max(lipschitz, 1.0) * _L_MARGIN)
 
     def score(self, x: Tensor) -> Tensor:
@@ -129,7 +125,7 @@ class State:
 def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fit:
     """Return a point with k large units and some small ones, by continuation from `start`. It is not yet refitted."""
     objective, score = problem.objective, start.score.to(problem.objective.search_dtype)
-    size = problem.affordable(max(_WORKING_SET * k, _LEAST_WORKING_SET), k)
+    size = problem.affordable(round(max(_WORKING_SET * k, _PER_ROOT * problem.n**0.5)), k)
     mu = objective.mu(score)
     pull = objective.pull(score, mu, pace.robust)
     work = WorkingSet(problem, size, list(start.units), pull(score + objective.base.to(score.dtype)))
@@ -137,7 +133,7 @@ def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fi
     state, threshold, last, stages = State(x, x), work.steepest, work.steepest * _LAST_THRESHOLD, 0
     while threshold > last:
         threshold *= pace.fall
-        if size < problem.n_units and stages and (stages >= _STAGES_PER_WORKING_SET or threshold < work.cutoff):
+        if size < problem.n_units and stages >= (3 if problem.rows.count * problem.n > _COSTLY_PASS else 2):
             index, active = work.index, work.active(state.x)
             del work  # Free its columns before gathering the next.
             work = WorkingSet(problem, size, active, pull(score + objective.base.to(score.dtype)))

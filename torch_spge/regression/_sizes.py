@@ -38,19 +38,20 @@ def choose(problem: Problem, lam: float | None, watch: Watch, x0: Fit | None) ->
     origin = problem.origin()
     fits = {0: settle(problem, origin, 0)}
     scores: Scores
+    hopes: Scores  # More lenient: where many columns share the signal, none gains much until nearly all are in.
     if lam is None:
-        scores = partial(_criterion, problem)
+        scores, hopes = partial(_criterion, problem, _extended_bic), partial(_criterion, problem, _chance)
         limit = problem.most if problem.most < 0.8 * problem.rows.count else problem.rows.count // 2
     else:
         price = lam / watch.user_loss(1.0)
-        scores, limit = partial(_priced, price), problem.most
+        scores, hopes, limit = partial(_priced, price), partial(_priced, price / 2), problem.most
     if x0 is not None:
         _enter(fits, settle(problem, x0, limit))
     reach = min(limit, problem.affordable(_FIRST_REACH, 8), max(problem.rows.count // 3, 1))
     while reach:
         point = search(problem, reach, origin, watch, CAREFUL)
-        best = _scan(problem, point, ranking(problem, point)[:reach], fits, scores, watch)
-        if best < 0.6 * reach or reach == limit or watch.exhausted:
+        _scan(problem, point, ranking(problem, point)[:reach], fits, scores, watch)
+        if _best(fits, hopes) < 0.6 * reach or reach == limit or watch.exhausted:
             break
         reach = min(2 * reach, limit)
     improved: set[int] = set()
@@ -67,8 +68,8 @@ def choose(problem: Problem, lam: float | None, watch: Watch, x0: Fit | None) ->
     return fits[_best(fits, scores)]
 
 
-def _scan(problem: Problem, point: Fit, order: list[int], fits: dict[int, Fit], scores: Scores, watch: Watch) -> int:
-    """Refit leading parts of `order`: on a grid of sizes, then by halving the gaps around the best. Return the best."""
+def _scan(problem: Problem, point: Fit, order: list[int], fits: dict[int, Fit], scores: Scores, watch: Watch) -> None:
+    """Refit leading parts of `order`: on a grid of sizes, then by halving the gaps around the best."""
     tried, wanted = (
         {0},
         {min(round(_GRID**power), len(order)) for power in range(int(math.log(len(order) + 1, _GRID)) + 2)},
@@ -82,7 +83,6 @@ def _scan(problem: Problem, point: Fit, order: list[int], fits: dict[int, Fit], 
         best = _best(fits, scores)
         sides = max((k for k in tried if k < best), default=best), min((k for k in tried if k > best), default=best)
         wanted = {min((best + side) // 2, len(order)) for side in sides}
-    return _best(fits, scores)
 
 
 def _enter(fits: dict[int, Fit], fit: Fit) -> None:
@@ -99,18 +99,30 @@ def _priced(price: float, fits: dict[int, Fit]) -> dict[int, float]:
     return {size: fit.loss + price * size for size, fit in fits.items()}
 
 
-def _criterion(problem: Problem, fits: dict[int, Fit]) -> dict[int, float]:
-    """Return the extended BIC: the deviance, plus `log(rows)` for each column and `2 log(units)` for each unit.
+def _criterion(problem: Problem, cost: Callable[[Problem, Fit], float], fits: dict[int, Fit]) -> dict[int, float]:
+    """Return each fit's deviance plus its cost.
 
     The deviance adds up each fall of the loss over the logarithmic mean of the dispersions at its two ends. For the
-    squared loss that is about `rows * log(loss)`. For the l1 loss the dispersion is robust, so outliers do not hide a gain.
+    squared loss that is about `rows * log(loss)`. For the l1 loss the dispersion is robust, so outliers hide no gain.
     """
-    rows, deviance, scores = problem.rows.effective, 0.0, {0: 0.0}
-    for fit in fits.values():
-        fit.dispersion = fit.dispersion or problem.objective.dispersion(fit.score, len(fit.index))
-    for (_, small), (size, large) in pairwise(sorted(fits.items())):
-        a, b = small.dispersion, large.dispersion
-        deviance -= 2 * rows * (small.loss - large.loss) / (a if math.isclose(a, b) else (a - b) / math.log(a / b))
-        columns = len(large.index) - len(problem.forced)
-        scores[size] = deviance + columns * math.log(rows) + 2 * size * math.log(problem.n_units)
+    deviance, scores, evidence = 0.0, {0: 0.0}, []
+    for size, fit in sorted(fits.items()):
+        fit.evidence = fit.evidence or problem.objective.evidence(fit.score, len(fit.index))
+        evidence.append((size, *fit.evidence))
+    for (_, before, a), (size, after, b) in pairwise(evidence):
+        a, b = max(a, 1e-100), max(b, 1e-100)
+        dispersion = a if math.isclose(a, b) else (a - b) / math.log(a / b)
+        deviance -= 2 * problem.rows.effective * (before - after) / dispersion
+        scores[size] = deviance + cost(problem, fits[size])
     return scores
+
+
+def _extended_bic(problem: Problem, fit: Fit) -> float:
+    """`log(rows)` for each column, and `2 log(units)` for picking each unit."""
+    columns = len(fit.index) - len(problem.forced)
+    return columns * math.log(max(problem.rows.effective, 2)) + 2 * len(fit.units) * math.log(problem.n_units)
+
+
+def _chance(problem: Problem, fit: Fit) -> float:
+    """A little more than the best units of pure noise would gain."""
+    return 2 * math.log(math.comb(problem.n_units, len(fit.units))) + 3 * (len(fit.index) - len(problem.forced))

@@ -7,10 +7,8 @@ import torch
 
 from ..losses import SmoothedLoss
 from ._arguments import as_loss
-from ._design import Design
-from ._inputs import as_matrix, as_vector
+from ._inputs import as_matrix, as_vector, require_finite_matrix
 from ._matrix import Matrix
-from ._rows import Ranks, Rows
 
 __all__ = ["lipschitz"]
 
@@ -32,10 +30,12 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
         2.0
     """
     loss, matrix = as_loss(loss), as_matrix(A)
+    if not matrix.m:
+        raise ValueError(f"A has no rows, got shape {(matrix.m, matrix.n)}; pass at least one")
+    require_finite_matrix(matrix)
     flat = getattr(target, "ndim", 1) == 1
     curvature = loss.curvature(as_vector("target", target, matrix) if flat and target is not None else target)
     with torch.autocast(matrix.device.type, enabled=False):
-        Design(matrix, Rows(Ranks(), matrix.m, None, matrix.device), intercept=False)  # Refuses what is not finite.
         return curvature * _squared_norm(matrix) / (matrix.m if loss.reduction == "mean" else 1)
 
 

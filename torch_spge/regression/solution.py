@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import as_matrix, as_vector, require_finite
+from ._inputs import as_matrix, as_vector, require_finite_matrix
+from ._matrix import Matrix
 
 __all__ = ["Solution"]
 
 _SHOWN = 12  # Coefficients in the repr.
-_GATHER = 2**24  # Entries of A gathered at a time.
+_GATHER = 2**22  # Entries of A gathered at a time.
 
 
 @dataclass(repr=False, eq=False)
@@ -39,7 +40,7 @@ class Solution:
     _censored: bool = field(default=False)
 
     def predict(self, A: Any, offset: Any = None) -> Tensor:
-        """Return `A @ x + intercept + offset`, clamped at 0 for the censored loss. Only the support's columns are read."""
+        """Return `A @ x + intercept + offset`, clamped at 0 for the censored loss."""
         matrix = as_matrix(A)
         if self._names is not None and matrix.names is not None and matrix.names != self._names:
             missing = [name for name in self._names if name not in matrix.names]
@@ -50,11 +51,8 @@ class Solution:
             raise ValueError(f"A has {matrix.n} columns but the fit has {len(self.x)}; pass the same columns")
         if isinstance(A, Tensor) and A.device != self.x.device:
             raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
-        score = as_vector("offset", 0.0 if offset is None else offset, matrix, scalar=True) + self.intercept
-        for index in self.support.split(max(_GATHER // max(matrix.m, 1), 1)):
-            columns = matrix.columns(index.to(matrix.device))
-            require_finite(matrix, index, columns)
-            score.addmv_(columns.double().T, self.x[index].to(matrix.device, torch.float64))
+        require_finite_matrix(matrix)
+        score = linear_score(matrix, self.x, self.intercept, offset)
         return (score.relu_() if self._censored else score).to(self.x.device, matrix.result_dtype)
 
     def __repr__(self) -> str:
@@ -68,3 +66,12 @@ class Solution:
         ]
         lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]
         return "\n".join(lines + [f"  ... and {len(self.support) - _SHOWN} more"] * (len(self.support) > _SHOWN))
+
+
+def linear_score(matrix: Matrix, x: Tensor, intercept: float, offset: Any) -> Tensor:
+    """Return `A @ x + intercept + offset` in float64, from the columns that x uses."""
+    x = x.to(matrix.device, torch.float64)
+    score = as_vector("offset", 0.0 if offset is None else offset, matrix, scalar=True) + intercept
+    for index in x.nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
+        score.addmv_(matrix.columns(index).double().T, x[index])
+    return score

@@ -1,8 +1,9 @@
 """The public calls: check the arguments, run the search, and return to the user's units."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from threading import current_thread, main_thread
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from .._progress import progress_bar
 from ..losses import CensoredLoss, SmoothedLoss
 from ..monitoring import TensorBoardLogger, require_logger
 from ._arguments import Arguments, as_sizes
+from ._matrix import Matrix
 from ._problem import Fit, Problem
 from ._rows import GroupRanks, Ranks
 from ._sizes import choose, path
@@ -24,6 +26,8 @@ __all__ = ["solve", "solve_path"]
 
 MAX_ITER = 10_000
 TOL = 1e-8
+# Entries of A up to which more threads gain little, and lose threefold while NumPy's are still spinning.
+_ONE_THREAD = 2**23
 
 
 def solve(
@@ -129,7 +133,7 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
         return size(), Arguments.check(given)
 
     sizes, arguments = ranks.agree(check, lambda checked: checked[0] | checked[1].shared())
-    with torch.inference_mode(), torch.autocast(arguments.matrix.device.type, enabled=False):
+    with _solver_mode(arguments.matrix):
         problem = Problem(arguments, ranks)
         if logger is not None:
             settings = {name: getattr(arguments, name) for name in ("intercept", "max_iter", "tol")}
@@ -147,6 +151,22 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
             stacklevel=3,
         )
     return [_solution(fit, problem, arguments, watch) for fit in fits]
+
+
+@contextmanager
+def _solver_mode(matrix: Matrix) -> Iterator[None]:
+    """Turn off autograd and autocast, and keep a small CPU problem on one thread."""
+    threads = torch.get_num_threads()
+    # Threads that start meanwhile inherit the count, so only the main thread changes it.
+    alone = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD and current_thread() is main_thread()
+    try:
+        if alone and threads > 1:
+            torch.set_num_threads(1)
+        with torch.inference_mode(), torch.autocast(matrix.device.type, enabled=False):
+            yield
+    finally:
+        if alone and threads > 1:
+            torch.set_num_threads(threads)
 
 
 def _solution(fit: Fit, problem: Problem, arguments: Arguments, watch: Watch) -> Solution:

@@ -1,0 +1,49 @@
+"""Run the benchmarks: `python -m examples.benchmarks [NAME ...]`."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from .problems import PLANTED
+
+# Each is a function of the options, in the module named.
+BENCHMARKS = {
+    "speed": "speed",
+    "passes": "speed",
+    "growth": "speed",
+    "sparse": "speed",
+    "ablation": "recovery",
+    "phase": "recovery",
+    "sizes": "recovery",
+    "tables": "subsets",
+    "optimum": "subsets",
+    "mnist": "training",
+    "networks": "training",
+    "export": "costs",
+    "steps": "costs",
+    "ranks": "distributed",
+    "layers": "one_shot",
+    "perplexity": "one_shot",
+    "families": "one_shot",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m examples.benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join([*BENCHMARKS, *PLANTED])}; default: all")
+    parser.add_argument("--data", type=Path, help="a folder of real data; docs/benchmarks.md says which files")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
+    options = parser.parse_args()
+    if unknown := [name for name in options.names if name not in BENCHMARKS and name not in PLANTED]:
+        parser.error(f"unknown benchmark {unknown[0]!r}; choose from {', '.join([*BENCHMARKS, *PLANTED])}")
+    # A planted problem's name races that problem alone.
+    options.problems = [name for name in options.names if name in PLANTED]
+    for name in dict.fromkeys("speed" if name in PLANTED else name for name in options.names or BENCHMARKS):
+        print(f"\n## {name}")
+        getattr(importlib.import_module(f".{BENCHMARKS[name]}", __package__), name)(options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""Timing, tables and plots, shared by the benchmarks and the examples."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+
+def timed(call: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, Any]:
+    """Return a call's seconds and its result. An accelerator is synchronised before each reading of the clock."""
+    _synchronise()
+    start = time.perf_counter()
+    result = call(*args, **options)
+    _synchronise()
+    return time.perf_counter() - start, result
+
+
+def peak_memory(device: str, call: Callable[..., Any], *args: Any, **options: Any) -> int:
+    """Return the most bytes that a call holds in tensors at once, beyond those that existed before it."""
+    if torch.device(device).type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        call(*args, **options)
+        return torch.cuda.max_memory_allocated() - before
+    with torch.profiler.profile(profile_memory=True) as profile:
+        call(*args, **options)
+    changes = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    return int(np.cumsum([0, *(event.nbytes() for event in sorted(changes, key=lambda e: e.start_ns()))]).max())
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Print a Markdown table as its rows arrive, and return them."""
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    seen = []
+    for row in rows:
+        print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
+        seen.append(row)
+    return seen
+
+
+def save(figure: Figure, folder: Path, name: str) -> None:
+    """Write a figure as a PNG."""
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / f"{name}.png", dpi=110)
+    print(f"\nDrew {folder / name}.png")
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _synchronise() -> None:
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()

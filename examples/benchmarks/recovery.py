@@ -1,0 +1,113 @@
+"""How often solve finds a planted support: without each of its parts, with few rows, and without being told k."""
+
+import itertools
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torch_spge import solve, solve_path, step
+from torch_spge.regression import _search, _subset
+from torch_spge.regression._exchange import Outcome
+
+from .harness import save, table, timed
+from .peers import installed
+from .problems import PLANTED, Planted, is_exact
+from .speed import ours
+
+HARD = ("outliers", "medium", "scarce", "scarcer", "correlated", "few-rows", "collinear")
+
+# A part is turned off by patching the solver's private names.
+PARTS: dict[str, list[tuple[Any, str, Any]]] = {
+    "All parts": [],
+    "No extrapolation": [(step, "extrapolate", lambda x, previous, beta: x)],
+    "No continuation": [
+        (
+            _subset,
+            "search",
+            lambda p, k, start, watch, pace: _search.search(p, k, start, watch, replace(pace, fall=0.05)),
+        )
+    ],
+    "No exchange": [(_subset, "exchange", lambda problem, fit, *_: Outcome(fit, math.inf))],
+    "Outliers keep their pull": [
+        (_search.Pace, "__init__", lambda self, fall, robust=True: vars(self).update(fall=fall, robust=False))
+    ],
+}
+
+
+def ablation(options: Namespace) -> None:
+    def row(name: str) -> list[str]:
+        problem, results = PLANTED[name], {part: [] for part in PARTS}
+        for seed in range(options.seeds):
+            A, b, x = problem.draw(seed)
+            for part, patches in PARTS.items():
+                with ExitStack() as stack:
+                    for target in patches:
+                        stack.enter_context(patch.object(*target))
+                    seconds, found = timed(ours, problem, torch.as_tensor(A, device=options.device), b)
+                results[part].append((is_exact(found, x), 1e3 * seconds))
+        return [
+            name,
+            *(
+                f"{sum(hit for hit, _ in runs)}, {np.median([ms for _, ms in runs]):.0f} ms"
+                for runs in results.values()
+            ),
+        ]
+
+    table(("Exact, time", *PARTS), map(row, HARD))
+
+
+def phase(options: Namespace) -> None:
+    heights, shares = (100, 125, 150, 175, 200, 250, 300), (0.0, 0.1, 0.2, 0.3, 0.4)
+    solvers = {
+        "torch_spge": lambda A, b, k: solve(torch.as_tensor(A, device=options.device), b, n_nonzero=k, intercept=True).x
+    }
+    solvers |= installed("quantes")
+    exact = np.zeros((len(solvers), len(shares), len(heights)))
+    for (i, share), (j, rows), seed in itertools.product(enumerate(shares), enumerate(heights), range(options.seeds)):
+        A, b, x = Planted(rows, 1000, 20, 0.5, "outliers", share).draw(seed)
+        exact[:, i, j] += [is_exact(solver(A, b, 20), x) / options.seeds for solver in solvers.values()]
+    table(("Solver", "Share of exact supports over the grid"), zip(solvers, exact.mean((1, 2)), strict=True))
+    figure = Figure((4.5 * len(solvers), 3.4), layout="constrained")
+    figure.suptitle("Share of exact supports: 20 of 1,000 columns")
+    for axes, name, grid in zip(figure.subplots(1, len(solvers), squeeze=False)[0], solvers, exact, strict=True):
+        axes.imshow(grid, origin="lower", cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        for (i, j), value in np.ndenumerate(grid):
+            axes.text(j, i, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 else "black")
+        axes.set(title=name, xlabel="Rows", ylabel="Share of outliers")
+        axes.set_xticks(range(len(heights)), heights)
+        axes.set_yticks(range(len(shares)), shares)
+    save(figure, options.out, "phase")
+
+
+def sizes(options: Namespace) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for name in ("outliers", "cauchy", "scarce", "correlated", "few-rows"):
+            problem, runs = PLANTED[name], []
+            for seed in range(options.seeds):
+                A, b, x = problem.draw(seed)
+                given = torch.as_tensor(A, device=options.device), b, problem.loss
+                seconds, fit = timed(solve, *given, intercept=True)
+                on_noise = solve(given[0], b - A @ x, problem.loss, intercept=True)
+                path = timed(solve_path, *given, n_nonzero=range(1, 21), intercept=True)[0]
+                each = (
+                    sum(timed(solve, *given, n_nonzero=k, intercept=True)[0] for k in range(1, 21))
+                    if seed < 3
+                    else np.nan
+                )
+                one = timed(ours, problem, given[0], b)[0]
+                runs.append(
+                    (len(fit.support) == problem.k, len(on_noise.support) == 0, 1e3 * seconds, path / each, path / one)
+                )
+            found, none, *times = np.transpose(runs)
+            yield [name, int(found.sum()), int(none.sum()), *np.nanmedian(times, axis=1)]
+
+    header = "Problem", "True size", "None on noise", "ms", "Path over its 20 solves", "Path in solves at the true k"
+    table(header, rows())

@@ -1,0 +1,120 @@
+"""How fast solve is: against its peers, against a pass over A, and as problems grow."""
+
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from matplotlib.figure import Figure
+
+from torch_spge import solve
+
+from .harness import peak_memory, save, table, timed
+from .peers import installed
+from .problems import PLANTED, Planted, is_exact
+
+AS_OFTEN = 0.1  # A peer is in the race if its share of exact supports is within this of ours.
+
+
+def ours(problem: Planted, A: Any, b: Any) -> torch.Tensor:
+    return solve(A, b, problem.loss, n_nonzero=problem.k, intercept=True).x
+
+
+def speed(options: Namespace) -> None:
+    header = "Problem", "Exact", "ms", "Peers: exact, ms", "Fastest as exact", "Speed over it"
+    rows = table(header, (_race(name, options) for name in options.problems or PLANTED))
+    raced = [row for row in rows if isinstance(row[-1], float)][::-1]
+    figure = Figure((7, 1.2 + 0.32 * len(raced)), layout="constrained")
+    axes = figure.subplots()
+    ratios = np.array([row[-1] for row in raced])
+    colours = ["tab:blue" if ratio > 1 else "tab:orange" for ratio in ratios]
+    bars = axes.barh([f"{row[0]} ({row[-2]})" for row in raced], ratios - 1, left=1, color=colours)
+    axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlim=(0.2, 50), xlabel="Speed of solve over the fastest peer that is right as often")
+    axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+    save(figure, options.out, "speed")
+
+
+def _race(name: str, options: Namespace) -> list[Any]:
+    problem = PLANTED[name]
+    names = ("quantes", "abess") if problem.loss == "l1" else ("OMP", "abess", "L0Learn")
+    peers = installed(*names[: 2 if name == "large" else 3])
+    times, hits = defaultdict(list), defaultdict(int)
+    for seed in range(options.seeds):
+        A, b, x = problem.draw(seed)
+        calls = {
+            key: (peer, np.asfortranarray(A) if key == "L0Learn" else A, b, problem.k) for key, peer in peers.items()
+        }
+        calls["ours"] = (ours, problem, *(torch.as_tensor(array, device=options.device) for array in (A, b)))
+        for solver in list(calls)[:: 1 if seed % 2 else -1]:
+            if seed == 0:
+                timed(*calls[solver])
+            seconds, found = timed(*calls[solver])
+            times[solver].append(seconds)
+            hits[solver] += is_exact(found, x)
+    ms = {solver: 1e3 * float(np.median(seconds)) for solver, seconds in times.items()}
+    rivals = [peer for peer in peers if hits[peer] >= hits["ours"] - AS_OFTEN * options.seeds]
+    rival = min(rivals, key=ms.__getitem__, default=None)
+    others = "; ".join(f"{peer} {hits[peer]}, {ms[peer]:.{int(ms[peer] < 100)}f}" for peer in peers)
+    return [name, hits["ours"], ms["ours"], others, rival or "none", ms[rival] / ms["ours"] if rival else ""]
+
+
+def passes(options: Namespace) -> None:
+    problem = PLANTED["large"]
+    source, target, _ = problem.draw(0)
+
+    def rows() -> Iterator[list[Any]]:
+        for dtype in (torch.float64, torch.float32):
+            for layout in ("row-major", "column-major"):
+                A, b = (torch.as_tensor(array, dtype=dtype, device=options.device) for array in (source, target))
+                A = A if layout == "row-major" else A.T.contiguous().T
+                product, whole = np.median(
+                    [(timed(torch.mv, A.T, b)[0], timed(ours, problem, A, b)[0]) for _ in range(7)], 0
+                )
+                memory = peak_memory(options.device, ours, problem, A, b) / A.nbytes
+                yield [str(dtype)[6:], layout, 1e3 * whole, whole / product, f"{memory:.0%}"]
+
+    table(("dtype", "Layout", "ms", "In products with A's transpose", "Peak memory over A's"), rows())
+
+
+def growth(options: Namespace) -> None:
+    def measure(problem: Planted) -> np.ndarray:
+        A, b = (torch.as_tensor(array, device=options.device) for array in problem.draw(0)[:2])
+        seconds = np.median([timed(ours, problem, A, b)[0] for _ in range(5)])
+        return np.array([seconds, peak_memory(options.device, ours, problem, A, b)])
+
+    def rows() -> Iterator[list[Any]]:
+        for noise in ("gauss", "outliers"):
+            base = Planted(1000, 5000, 20, 0.5, noise)
+            unit = measure(base)
+            yield [
+                base.loss,
+                *measure(replace(base, rows=10_000)) / unit,
+                *measure(replace(base, columns=50_000)) / unit,
+            ]
+
+    table(("Loss", "10x rows: time", "memory", "10x columns: time", "memory"), rows())
+
+
+def sparse(options: Namespace) -> None:
+    rng = np.random.default_rng(0)
+    m, n, k = 20_000, 1_000_000, 20
+    places = rng.integers(m, size=10 * n, dtype=np.int32), np.arange(n, dtype=np.int32).repeat(10)
+    A = scipy.sparse.csc_array((rng.normal(size=10 * n), places), (m, n))
+    x = np.zeros(n)
+    x[rng.choice(n, k, replace=False)] = rng.choice([-1, 1], k) * rng.uniform(0.5, 2, k)
+    b, size = A @ x + rng.normal(0, 0.1, m), A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    if options.device != "cpu":
+        A = torch.sparse_csc_tensor(A.indptr, A.indices, A.data, A.shape, device=options.device)
+
+    def row(loss: str) -> list[Any]:
+        seconds, fit = timed(solve, A, b, loss, n_nonzero=k, intercept=True)
+        memory = peak_memory(options.device, solve, A, b, loss, n_nonzero=k, intercept=True)
+        return [loss, is_exact(fit.x, x), seconds, size / 1e6, memory / 1e6]
+
+    table(("Loss", "Exact", "Seconds", "A, MB", "Peak memory beyond A, MB"), map(row, ("squared", "l1")))

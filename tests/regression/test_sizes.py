@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_diabetes
+
+from examples.benchmarks.problems import Planted
+from tests.oracles import brute_force, planted, support
+from torch_spge import losses, solve, solve_path
+
+
+@pytest.mark.parametrize("noise", ["gauss", "cauchy", "outliers"])
+def test_the_criterion_finds_the_true_size(noise):
+    problem = Planted(200, 300, 8, 0.5, noise)
+    for seed in range(2):
+        A, b, x = problem.draw(seed)
+        assert solve(A, b, problem.loss, intercept=True).support.tolist() == support(x)
+
+
+@pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic", "hinge", losses.QuantileLoss(0.8)], ids=str)
+def test_the_criterion_finds_signal_and_none_in_noise(loss):
+    A, b, x = planted(300, 60, 3, noise=0.5)
+    noise = np.random.default_rng(1).normal(size=300)
+    shape = {"censored": lambda b: b.clip(min=0), "logistic": np.sign, "hinge": np.sign}.get(loss, lambda b: b)
+    assert solve(A, shape(b), loss, intercept=True).support.tolist() == support(x)
+    assert solve(A, shape(noise), loss, intercept=True).support.tolist() == []
+
+
+def test_the_criterion_goes_past_its_first_reach():
+    A, b, x = planted(700, 300, 130)
+    assert solve(A, b, "squared").support.tolist() == support(x)
+
+
+def test_a_path_on_a_real_table_is_brute_forces():
+    A, b = load_diabetes(return_X_y=True, scaled=False)
+    fits = solve_path(A, b, "squared", n_nonzero=range(11), intercept=True)
+    assert [fit.loss for fit in fits] == pytest.approx([brute_force(A, b, k) for k in range(11)])
+
+
+@pytest.mark.parametrize("loss", ["l1", "squared"])
+def test_a_path_keeps_the_order_asked_for_and_its_loss_never_rises(loss):
+    A, b, x = planted()
+    sizes = [6, 1, 4, 0, 4, 9, 2]
+    fits = solve_path(A, b, loss, n_nonzero=iter(sizes))
+    assert [len(fit.support) for fit in fits] == sizes
+    assert fits[2].support.tolist() == support(x)
+    by_size = [fit.loss for _, fit in sorted(zip(sizes, fits, strict=True), key=lambda pair: pair[0])]
+    assert by_size == sorted(by_size, reverse=True)
+
+
+@pytest.mark.parametrize("sizes", [3, [], [1, -2], [1.5]])
+def test_bad_sizes(sizes):
+    with pytest.raises(ValueError, match="n_nonzero"):
+        solve_path(*planted()[:2], n_nonzero=sizes)

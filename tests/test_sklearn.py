@@ -1,0 +1,85 @@
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn.datasets import load_iris
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from tests.oracles import planted, support
+from torch_spge.sklearn import L0Classifier, L0Regressor, L0RegressorCV
+
+# The information criterion counts rows, and repeating a row adds to that count where weighting it does not.
+REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "rows are counted" for kind in ("dense", "sparse")}
+
+
+@parametrize_with_checks(
+    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier()], expected_failed_checks=lambda _: REPEATS
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_in_a_pipeline_and_a_grid_search():
+    A, b, x = planted()
+    grid = GridSearchCV(make_pipeline(StandardScaler(), L0Regressor()), {"l0regressor__n_nonzero": [1, 4]}, cv=2)
+    assert grid.fit(A, b).best_estimator_[-1].support_.tolist() == support(x)
+
+
+def test_select_from_model_keeps_every_nonzero_by_name():
+    A, b, x = planted(n=5)
+    frame = pd.DataFrame(A * [1, 1000, 1, 1, 1], columns=list("abcde"))
+    selector = SelectFromModel(L0Regressor(n_nonzero=4)).fit(frame, b)
+    assert selector.get_feature_names_out().tolist() == frame.columns[support(x)].tolist()
+
+
+def test_cross_validated_losses_are_scikit_learns():
+    A, b, _ = planted(n=4)
+    model = L0RegressorCV("squared", n_nonzero=[1, 4], cv=4).fit(A, b)
+    expected = -cross_val_score(LinearRegression(), A, b, cv=4, scoring="neg_mean_squared_error") / 2
+    np.testing.assert_allclose(model.cv_losses_[1], expected)
+    assert model.n_nonzero_ == 4
+
+
+def test_three_classes_named_by_strings():
+    iris = load_iris()
+    names = iris.target_names[iris.target]
+    model = pickle.loads(pickle.dumps(L0Classifier(n_nonzero=2).fit(iris.data, names)))
+    assert model.score(iris.data, names) > 0.93
+    assert (np.count_nonzero(model.coef_, axis=1) <= 2).all()
+    np.testing.assert_allclose(model.predict_proba(iris.data).sum(axis=1), 1)
+    assert not hasattr(L0Classifier("hinge"), "predict_proba")
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_device(form, device):
+    A, b, x = planted()
+    assert L0Regressor(n_nonzero=4, device=device).fit(form(A), b).support_.tolist() == support(x)
+    with pytest.raises(ValueError, match="device='tpu9'"):
+        L0Regressor(device="tpu9").fit(form(A), b)
+
+
+def test_a_failed_fit_leaves_the_model_as_it_was():
+    A, b, _ = planted()
+    model = L0Regressor(n_nonzero=4).fit(A, b)
+    before = model.predict(A)
+    with pytest.raises(ValueError, match="'town'"):
+        model.fit(pd.DataFrame({"age": b, "town": "Oslo"}), b)
+    np.testing.assert_array_equal(model.predict(A), before)
+
+
+def test_imports_are_light_and_a_missing_scikit_learn_is_named():
+    code = (
+        "import sys, torch_spge; assert not {'sklearn', 'tensorboard', 'transformers', 'scipy'} & set(sys.modules);"
+        "sys.modules['sklearn'] = None; import torch_spge.sklearn"
+    )
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "pip install scikit-learn" in result.stderr.splitlines()[-1]
