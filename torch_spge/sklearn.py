@@ -64,7 +64,7 @@ class _L0Model(BaseEstimator):
         return tags
 
     def _matrix(self, X: Any) -> Matrix:
-        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which would copy them."""
+        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies."""
         if not (is_frame(X) or isinstance(X, torch.Tensor)):
             X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
         matrix = as_matrix(X)

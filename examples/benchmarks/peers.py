@@ -24,7 +24,9 @@ def abess(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
 def l0learn(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
     from fastsparsegams import fit
 
-    path = fit(np.asfortranarray(A), b, algorithm="CDPSI", max_support_size=k + 1).coeffs[0].toarray()
+    path = (
+        fit(np.require(A, requirements="FOW"), b.copy(), algorithm="CDPSI", max_support_size=k + 1).coeffs[0].toarray()
+    )
     sizes = np.count_nonzero(path, axis=0)
     return path[:, np.flatnonzero(sizes == sizes[sizes <= k].max())[-1]]
 

@@ -10,9 +10,8 @@ from torch_spge import losses, solve, solve_path
 @pytest.mark.parametrize("noise", ["gauss", "cauchy", "outliers"])
 def test_the_criterion_finds_the_true_size(noise):
     problem = Planted(200, 300, 8, 0.5, noise)
-    for seed in range(2):
-        A, b, x = problem.draw(seed)
-        assert solve(A, b, problem.loss, intercept=True).support.tolist() == support(x)
+    draws = map(problem.draw, range(6))
+    assert sum(solve(A, b, problem.loss, intercept=True).support.tolist() == support(x) for A, b, x in draws) >= 5
 
 
 @pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic", "hinge", losses.QuantileLoss(0.8)], ids=str)

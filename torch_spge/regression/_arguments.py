@@ -108,7 +108,7 @@ def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor | None:
 
 def as_sizes(n_nonzero: Any) -> list[int]:
     """Return a list of sizes that is not empty."""
-    iterable = isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1)
+    iterable = isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0
     if not (iterable and (sizes := [_checks.integer("each size in n_nonzero", size) for size in n_nonzero])):
         raise ValueError(f"n_nonzero must list at least one size, such as range(1, 21); got {n_nonzero!r}")
     return sizes

@@ -1,4 +1,4 @@
-"""Exchange: choose candidates from all of A, let the quadratic model propose supports, and keep what a refit confirms."""
+"""Exchange: choose candidates from all of A, let the quadratic model propose, and keep what a refit confirms."""
 
 import math
 import random
@@ -20,9 +20,9 @@ _CANDIDATES = 24  # In a quick round, beyond the support; or half of k if that i
 _WIDE_POOL = 2**20  # Entries in the pool of a round with kicks. A small A fits whole.
 _EXACT_SCAN = 2**23  # The most products of a support column with a column of A that a scan may hold.
 _COHERENT = 0.8  # Above this correlation between columns, a small gradient can hide a large gain.
-_RIVALS = 48  # Supports refitted side by side where the model is inexact.
+_RIVALS = 128  # Supports refitted side by side where the model is inexact; a sixth of it on a wide table.
 _RIVAL_ENTRIES = 2**19  # Fewer of them, where their columns together would exceed this.
-_NEAR_MISS = 0.1  # A rival is refitted if the model puts it within this share of the loss.
+_NEAR_MISS = 0.3  # A rival is refitted if the model puts it within this share of the loss.
 _MOST_ROUNDS = 30
 
 
@@ -31,8 +31,8 @@ class Outcome:
     """A refitted point that no swap improves.
 
     Attributes:
-        margin: The cost of dropping its weakest unit over the gain of adding the best other one. A planted support
-            has a large margin. Near 1 there are many supports as good, and more search may find a better one.
+        margin: The cost of dropping its weakest unit over the gain of the best other one, or that of chance.
+            A planted support has a large margin. Near 1 many supports are as good, and more search may pay.
     """
 
     fit: Fit
@@ -68,6 +68,7 @@ def exchange(problem: Problem, fit: Fit, k: int, watch: Watch, kicks: int = 0, h
         hint: Units to try as a second start.
     """
     generator, margin = random.Random(k), 0.0
+    seen: set[tuple[int, ...]] = set()
     for _ in range(_MOST_ROUNDS if k else 0):
         pool = _pool(problem, fit, k, [*fit.units, *hint], wide=kicks > 0)
         member = {unit: position for position, unit in enumerate(pool.units)}
@@ -76,30 +77,42 @@ def exchange(problem: Problem, fit: Fit, k: int, watch: Watch, kicks: int = 0, h
         starts = [current, pool.support(member[unit] for unit in hint)] if hint else [current]
         optima = sorted((_moves.descend(start, k, least) for start in starts), key=lambda support: support.value)
         proposals = _moves.explore(optima[0], k, least, kicks, generator)
+        seen.add(current.units)
         if problem.is_quadratic:
             proposals = proposals[:1]
-        else:
-            room = min(_RIVALS, max(_RIVAL_ENTRIES // (problem.rows.count * len(problem.columns_of(fit.units)) + 1), 3))
-            allowed = _NEAR_MISS * abs(fit.loss) if kicks else -least
-            proposals = [rival for rival in (*optima, *proposals) if rival.value <= current.value + allowed]
-            proposals = [*proposals[: room // 2 + 1], *_moves.neighbours(current, room // 2 if kicks else 1, -allowed)]
-        rivals = {support.members: support for support in proposals if support.members != current.members}
+        elif kicks:
+            ceiling = current.value + _NEAR_MISS * abs(fit.loss)
+            proposals = _moves.around([*proposals, current], _rivals(problem, current), ceiling, seen)
+        else:  # The model's best may be several swaps away, and wrong where its first swap is right.
+            proposals = [rival for rival in optima if rival.value < current.value]
+            proposals += _moves.around([current], 1, current.value, seen) if proposals else []
+        rivals = {support.units: support for support in proposals if support.units not in seen}
+        seen |= rivals.keys()
         better = refit(problem, list(rivals.values()), fit.loss - least) if rivals else None
         if better is None:
-            margin = _margin(current, k, least)
+            margin = _margin(fit, current, k, least)
             break
         fit, hint = better, ()
         watch.fitted(fit)
         if problem.is_quadratic and len(pool.units) == problem.n_units:  # The model has already seen every move.
-            margin = _margin(proposals[0], k, least)
+            margin = _margin(fit, proposals[0], k, least)
             break
     return Outcome(fit, margin if k else math.inf)
 
 
-def _margin(support: Support, k: int, least: float) -> float:
-    if len(support.members) == len(support.pool.units) or (gain := float(support.gains.max())) <= least:
-        return math.inf if len(support.members) in (k, len(support.pool.units)) else 0.0
-    return float(support.costs.min()) / gain if support.members else 0.0
+def _margin(fit: Fit, support: Support, k: int, least: float) -> float:
+    problem, size = support.pool.problem, len(support.members)
+    if size == len(support.pool.units) or (gain := float(support.gains.max())) <= least:
+        return math.inf if size in (k, len(support.pool.units)) or abs(fit.loss) <= 1e3 * least else 0.0
+    dispersion = problem.objective.dispersion(fit.score, len(fit.index))
+    chance = dispersion * math.log(problem.n_units) / problem.rows.effective  # The best useless unit's gain.
+    return float(support.costs.min()) / max(gain, chance) if size else 0.0
+
+
+def _rivals(problem: Problem, support: Support) -> int:
+    """Return how many supports like this one to refit side by side."""
+    entries = problem.rows.count * max(len(support.positions), 1)
+    return max(min(_RIVAL_ENTRIES // entries, _RIVALS if problem.is_narrow else _RIVALS // 6), 3)
 
 
 def _pool(problem: Problem, fit: Fit, k: int, including: list[int], wide: bool) -> Pool:

@@ -102,7 +102,7 @@ def _as_array(name: str, values: Any) -> np.ndarray:
     if is_frame(values):
         return _frame_array(name, values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     try:
         array = values if isinstance(values, np.memmap) else np.asarray(values)
     except ValueError as error:

@@ -28,7 +28,7 @@ class Matrix(ABC):
 
     def __init__(self, shape: tuple[int, ...], source_dtype: torch.dtype, device: torch.device) -> None:
         self.m, self.n = shape
-        self.device = device
+        self.device, self.entries = device, self.m * self.n
         self.result_dtype = source_dtype if source_dtype.is_floating_point else torch.float64
         self.dtype = torch.promote_types(self.result_dtype, torch.float32)
 
@@ -139,6 +139,7 @@ class SparseMatrix(Matrix):
     def __init__(self, shape: tuple[int, ...], starts: Tensor, rows: Tensor, values: Tensor) -> None:
         super().__init__(shape, values.dtype, values.device)
         self._starts, self._rows, self._values = starts.to(rows.dtype), rows, values.to(self.dtype)
+        self.entries = len(values)
 
     def moments(self, weights: Tensor | None) -> Tensor:
         weights = self._values.new_ones(self.m) if weights is None else weights.to(self.dtype)

@@ -82,6 +82,10 @@ class Support:
         self._z = self._whiten @ pool.linear[self.positions]
         self.x = self._z @ self._whiten
 
+    @property
+    def units(self) -> tuple[int, ...]:
+        return tuple(self.pool.units[member] for member in self.members)
+
     @cached_property
     def value(self) -> float:
         """The model's value, with a first-order price for leaving the box."""

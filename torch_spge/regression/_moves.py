@@ -1,5 +1,6 @@
 """Local search in the quadratic model. Nothing here touches A or the loss."""
 
+import heapq
 import random
 from collections.abc import Collection, Iterator
 
@@ -28,22 +29,39 @@ def grow(support: Support, k: int, least: float, banned: Collection[int] = ()) -
 def descend(support: Support, k: int, least: float, known: Collection[tuple[int, ...]] = ()) -> Support:
     """Bring the support to size k, then take the best swap while the value falls. Stop early at a `known` optimum."""
     support = grow(cut(support, k), k, least)
-    while support.members not in known and (trial := next(neighbours(support, 1, least), None)) is not None:
-        if not trial.value < support.value:
+    while support.members not in known:
+        trial = next((support.pool.support(members) for gain, members in _swaps(support, 1) if gain > least), None)
+        if trial is None or not trial.value < support.value:
             break
         support = trial
     return support
 
 
-def neighbours(support: Support, count: int, least: float) -> Iterator[Support]:
-    """Yield up to `count` supports that are one swap away and gain more than `least`, the best first."""
+def _swaps(support: Support, count: int) -> Iterator[tuple[float, tuple[int, ...]]]:
+    """Yield the gain and the members of up to `count` supports that are one swap away, the best first."""
     members, width = support.members, len(support.pool.units)
     if 0 < len(members) < width:
         gains, places = support.swaps.flatten().topk(min(count, len(members) * width))
         for gain, place in zip(gains.tolist(), places.tolist(), strict=True):
             out, entering = divmod(place, width)
-            if gain > least and entering not in members:
-                yield support.pool.support((*members[:out], *members[out + 1 :], entering))
+            if entering not in members:
+                yield gain, tuple(sorted((*members[:out], *members[out + 1 :], entering)))
+
+
+def around(optima: list[Support], count: int, ceiling: float, seen: Collection[tuple[int, ...]]) -> list[Support]:
+    """Return up to `count` supports with a value below `ceiling` that are not in `seen`: best first, swap by swap."""
+    pool = optima[0].pool
+    found: list[Support] = []
+    heap = sorted({(support.value, support.members) for support in optima})
+    queued = {members for _, members in heap}
+    while heap and heap[0][0] <= ceiling and len(found) < count:
+        support = pool.support(heapq.heappop(heap)[1])
+        found += [support] * (support.units not in seen)
+        for gain, members in _swaps(support, count):
+            if members not in queued:
+                queued.add(members)
+                heapq.heappush(heap, (support.value - gain, members))
+    return found
 
 
 def explore(best: Support, k: int, least: float, kicks: int, generator: random.Random) -> list[Support]:

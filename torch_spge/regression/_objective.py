@@ -15,6 +15,7 @@ from ._rows import Rows
 _MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 _LEAST_MU = 1e-6  # In units of the target's spread. The float32 search resolves no less.
 _OUTLIER = 4.0  # In mu. While searching, a row with a larger residual has no pull.
+_UNCLIPPED = 1e6  # In units of the target's spread. Below it, a search that is not robust is least squares.
 _TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
 _SCALING_STEPS = 12  # Newton steps in one variable.
 
@@ -65,7 +66,8 @@ class Objective:
     def pull(self, score: Tensor, mu: float, robust: bool) -> Pull:
         """Return, for one stage of the search, each row's derivative over the bound on its curvature.
 
-        The function takes `score + base`, and may overwrite it. `robust` lets rows that are now far off go.
+        The function takes `score + base`, and may overwrite it. If the loss has outliers, `robust` lets rows that
+        are now far off go, and its opposite lets them pull in proportion.
         """
         bound = self.curvature(mu)
         return lambda prediction: self._slope(prediction, mu) / bound
@@ -184,7 +186,9 @@ class Kinked(Objective):
         return 1 / mu
 
     def pull(self, score: Tensor, mu: float, robust: bool) -> Pull:
-        reach = (score + self.base).abs_().le_(_OUTLIER * mu).mul_(mu) if robust and self.has_outliers else mu
+        reach: Tensor | float = mu
+        if self.has_outliers:
+            reach = (score + self.base).abs_().le_(_OUTLIER * mu).mul_(mu) if robust else _UNCLIPPED
         low, high = (self.low * reach).to(score.dtype), (self.high * reach).to(score.dtype)
         return lambda residual: residual.clamp_(low, high)
 

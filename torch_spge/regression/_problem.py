@@ -13,6 +13,7 @@ from ._objective import Squared, objective_type
 from ._rows import Ranks, Rows
 
 _SMALL = 2**23  # Entries of A up to which a copy of any number of its columns is of no concern.
+_NARROW = 40  # Units up to which a search for the very best subset is cheap enough to be the rule.
 _LARGEST_START = 2000  # Units taken from x0 at most, which bounds the Gram of a dense start.
 
 
@@ -45,6 +46,8 @@ class Problem:
         members: With groups, each group's eligible columns.
         box: The standardised bounds, as (2, n + 1).
         most: The largest size worth trying.
+        entries: How many numbers A stores on all ranks.
+        is_quadratic: Whether the loss is its own quadratic model.
         coherence: The largest correlation between two columns that a search has seen.
     """
 
@@ -76,7 +79,8 @@ class Problem:
             for column in usable.nonzero()[:, 0].tolist():
                 self.members[arguments.groups[column]].append(column)
             self.n_units = sum(map(bool, self.members))
-        self.coherence = 0.0
+        self.coherence, self.is_narrow = 0.0, self.n_units <= _NARROW
+        self.entries = int(ranks.sum_(self.tensor([matrix.entries])))
         self.is_quadratic = isinstance(self.objective, Squared) and self.box is None
         # Without a box, more columns than rows cannot fit better.
         self.most = min(self.n_units, rows.count - (arguments.intercept and self.box is None))
@@ -95,7 +99,7 @@ class Problem:
         return columns if self.members is None else self._labels[columns]
 
     def best_units(self, merits: Tensor, count: int, including: Sequence[int] = ()) -> list[int]:
-        """Return `including`, then up to `count` units in all by their columns' summed merits, which are not negative."""
+        """Return `including`, then up to `count` units in all by their columns' summed merits (not negative)."""
         merits = (merits + 1e-300) * self.eligible
         if self.members is not None:
             merits = merits.new_zeros(len(self.members)).index_add_(0, self._labels, merits)
@@ -108,7 +112,7 @@ class Problem:
         """Return how many of `wanted` units to gather at once, so that the copy stays a small part of a large A."""
         if self.rows.count * self.n <= _SMALL:
             return wanted
-        return min(wanted, max(k + max(k // 2, 4), self.n_units // 10))
+        return min(wanted, max(k + max(k // 2, 4), self.entries * self.n_units // (10 * self.rows.count * self.n)))
 
     def origin(self) -> Fit:
         """Return the point with no units. Its intercept is the target's median where the loss has a scale, else 0."""

@@ -42,7 +42,7 @@ def refit(problem: Problem, supports: Sequence[Support], to_beat: float) -> Fit 
     loss, residual = torch.cat([problem.objective.value(scores), residuals]).tolist()
     if not loss < to_beat:
         return None
-    x, units, forced = xs[0], tuple(pool.units[member] for member in best.members), len(problem.forced)
+    x, units, forced = xs[0], best.units, len(problem.forced)
     if not x[forced:].all():
         used = set(problem.units_of(index[forced:][x[forced:] != 0]).tolist())
         units = tuple(unit for unit in units if unit in used)

@@ -29,7 +29,7 @@ class Pace:
 
     Attributes:
         fall: The threshold's factor from stage to stage.
-        robust: Whether rows with a large residual lose their pull.
+        robust: Whether rows with a large residual lose their pull, or pull as in least squares.
     """
 
     fall: float
@@ -125,7 +125,9 @@ class State:
 def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fit:
     """Return a point with k large units and some small ones, by continuation from `start`. It is not yet refitted."""
     objective, score = problem.objective, start.score.to(problem.objective.search_dtype)
-    size = problem.affordable(round(max(_WORKING_SET * k, _PER_ROOT * problem.n**0.5)), k)
+    size = problem.affordable(
+        round(max(_WORKING_SET * k, _PER_ROOT * (problem.entries / problem.rows.count) ** 0.5)), k
+    )
     mu = objective.mu(score)
     pull = objective.pull(score, mu, pace.robust)
     work = WorkingSet(problem, size, list(start.units), pull(score + objective.base.to(score.dtype)))
@@ -133,7 +135,7 @@ def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fi
     state, threshold, last, stages = State(x, x), work.steepest, work.steepest * _LAST_THRESHOLD, 0
     while threshold > last:
         threshold *= pace.fall
-        if size < problem.n_units and stages >= (3 if problem.rows.count * problem.n > _COSTLY_PASS else 2):
+        if size < problem.n_units and stages >= (3 if problem.entries > _COSTLY_PASS else 2):
             index, active = work.index, work.active(state.x)
             del work  # Free its columns before gathering the next.
             work = WorkingSet(problem, size, active, pull(score + objective.base.to(score.dtype)))

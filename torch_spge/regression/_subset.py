@@ -7,11 +7,11 @@ from ._watch import Watch
 
 QUICK = Pace(0.6)  # Finds a well-determined support in half the steps.
 CAREFUL = Pace(0.85)  # For few rows, or many outliers.
-_PLAIN = Pace(0.8, robust=False)  # For when large residuals are the signal, as with rare 0/1 columns.
+_PLAIN = Pace(0.6, robust=False)  # For when large residuals are the signal, as with rare 0/1 columns.
 
-_CLEAR = 2.5  # A margin that ends the work. Wrong supports stay below 2, and planted ones are mostly above 5.
+_CLEAR = 3.0  # A margin that ends the work. Planted supports are mostly above 5,
+_CLEAR_WHEN_SMALL = 20.0  # and this over k is added, since a few strong columns of a real table can pass for one.
 _BEYOND_DOUBT = 30.0  # The margin asked where columns that only help together are likely, or cheap to look for.
-_FEW_UNITS = 40
 _COLLINEAR = 0.99
 _KICKS = 48
 _KICK_WORK = 6000  # Kicks times k^2 at most, since a kick makes about k moves that each cost about k.
@@ -33,7 +33,7 @@ def best_subset(problem: Problem, k: int, watch: Watch, x0: Fit | None) -> Fit:
         if watch.exhausted:
             return fit if best is None or fit.loss < best.fit.loss else best.fit
         if best is not None and set(fit.units) == set(best.fit.units):
-            break
+            continue
         outcome = exchange(problem, fit, k, watch)
         best = outcome if best is None or outcome.fit.loss < best.fit.loss else best
     assert best is not None
@@ -50,6 +50,6 @@ def polish(problem: Problem, outcome: Outcome, k: int, watch: Watch, effort: flo
 
 def is_clear(problem: Problem, outcome: Outcome) -> bool:
     """Whether the support stands so far above its rivals that more search is pointless."""
-    if not _CLEAR < outcome.margin < _BEYOND_DOUBT:
-        return outcome.margin > _CLEAR
-    return problem.n_units > _FEW_UNITS and problem.coherence < _COLLINEAR
+    if not (needed := _CLEAR + _CLEAR_WHEN_SMALL / max(len(outcome.fit.units), 1)) < outcome.margin < _BEYOND_DOUBT:
+        return outcome.margin > needed
+    return not problem.is_narrow and problem.coherence < _COLLINEAR

@@ -61,9 +61,8 @@ class Solution:
         rows = [("intercept", self.intercept), *rows] if self.intercept else rows
         width = max((len(name) for name, _ in rows), default=0)
         state = "converged" if self.converged else "NOT converged"
-        lines = [
-            f"Solution({len(self.support)} of {len(self.x)} nonzero, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"
-        ]
+        size = f"{len(self.support)} of {len(self.x)} nonzero"
+        lines = [f"Solution({size}, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"]
         lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]
         return "\n".join(lines + [f"  ... and {len(self.support) - _SHOWN} more"] * (len(self.support) > _SHOWN))
 
