@@ -1,23 +1,30 @@
 """Exact sparsity for PyTorch."""
 
-from . import losses
+from . import losses, pruning
 from .monitoring import TensorBoardLogger
+from .optim.ada_spge import AdaSPGE
 from .optim.mu_scheduler import MuScheduler
+from .optim.sparsity_scheduler import SparsityScheduler
 from .optim.spge import SPGE, stationarity
 from .penalty import capped_l1, prox_capped_l1
+from .pruning._layers import param_groups
 from .regression.lipschitz import lipschitz
 from .regression.solution import Solution
 from .regression.solve import solve, solve_path
 
 __all__ = [
     "SPGE",
+    "AdaSPGE",
     "MuScheduler",
     "Solution",
+    "SparsityScheduler",
     "TensorBoardLogger",
     "capped_l1",
     "lipschitz",
     "losses",
+    "param_groups",
     "prox_capped_l1",
+    "pruning",
     "solve",
     "solve_path",
     "stationarity",

@@ -28,6 +28,15 @@ def whole(tensor: Any) -> Tensor:
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
+def assemble(part: Tensor, like: Any) -> Tensor:
+    """Return the whole tensor of which `part` is this rank's part, if it is sharded as `like` is."""
+    if not is_sharded(like):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    return DTensor.from_local(part, *layout(like), shape=like.shape, stride=like.stride()).full_tensor()
+
+
 def share(tensor: Tensor, like: Any) -> Tensor:
     """Return the part of a whole `tensor` that matches this rank's part of `like`."""
     if not is_sharded(like):

@@ -14,6 +14,7 @@ from torch.nn import functional
 from . import _checks, _sharding
 from .optim._base import named, unwrap
 from .optim._batch import read
+from .optim.ada_spge import is_pruned
 
 __all__ = ["TensorBoardLogger"]
 
@@ -30,7 +31,7 @@ _LAYOUT = {
     },
     "Layers": {
         "Sparsity by parameter": ["Multiline", ["^sparsity/(?!total$|target$).*"]],
-        "Pruning error by layer": ["Multiline", ["^error/.*"]],
+        "Pruning error by layer": ["Multiline", ["^prune/error$"]],
     },
 }
 
@@ -92,7 +93,7 @@ class TensorBoardLogger:
         if not (loss is None or isinstance(loss, int | float) or math.prod(getattr(loss, "shape", (0,))) == 1):
             raise ValueError(f"loss must be one number, got {loss!r}; pass the value that the loss returned")
         groups = unwrap(optimizer).param_groups
-        pruned = [index for index, group in enumerate(groups) if group.get("sparse", group.get("lam"))]
+        pruned = [i for i, group in enumerate(groups) if (is_pruned(group) if "cap" in group else group.get("lam"))]
         weights = {
             name: param
             for index in pruned or range(len(groups))
@@ -148,10 +149,9 @@ class TensorBoardLogger:
         self._calls += 1
         with self._guard():
             for tag, value in scalars.items() if self._writer is not None else ():
-                if value is not None:
-                    self._writer.add_scalar(
-                        tag, float(value.double().mean() if torch.is_tensor(value) else value), step
-                    )
+                if value is not None:  # Thresholds by layer are logged as their mean.
+                    mean = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().mean()
+                    self._writer.add_scalar(tag, float(mean), step)
         for name, sharded in weights.items():
             weight = _sharding.whole(sharded).detach()
             if self._writer is None:

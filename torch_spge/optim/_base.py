@@ -71,7 +71,9 @@ class CheckedOptimizer(torch.optim.Optimizer):
     def _check_keys(self, group: Group) -> None:
         for key in group.keys() - self.defaults.keys() - self._counters.keys() - _FOREIGN_KEYS:
             guess = _MISNOMERS.get(key, str(key).lower())
-            for match in difflib.get_close_matches(guess, self.defaults, n=1, cutoff=_NEAR_MISS):
+            for match in difflib.get_close_matches(
+                guess, [*self.defaults, *self._counters.keys() & {"sparse"}], n=1, cutoff=_NEAR_MISS
+            ):
                 raise ValueError(f"a parameter group has the unknown key {key!r}; did you mean {match!r}?")
 
 
@@ -80,8 +82,8 @@ def check_bounds(group: Group, *, hold_zero: bool) -> None:
     box = group["bounds"] = checked_box(group["bounds"])
     if hold_zero:
         require_zero(box)
-    for bound in box or ():
-        for param in group["params"] if isinstance(bound, Tensor) else ():
+    for bound in [side for side in box or () if isinstance(side, Tensor)]:
+        for param in group["params"]:
             sizes = zip(reversed(bound.shape), reversed(param.shape), strict=False)
             if bound.ndim > param.ndim or any(ours not in (1, theirs) for ours, theirs in sizes):
                 raise ValueError(

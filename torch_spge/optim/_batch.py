@@ -50,6 +50,14 @@ class Batch:
         for tensors in destinations:
             torch._foreach_copy_(self.local(tensors), parts)
 
+    def each(self, values: Sequence[Any]) -> Any:
+        """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
+        if len(values) == 1 or (not isinstance(values[0], Tensor) and len(set(values)) == 1):
+            return values[0]
+        if not isinstance(values[0], Tensor):
+            values = [self._shapes[0].new_full((), value, dtype=wide(self.params[0].dtype)) for value in values]
+        return torch.cat([value.expand(shape.numel()) for value, shape in zip(values, self._shapes, strict=True)])
+
     def total(self, value: Tensor) -> Tensor:
         """Complete a sum over the batch with the other ranks' parts."""
         return _sharding.reduce_(value, self.params[0])

@@ -56,6 +56,7 @@ class MuScheduler:
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         self.optimizer = require_spge(optimizer)
+        loss = getattr(loss, "_orig_mod", loss)  # Inside torch.compile's wrapper.
         if not isinstance(loss, SmoothedLoss):
             raise TypeError(f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses")
         self.mu0 = _checks.positive("mu0", mu0)
@@ -133,7 +134,8 @@ class MuScheduler:
         if self.process_group is not None:
             dist.all_reduce(value, group=self.process_group)
             value /= dist.get_world_size(self.process_group)
-        owners, parts = [], []
+        owners: list[int] = []
+        parts: list[Tensor] = []
         for index, group in enumerate(groups):
             for batch in self.optimizer._started(group):
                 x = batch.join(batch.params)

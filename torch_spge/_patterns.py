@@ -1,0 +1,142 @@
+"""Sparsity patterns: what is zeroed together, and what competes with what."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._firm import firm
+
+_NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, which beats a sort along a short axis.
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Single weights. A unit is whatever a pattern zeroes as one."""
+
+    transposed: bool = False
+
+    def check(self, name: str, shape: torch.Size) -> None:
+        """Refuse a weight that cannot take the pattern."""
+
+    def magnitudes(self, z: Tensor) -> Tensor:
+        """Return the size of each unit, in a shape that broadcasts to z's."""
+        return z.abs()
+
+    def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> float | Tensor:
+        """Return the threshold that applies to each unit."""
+        return threshold
+
+    def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
+        """Return z with its units at `new` magnitudes. It may overwrite `new`."""
+        return new.copysign_(z)
+
+    def threshold(self, z: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
+        """Return the firm threshold of z's units."""
+        magnitudes = self.magnitudes(z)
+        return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap))
+
+
+@dataclass(frozen=True)
+class Lines(Pattern):
+    """Whole rows (the weights into an output) or whole columns (those out of an input), by their Euclidean norm."""
+
+    rows: bool = True
+
+    def check(self, name: str, shape: torch.Size) -> None:
+        if len(shape) < 2:
+            raise ValueError(f"{name} has shape {tuple(shape)}, so no rows or columns; keep it dense with param_groups")
+
+    def magnitudes(self, z: Tensor) -> Tensor:
+        axis = int(self.rows == self.transposed)
+        return z.square().sum([other for other in range(z.ndim) if other != axis], keepdim=True).sqrt_()
+
+    def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
+        return z * (new / magnitudes.clamp(min=torch.finfo(z.dtype).tiny))
+
+
+@dataclass(frozen=True)
+class Blocks(Pattern):
+    """At most `n` of each `m` consecutive inputs (input channels, in a convolution)."""
+
+    n: int = 2
+    m: int = 4
+
+    def check(self, name: str, shape: torch.Size) -> None:
+        if len(shape) < 2 or shape[self._axis] % self.m:
+            raise ValueError(
+                f"{name} has shape {tuple(shape)}, and pattern '{self.n}:{self.m}' needs its inputs to be a multiple "
+                f"of {self.m}; name it in exclude"
+            )
+
+    def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> Tensor:
+        # A block's n largest are never cut, so an infinite threshold gives the pattern itself.
+        blocks = self._split(magnitudes)
+        if self.m > _NETWORK:
+            edge = blocks.topk(self.n + 1, self._axis + 1).values.select(self._axis + 1, self.n)
+        else:
+            slices = list(blocks.unbind(self._axis + 1))
+            for done in range(self.m - self.n):  # Each sweep of a bubble sort sets the next smallest aside.
+                edge = slices[done]
+                for other in range(done + 1, self.m):
+                    if done < self.m - self.n - 1:
+                        edge, slices[other] = edge.minimum(slices[other]), edge.maximum(slices[other])
+                    else:
+                        edge = edge.minimum(slices[other])
+        return edge.clamp(max=threshold).unsqueeze(self._axis + 1).expand_as(blocks).reshape(magnitudes.shape)
+
+    def winners(self, magnitudes: Tensor) -> Tensor:
+        """Return the mask of each block's n largest. Of equals, the later wins."""
+        edge = self._split(self.cutoff(magnitudes, torch.inf))
+        blocks, along = self._split(magnitudes), self._axis + 1
+        tied = blocks == edge
+        spare = self.m - self.n - (blocks < edge).sum(along, keepdim=True)
+        return ((blocks > edge) | (tied & (tied.cumsum(along) > spare))).reshape(magnitudes.shape)
+
+    @property
+    def _axis(self) -> int:
+        return int(not self.transposed)
+
+    def _split(self, values: Tensor) -> Tensor:
+        return values.unflatten(self._axis, (-1, self.m))
+
+
+def as_pattern(pattern: Any, transposed: bool = False) -> Pattern:
+    """Return the Pattern that a user's `pattern` names."""
+    if not (pattern is None or isinstance(pattern, str)):
+        raise ValueError(f"pattern must be None, 'rows', 'columns' or a string such as '2:4', got {pattern!r}")
+    return _parse(pattern, transposed)
+
+
+def as_share(name: str, value: Any) -> float:
+    """Return a share of zeros."""
+    if isinstance(value, int | float) and 1 < value < 100:
+        raise ValueError(f"{name} is a share of zeros below 1, got {value!r}; for {value:g}% write {value / 100:g}")
+    return _checks.number(name, value, 0, 1)
+
+
+def require_share(name: str, share: float, pattern: Pattern) -> None:
+    """Refuse a share of zeros that contradicts the pattern."""
+    if isinstance(pattern, Blocks) and abs(share - (fixed := 1 - pattern.n / pattern.m)) > 1e-3:
+        raise ValueError(
+            f"pattern '{pattern.n}:{pattern.m}' fixes {name} at {fixed:.4g}, got {share}; pass {fixed:.4g}"
+        )
+
+
+@cache
+def _parse(pattern: str | None, transposed: bool) -> Pattern:
+    if pattern is None:
+        return Pattern()
+    if pattern in ("rows", "columns"):
+        return Lines(transposed, pattern == "rows")
+    if not (match := re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
+        raise ValueError(f"pattern must be None, 'rows', 'columns' or 'N:M' such as '2:4', got {pattern!r}")
+    n, m = map(int, match.groups())
+    if n >= m:
+        meant = f"did you mean '{m}:{n}'?" if n > m else "use pattern=None for no pattern"
+        raise ValueError(f"pattern 'N:M' keeps N of each M weights, so needs N < M, got {pattern!r}; {meant}")
+    return Blocks(transposed, n, m)

@@ -1,0 +1,117 @@
+"""The threshold at which weights that compete with each other have exactly a given share of zeros."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .. import _select, _sharding
+from .._firm import unfirm
+from .._patterns import Blocks, Lines, Pattern
+
+
+@dataclass
+class Weight:
+    """A parameter's latent and its units' magnitudes: this rank's part for single weights, and otherwise whole."""
+
+    param: Tensor
+    pattern: Pattern
+    cap: float
+    latent: Tensor
+    magnitudes: Tensor
+
+    def lift_(self, keep: Tensor, threshold: float | Tensor) -> None:
+        """Raise the units that must survive but would be cut, ties above all, so that they keep their present size."""
+        cutoff = self.pattern.cutoff(self.magnitudes, threshold)
+        lifted = torch.where(
+            keep & (self.magnitudes <= cutoff), unfirm(self.magnitudes, cutoff, self.cap), self.magnitudes
+        )
+        self.latent.copy_(self.pattern.rescale(self.latent, self.magnitudes, lifted))
+
+
+def threshold_(weights: list[Weight], share: float) -> float | Tensor:
+    """Return the threshold, having adjusted any latent that stands in the way. No weight loses its last unit."""
+    total = sum(weight.param.numel() for weight in weights)
+    zeros, pattern = min(round(share * total), total - len(weights)), weights[0].pattern
+    if zeros <= 0:
+        return 0.0
+    if isinstance(pattern, Blocks):
+        return _blocks_(weights, zeros, complete=share >= 1 - pattern.n / pattern.m - 1e-9)
+    single = not isinstance(pattern, Lines)
+    if single and any(_sharding.is_sharded(weight.param) for weight in weights):
+        threshold, masks = _sharded(weights, zeros)
+    else:
+        if single and weights[0].magnitudes.is_cpu and (plain := _plain(weights, zeros)) is not None:
+            return plain
+        scores = _select.join([_protected(weight.magnitudes) for weight in weights])
+        keep = _select.largest(scores, zeros) if single else _largest_lines(weights, scores, zeros)
+        threshold = scores.masked_fill(keep, 0).max()
+        masks = list(keep.split([weight.magnitudes.numel() for weight in weights]))
+    for weight, mask in zip(weights, masks, strict=True):
+        weight.lift_(mask.view(weight.magnitudes.shape).to(weight.latent.device), threshold.to(weight.latent.device))
+    return threshold
+
+
+def _plain(weights: list[Weight], zeros: int) -> float | None:
+    """Return the quantile if it is all that is needed, as it usually is. Only the CPU can find out for free."""
+    scores = _select.join([weight.magnitudes for weight in weights])
+    threshold = float(_select.kth_smallest(scores, zeros))
+    exact = (scores.numpy() <= threshold).sum() == zeros
+    return threshold if exact and all(float(weight.magnitudes.amax()) > threshold for weight in weights) else None
+
+
+def _protected(magnitudes: Tensor, like: Tensor | None = None) -> Tensor:
+    """Return flat magnitudes with the largest, or the last of them, made infinite. `like` tells of other ranks'."""
+    flat = magnitudes.flatten()
+    top = _sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
+    found = flat == top
+    return flat.masked_fill(found & (found.cumsum(0) == found.sum()), torch.inf)
+
+
+def _largest_lines(weights: list[Weight], scores: Tensor, zeros: int) -> Tensor:
+    """Return the mask that drops the smallest lines, until their weights come nearest to `zeros`."""
+    lengths = [(w.magnitudes.numel(), w.param.numel() // w.magnitudes.numel()) for w in weights]
+    order = scores.argsort(stable=True)
+    sizes = torch.cat([order.new_full((count,), length) for count, length in lengths])[order]
+    keep = (sizes.cumsum(0) - sizes // 2 > zeros) | scores[order].isinf()
+    return torch.empty_like(keep).index_put_((order,), keep)
+
+
+def _blocks_(weights: list[Weight], zeros: int, complete: bool) -> float | Tensor:
+    """N:M. On the ramp only each block's losers compete, and at its end they all go."""
+    if not complete:
+        edges = ((w.magnitudes, w.pattern.cutoff(w.magnitudes, torch.inf)) for w in weights)
+        return _select.kth_smallest(
+            _select.join([own.masked_fill(own > edge, torch.inf) for own, edge in edges]), zeros
+        )
+    for weight in weights:
+        own, pattern = weight.magnitudes, cast(Blocks, weight.pattern)
+        if (
+            not own.is_cpu
+            or (own > pattern.cutoff(own, torch.inf)).count_nonzero() * pattern.m != own.numel() * pattern.n
+        ):
+            weight.lift_(pattern.winners(own), torch.inf)
+    return torch.inf
+
+
+def _sharded(weights: list[Weight], zeros: int) -> tuple[Tensor, list[Tensor]]:
+    """Return the threshold and this rank's masks, without bringing the magnitudes together."""
+    scores = [_protected(weight.magnitudes, weight.param) for weight in weights]
+    alike = defaultdict(list)
+    for place, weight in enumerate(weights):
+        alike[_sharding.layout(weight.param)].append(place)
+    parts = [(_select.join([scores[place] for place in places]), weights[places[0]].param) for places in alike.values()]
+
+    def count(bound: Tensor) -> Tensor:
+        return torch.stack([_sharding.reduce_((values <= bound).sum(), like) for values, like in parts]).sum()
+
+    threshold = _select.least_reaching(count, zeros, scores[0])
+    spare, masks = zeros - count(threshold.nextafter(threshold.new_full((), -1))), []
+    for weight, score in zip(weights, scores, strict=True):
+        tied = _sharding.assemble((score == threshold).view(weight.magnitudes.shape).byte(), weight.param)
+        later = (tied.flatten().cumsum(0) > spare).view(tied.shape)
+        masks.append(~(score <= threshold) | _sharding.share(tied * later, weight.param).flatten().bool())
+        spare = spare - tied.sum()
+    return threshold, masks

@@ -1,0 +1,146 @@
+"""The schedule of AdaSPGE's threshold."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler
+
+from .. import _checks, _sharding
+from .._patterns import Blocks, as_share, require_share
+from ._base import Group, check_format, named, stamped, trainable, unwrap
+from ._threshold import Weight, threshold_
+from .ada_spge import AdaSPGE, batch_threshold, group_batches, group_pattern, is_pruned
+
+__all__ = ["SparsityScheduler"]
+
+_SAVED = ("target", "total_steps", "start", "end", "scope", "last_epoch")
+_RAMP_UPDATES = 60  # The threshold is chosen at least this often along the ramp,
+_LONGEST_WAIT = 8  # and at least once in this many steps. It moves little between them.
+_NAN_INTERVAL = 100  # Steps between looks for NaN off the CPU, where a look waits for the device.
+
+
+class SparsityScheduler(LRScheduler):
+    """Sets the threshold of `AdaSPGE` so that the share of zeros follows a cubic ramp to `target`.
+
+    From the ramp's end on, the count of zeros is exact after each `step`. Of equal weights the earlier go first.
+    It never touches the learning rate. It is an `LRScheduler` so that trainers and `ChainedScheduler` accept it.
+
+    Args:
+        optimizer: The `AdaSPGE` to schedule.
+        target: The final share of zeros in the pruned groups, such as 0.9.
+        total_steps: The number of optimizer steps in the run. Stepping past it holds the target.
+        start: The share of the run at which the ramp starts.
+        end: The share at which it ends. `start=0, end=0` holds the target from the first step.
+        scope: "global" lets layers compete, though none is emptied. "layer" takes each to the target.
+    """
+
+    def __init__(
+        self,
+        optimizer: AdaSPGE,
+        target: float,
+        total_steps: int,
+        *,
+        start: float = 0.1,
+        end: float = 0.7,
+        scope: str = "global",
+    ) -> None:
+        # LRScheduler.__init__ would take a step and record learning rates.
+        self.optimizer: AdaSPGE = unwrap(optimizer)
+        if not isinstance(self.optimizer, AdaSPGE):
+            raise TypeError(f"optimizer must be an AdaSPGE, got {type(optimizer).__name__}; SPGE goes with MuScheduler")
+        self.target, self.total_steps = as_share("target", target), _checks.integer("total_steps", total_steps, 1)
+        self.start = _checks.number("start, a share of total_steps,", start, 0, 1, "[]")
+        self.end = _checks.number("end, a share of total_steps that is not before start,", end, self.start, 1, "[]")
+        self.scope = _checks.choice("scope", scope, ("global", "layer"))
+        self.last_epoch = 0
+        if not self._groups():
+            raise ValueError(
+                "optimizer has no trainable weight to prune; check exclude and the groups' 'sparse', "
+                "and note that pattern='rows' leaves the last layer whole"
+            )
+
+    @property
+    def sparsity(self) -> float:
+        """The share of zeros that the ramp has reached."""
+        return self._share(self.last_epoch)
+
+    @torch.no_grad()
+    def step(self) -> None:  # type: ignore[override]
+        """Advance the ramp, choose the threshold, and apply it to the parameters."""
+        groups, steps = self._groups(), self.last_epoch + 1
+        self._refuse_nan(steps)
+        share = self._share(steps)
+        wait = max(min(int((self.end - self.start) * self.total_steps) // _RAMP_UPDATES, _LONGEST_WAIT), 1)
+        if share and (share == self.target or steps % wait == 0):
+            self._apply(groups, share)
+        self.last_epoch = steps
+
+    def get_last_lr(self) -> list[Any]:
+        """Return the optimizer's learning rates, for trainers that log them."""
+        return [group["lr"] for group in self.optimizer.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the settings and the step count. The threshold is in the optimizer's state."""
+        return stamped({key: getattr(self, key) for key in _SAVED})
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict`."""
+        check_format(state_dict, self, _SAVED)
+        for key in _SAVED:
+            setattr(self, key, state_dict[key])
+
+    def _share(self, steps: int) -> float:
+        first, last = self.start * self.total_steps, self.end * self.total_steps
+        if steps >= int(last + 1e-9):
+            return self.target
+        return self.target * (1 - min((last - steps) / (last - first), 1) ** 3) if steps > first else 0.0
+
+    def _groups(self) -> list[Group]:
+        groups = [group for group in self.optimizer.param_groups if is_pruned(group) and trainable(group)]
+        for group in groups:
+            require_share("target", self.target, group_pattern(group))
+        return groups
+
+    def _refuse_nan(self, steps: int) -> None:
+        for position, group in enumerate(self.optimizer.param_groups):
+            for name, param in named(group, position) if is_pruned(group) else ():
+                if param.is_cpu or (steps % _NAN_INTERVAL == 0 and not param.is_meta):
+                    total = _sharding.reduce_(_sharding.local(param).sum(dtype=torch.float32), param).item()
+                    if total != total:
+                        raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
+
+    def _apply(self, groups: list[Group], share: float) -> None:
+        optimizer, work, found = self.optimizer, [], {}
+        for group in groups:
+            pattern = group_pattern(group)
+            for batch in group_batches(group, trainable(group)):
+                z = optimizer._latents(group, batch)
+                z = _sharding.assemble(z, batch.params[0]) if group["pattern"] else z
+                work.append((group, batch, z))
+                for param, *parts in zip(batch.params, batch.split(z), batch.split(pattern.magnitudes(z)), strict=True):
+                    found[param] = Weight(param, pattern, group["cap"], *parts)
+        rivals: dict[Any, list[Weight]] = defaultdict(list)
+        for group in groups:
+            for param in trainable(group):
+                rivals[id(param) if self.scope == "layer" else group["pattern"]].append(found[param])
+        thresholds = {}
+        for key, weights in rivals.items():
+            exact = 1 - p.n / p.m if isinstance(p := weights[0].pattern, Blocks) and share == self.target else share
+            threshold = threshold_(weights, exact)
+            thresholds[key] = float(threshold) if weights[0].param.is_cpu else threshold
+        for group in groups:
+            each = [thresholds.get(id(param), 0.0) for param in group["params"]]
+            group["threshold"] = _packed(each) if self.scope == "layer" else thresholds[group["pattern"]]
+        for group, batch, z in work:
+            part = _sharding.share(z, batch.params[0]) if group["pattern"] else z
+            optimizer._publish(group, batch, part, batch_threshold(group, batch))
+
+
+def _packed(thresholds: list[Any]) -> Any:
+    """Return a threshold for each parameter as a list of numbers, or as one tensor if any is on a device."""
+    like = next((threshold for threshold in thresholds if isinstance(threshold, Tensor)), None)
+    if like is None:
+        return thresholds
+    return torch.stack([t.to(like) if isinstance(t, Tensor) else like.new_full((), t) for t in thresholds])
