@@ -1,6 +1,7 @@
 """Timing, tables and plots, shared by the benchmarks and the examples."""
 
 import time
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -47,6 +48,14 @@ def save(figure: Figure, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / f"{name}.png", dpi=110)
     print(f"\nDrew {folder / name}.png")
+
+
+def has_text(options: Namespace) -> bool:
+    """Whether --data holds WikiText-2. If not, say that the benchmark is skipped."""
+    found = bool(options.data) and all((options.data / f"wikitext2_{part}.txt").exists() for part in ("valid", "test"))
+    if not found:
+        print("Skipping: this needs --data with wikitext2_valid.txt and wikitext2_test.txt.")
+    return found
 
 
 def _cell(value: Any) -> str:
