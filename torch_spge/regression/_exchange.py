@@ -21,7 +21,8 @@ _WIDE_POOL = 2**20  # Entries in the pool of a round with kicks. A small A fits 
 _EXACT_SCAN = 2**23  # The most products of a support column with a column of A that a scan may hold.
 _COHERENT = 0.8  # Above this correlation between columns, a small gradient can hide a large gain.
 _RIVALS = 128  # Supports refitted side by side where the model is inexact; a sixth of it on a wide table.
-_RIVAL_ENTRIES = 2**19  # Fewer of them, where their columns together would exceed this.
+_RIVAL_ENTRIES = 2**20  # Fewer of them, where their columns together would exceed this.
+_ROW_WORK = 12  # A refit's work on each row, beside that on its columns, counted in columns.
 _NEAR_MISS = 0.3  # A rival is refitted if the model puts it within this share of the loss.
 _MOST_ROUNDS = 30
 
@@ -111,7 +112,7 @@ def _margin(fit: Fit, support: Support, k: int, least: float) -> float:
 
 def _rivals(problem: Problem, support: Support) -> int:
     """Return how many supports like this one to refit side by side."""
-    entries = problem.rows.count * max(len(support.positions), 1)
+    entries = problem.rows.count * (len(support.positions) + _ROW_WORK)
     return max(min(_RIVAL_ENTRIES // entries, _RIVALS if problem.is_narrow else _RIVALS // 6), 3)
 
 

@@ -15,6 +15,8 @@ from ._rows import Rows
 _MOST_STEPS = 100
 _MOST_MAJORISERS = 20  # Convex problems in turn for the censored loss. Two or three is usual.
 _TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step goes.
+_MOST_CENTRING = 0.2  # A step aims at no more than this share of the gap. More stalls on ties and skewed targets.
+_TRUSTED = 0.25  # A predictor that goes less far is corrected for in proportion: its error at full length misleads.
 _WALL = 3.0  # The slope outside the box. No standardised gradient exceeds 2, so this penalty is exact.
 
 
@@ -24,16 +26,18 @@ def refit_kinked(
     """Return the best coefficients for each set of columns in a batch, and their residuals of stationarity."""
     if box is None and not objective.value(combine(x, columns)).any():  # No need to drift inside a flat optimum.
         return x, x.new_zeros(len(x))
-    low, high = objective.low, objective.high
+    rows, low, high = objective.rows, objective.low, objective.high
+    results, residuals, places = x.clone(), x.new_zeros(len(x)), torch.arange(len(x), device=x.device)
     for _ in range(_MOST_MAJORISERS):
-        parts = columns, objective.base, low, high, objective.rows.shares
-        x, residual = _minimise(
-            objective.rows, x, tol, *(parts if box is None else _walled(objective.rows, box, *parts))
-        )
+        parts = columns, objective.base, low, high, rows.shares
+        x, residuals[places] = _minimise(rows, x, tol, *(parts if box is None else _walled(rows, box, *parts)))
+        results[places] = x
         before, (low, high) = low, objective.slopes(combine(x, columns))
-        if low is before or not objective.rows.mean((low - before).abs()).any():
+        if low is before or not len(moved := rows.mean((low - before).abs()).nonzero()[:, 0]):
             break
-    return x, residual
+        places, x, columns, low, high = (values[moved] for values in (places, x, columns, low, high))
+        box = None if box is None else box[:, moved]
+    return results, residuals
 
 
 def _walled(
@@ -82,9 +86,9 @@ def _minimise(
         factor = factorise_(total(torch.bmm(torch.mul(columns, weights.unsqueeze(1), out=weighted), columns.mT)))
         _, fall = direction(residual)
         # The predictor's longest step says how far to lower the products, and its error corrects the aim.
-        error = torch.addcmul(fall, fall, fall, value=-1)
         longest = rows.largest((fall - 0.5).abs_().amax(0)).add_(0.5).clamp_(min=1).reciprocal_()
-        centre = (1 - longest).pow_(3).mul_(gap / 2)
+        error = torch.addcmul(fall, fall, fall, value=-1).mul_((longest[:, None] / _TRUSTED).clamp_(max=1))
+        centre = (1 - longest).pow_(3).clamp_(max=_MOST_CENTRING).mul_(gap / 2)
         aim = torch.addcmul(centre[:, None], products, error, value=-1)
         back, fall = direction(residual - (aim * reach).sum(0))
         drop = (1 - fall).addcdiv_(aim, products, value=-1)  # The share by which each of p and q falls.
