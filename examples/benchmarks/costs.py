@@ -1,0 +1,77 @@
+"""What a step of each optimizer costs, and what each export saves."""
+
+import copy
+import io
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torch_spge import SPGE, AdaSPGE, MuScheduler, SparsityScheduler, losses, pruning
+
+from .counting import counting
+from .harness import table, timed
+from .problems import PLANTED
+from .speed import ours
+
+OPTIMIZERS: dict[str, Callable[..., Any]] = {
+    "AdamW(foreach=True)": partial(torch.optim.AdamW, foreach=True),
+    "AdaSPGE": AdaSPGE,
+    "SPGE": partial(SPGE, lr=0.01, lam=0.01, v=0.1, bounds=(-5, 5)),
+}
+
+
+def steps(options: Namespace) -> None:
+    calls, memory = {}, {}
+    for name, make in OPTIMIZERS.items():
+        params = [nn.Parameter(torch.randn(32, 32, device=options.device)) for _ in range(200)]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        optimizer = make(params)
+        calls[name] = optimizer.step
+        if name == "AdaSPGE":
+            calls["SparsityScheduler"] = SparsityScheduler(optimizer, 0.9, 1, start=0, end=0).step
+        elif name == "SPGE":
+            calls["MuScheduler"] = partial(MuScheduler(optimizer, losses.L1Loss()).step, params[0].new_ones(()))
+        optimizer.step()
+        memory[name] = sum(getattr(v, "nbytes", 0) for v in optimizer.state[params[0]].values()) / params[0].nbytes
+    seconds = np.median([[timed(call)[0] for call in calls.values()] for _ in range(51)], axis=0)
+
+    def rows() -> Iterator[list[Any]]:
+        for (name, call), own in zip(calls.items(), seconds, strict=True):
+            with counting() as counts:
+                call()
+            yield [name, 1e3 * own, own / seconds[0], counts.reads, counts.launches, memory.get(name, "")]
+
+    table(("A step on 200 tensors of 32 x 32", "ms", "Over AdamW", "Reads", "Launches", "State over weights"), rows())
+    A, b = (torch.as_tensor(array, device=options.device) for array in PLANTED["large"].draw(0)[:2])
+    with counting() as counts:
+        ours(PLANTED["large"], A, b)
+    print(f"\nOne large solve: {counts.reads} reads, {counts.launches} launches")
+
+
+@torch.no_grad()
+def export(options: Namespace) -> None:
+    def saved(model: nn.Module) -> int:
+        torch.save(model.state_dict(), file := io.BytesIO())
+        return file.tell()
+
+    def row(convert: Callable[[nn.Module], nn.Module], zeros: float) -> list[Any]:
+        torch.manual_seed(0)
+        layers = [nn.Linear(2048, 2048, device=options.device) for _ in range(3)]
+        dense = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
+        for layer in layers[:2] if convert is pruning.shrink else layers:
+            layer.weight.mul_(torch.rand_like(layer.weight[:, : 1 if convert is pruning.shrink else None]) > zeros)
+        exported, ratios = convert(copy.deepcopy(dense)), []
+        for batch in (1, 256):
+            x = torch.randn(batch, 2048, device=options.device)
+            before, after = np.median([[timed(model, x)[0] for model in (dense, exported)] for _ in range(15)], axis=0)
+            ratios.append(before / after)
+        return [convert.__name__, f"{zeros:.0%}", saved(dense) / saved(exported), *ratios]
+
+    cases = [(pruning.to_sparse, zeros) for zeros in (0.6, 0.8, 0.9, 0.98)] + [(pruning.shrink, z) for z in (0.5, 0.9)]
+    table(("Export", "Zeros", "Times smaller", "Times faster, batch 1", "Batch 256"), (row(*case) for case in cases))

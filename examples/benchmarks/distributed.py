@@ -1,0 +1,50 @@
+"""Two one-thread ranks against one, on the CPU, and the traffic between them."""
+
+from argparse import Namespace
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from examples.large_solve import make_rows
+from torch_spge import solve
+
+from .harness import table, timed
+from .ranks import local_ranks
+
+COLUMNS = 500
+
+
+def ranks(options: Namespace) -> None:
+    def row(rows: int, loss: str) -> list[Any]:
+        one = submit(_solve, rows, loss, False)[0].result()
+        two = [future.result() for future in submit(_solve, rows, loss, True)]
+        return [loss, f"{rows:,}", one[0], two[0][0], one[0] / two[0][0], *two[0][1:]]
+
+    with local_ranks(2, timeout=600) as submit:
+        cases = ((rows, loss) for loss in ("l1", "squared") for rows in (40_000, 400_000))
+        header = "Loss", "Rows", "One rank, s", "Two ranks, s", "Speed-up", "Collectives", "MB a rank"
+        table(header, (row(*case) for case in cases))
+
+
+def _solve(rows: int, loss: str, shared: bool) -> tuple[float, int, float] | None:
+    """Return the seconds, collectives and megabytes of a solve: by both ranks, or by the first alone."""
+    if dist.get_rank() and not shared:
+        return None
+    A, b, _ = make_rows(rows // (1 + shared), COLUMNS, dist.get_rank(), torch.device("cpu"))
+    options = {"n_nonzero": 20, "intercept": True, "process_group": dist.group.WORLD if shared else None}
+    seconds, sent = float(np.median([timed(solve, A, b, loss, **options)[0] for _ in range(3)])), []
+
+    def counted(collective: Any, value: Any, *args: Any, **options: Any) -> Any:
+        sent.append(getattr(value, "nbytes", 0))
+        return collective(value, *args, **options)
+
+    with ExitStack() as stack:
+        for name in ("all_reduce", "broadcast", "all_gather_object"):
+            stack.enter_context(patch.object(dist, name, partial(counted, getattr(dist, name))))
+        solve(A, b, loss, **options)
+    return seconds, len(sent), sum(sent) / 1e6

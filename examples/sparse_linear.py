@@ -1,0 +1,47 @@
+"""Make a small net's linear layers sparse with the paper's SPGE: `python -m examples.sparse_linear`."""
+
+import torch
+from torch import Tensor, nn
+
+from torch_spge import SPGE, MuScheduler, TensorBoardLogger, losses, pruning
+
+
+def draw(rows: int) -> tuple[Tensor, Tensor]:
+    """Return 20 inputs, and a target that depends on the first three."""
+    x = torch.randn(rows, 20)
+    return x, torch.tanh(x[:, :1] - x[:, 1:2]) + 0.5 * x[:, 2:3]
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    (inputs, targets), (test_inputs, test_targets) = draw(4000), draw(1000)
+    targets[::10] += 10 * torch.randn(400, 1)  # Outliers, which the l1 loss shrugs off.
+    model = nn.Sequential(nn.Linear(20, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    loss = losses.L1Loss()
+    weights = [(name, param) for name, param in model.named_parameters() if param.ndim > 1]
+    biases = [(name, param) for name, param in model.named_parameters() if param.ndim == 1]
+    groups = [{"params": weights, "lam": 0.01, "v": 0.3, "bounds": (-2, 2)}, {"params": biases}]
+    optimizer = SPGE(groups, lr=0.1)
+    scheduler = MuScheduler(optimizer, loss, mu0=1.0, sigma=0.5, alpha=1e-3, mu_min=0.03)
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = loss(model(inputs), targets)
+        value.backward()
+        return value
+
+    with TensorBoardLogger("runs/sparse_linear") as logger:
+        while not scheduler.done:
+            optimizer.step(closure)
+            with torch.no_grad():
+                scheduler.step(loss(model(inputs), targets))
+            logger.log(optimizer, scheduler)
+
+    print(pruning.report(model))
+    print("Inputs in use:", model[0].get_parameter("weight").any(0).nonzero()[:, 0].tolist())
+    print(f"Mean absolute error on new data: {loss.unsmoothed(model(test_inputs), test_targets):.3f}")
+
+
+if __name__ == "__main__":
+    main()
