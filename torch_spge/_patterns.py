@@ -79,7 +79,7 @@ class Blocks(Pattern):
         if self.m > _NETWORK:
             edge = blocks.topk(self.n + 1, self._axis + 1).values.select(self._axis + 1, self.n)
         else:
-            slices = list(blocks.unbind(self._axis + 1))
+            slices = [blocks.select(self._axis + 1, place) for place in range(self.m)]
             for done in range(self.m - self.n):  # Each sweep of a bubble sort sets the next smallest aside.
                 edge = slices[done]
                 for other in range(done + 1, self.m):

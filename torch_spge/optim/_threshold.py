@@ -6,6 +6,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch._utils import _unflatten_dense_tensors
 
 from .. import _select, _sharding
 from .._firm import unfirm
@@ -48,7 +49,7 @@ def threshold_(weights: list[Weight], share: float) -> float | Tensor:
         scores = _select.join([_protected(weight.magnitudes) for weight in weights])
         keep = _select.largest(scores, zeros) if single else _largest_lines(weights, scores, zeros)
         threshold = scores.masked_fill(keep, 0).max()
-        masks = list(keep.split([weight.magnitudes.numel() for weight in weights]))
+        masks = list(_unflatten_dense_tensors(keep, [weight.magnitudes for weight in weights]))
     for weight, mask in zip(weights, masks, strict=True):
         weight.lift_(mask.view(weight.magnitudes.shape).to(weight.latent.device), threshold.to(weight.latent.device))
     return threshold
@@ -65,9 +66,16 @@ def _plain(weights: list[Weight], zeros: int) -> float | None:
 def _protected(magnitudes: Tensor, like: Tensor | None = None) -> Tensor:
     """Return flat magnitudes with the largest, or the last of them, made infinite. `like` tells of other ranks'."""
     flat = magnitudes.flatten()
-    top = _sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
-    found = flat == top
-    return flat.masked_fill(found & (found.cumsum(0) == found.sum()), torch.inf)
+    found = magnitudes == _sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
+    places, count = _numbered(found, like)
+    return flat.masked_fill(found.flatten() & (places == count), torch.inf)
+
+
+def _numbered(flags: Tensor, like: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the flat running count of `flags` over the whole parameter, for this rank's part, and their total."""
+    whole = _sharding.assemble(flags.byte(), like)
+    counts = whole.flatten().cumsum(0)
+    return _sharding.share(counts.view(whole.shape), like).flatten(), counts[-1]
 
 
 def _largest_lines(weights: list[Weight], scores: Tensor, zeros: int) -> Tensor:
@@ -110,8 +118,8 @@ def _sharded(weights: list[Weight], zeros: int) -> tuple[Tensor, list[Tensor]]:
     threshold = _select.least_reaching(count, zeros, scores[0])
     spare, masks = zeros - count(threshold.nextafter(threshold.new_full((), -1))), []
     for weight, score in zip(weights, scores, strict=True):
-        tied = _sharding.assemble((score == threshold).view(weight.magnitudes.shape).byte(), weight.param)
-        later = (tied.flatten().cumsum(0) > spare).view(tied.shape)
-        masks.append(~(score <= threshold) | _sharding.share(tied * later, weight.param).flatten().bool())
-        spare = spare - tied.sum()
+        tied = score == threshold
+        places, count_tied = _numbered(tied.view(weight.magnitudes.shape), weight.param)
+        masks.append(~(score <= threshold) | (tied & (places > spare)))
+        spare = spare - count_tied
     return threshold, masks

@@ -23,6 +23,10 @@ class SPGE(CheckedOptimizer):
     are below `v` in x, and clips to the box. With a closure the gradient is taken at y, which is the paper's step.
     After `backward()` it is the gradient at x. Between steps the parameters hold x. Every option is per group.
 
+    Warning:
+        With a closure under FSDP2, pass `reshard_after_forward=True` to the root's `fully_shard`. Otherwise it keeps x
+        gathered after a forward pass without a backward one, and the closure never sees y.
+
     Args:
         params: Parameters, named parameters or groups.
         lr: 1 / L; see `lipschitz`. The step length is `lr * mu`, and mu is 1 without a `MuScheduler`.

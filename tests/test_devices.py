@@ -1,0 +1,125 @@
+"""What can be shown of a GPU without one: a second device, a device with no values, and counts of host reads."""
+
+import pytest
+import torch
+from torch._lazy import ts_backend
+
+from examples.benchmarks.counting import counting
+from tests.optim.rig import Rig
+from tests.oracles import planted, support
+from torch_spge import lipschitz, losses, pruning, solve, solve_path
+from torch_spge.regression._search import WorkingSet
+
+SETTINGS = [
+    ("SPGE", {}, {"bounds": (torch.tensor(-0.2), 0.3)}),
+    ("AdaSPGE", {}, {"bounds": (torch.tensor(-0.2), 0.3)}),
+    ("AdaSPGE", {"scope": "layer", "target": 0.75}, {}),
+    *(("AdaSPGE", {}, {"pattern": pattern}) for pattern in ("2:4", "rows", "columns")),
+]
+every_setting = pytest.mark.parametrize(("kind", "schedule", "options"), SETTINGS, ids=str)
+
+
+@pytest.fixture(scope="session")
+def lazy():
+    ts_backend.init()
+    return torch.device("lazy", 0)
+
+
+@every_setting
+def test_a_second_device_gives_the_cpus_result(kind, schedule, options, lazy):
+    schedule = schedule | ({"total_steps": 5} if kind == "AdaSPGE" else {})
+    there = Rig(kind, lazy, schedule=schedule, **options)
+    for _ in range(4):
+        there.train(1)
+        torch._lazy.mark_step()
+    here = Rig(kind, schedule=schedule, **options).train(4)
+    torch.testing.assert_close(there.weights(), here.weights())
+    assert (there.weights() == 0).equal(here.weights() == 0)
+
+
+@every_setting
+def test_steps_run_where_no_value_can_be_read(kind, schedule, options):
+    rig = Rig(kind, "meta", schedule=schedule, **options, **({"restart": 3} if kind == "SPGE" else {}))
+    for _ in range(10):
+        rig.optimizer.step(rig.closure)
+        if kind == "AdaSPGE":
+            rig.scheduler.step()
+    assert {
+        value.device.type
+        for state in rig.optimizer.state.values()
+        for value in state.values()
+        if torch.is_tensor(value)
+    } == {"meta"}
+
+
+@every_setting
+def test_host_reads(kind, schedule, options):
+    rig, allowed = Rig(kind, schedule=schedule, **options), int(kind == "SPGE")
+    for step in range(12):
+        with counting() as stepping:
+            rig.optimizer.step(rig.closure)
+        with counting() as scheduling:
+            rig.schedule()
+        assert (stepping.reads, scheduling.reads) == (
+            allowed * (rig.optimizer.param_groups[0].get("beta", 0) > 0),
+            allowed,
+        ), step
+    torch.testing.assert_close(rig.weights(), Rig(kind, schedule=schedule, **options).train(12).weights())
+
+
+@pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic"])
+def test_the_solvers_inner_loop_reads_nothing(loss, monkeypatch):
+    steps, seen = WorkingSet.steps, []
+
+    def counted(self, state, count, *rest):
+        with counting() as counts:
+            steps(self, state, count, *rest)
+        seen.append((count, counts.reads))
+
+    monkeypatch.setattr(WorkingSet, "steps", counted)
+    A, b, _ = planted()
+    solve(A, b > 0 if loss == "logistic" else b.clip(0), loss, n_nonzero=4, bounds=(-3, 3))
+    assert set(seen) == {(10, 0)}
+
+
+@pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic", "hinge", losses.CensoredLoss(2)], ids=str)
+@pytest.mark.parametrize("layout", [torch.strided, torch.sparse_csr])
+def test_solve_names_the_device_of_every_tensor(loss, layout, device):
+    A, b, x = (torch.tensor(array, device=device) for array in planted(200, 60, 2))
+    b = {"l1": b, "squared": b, "logistic": b > 0, "hinge": b > 0}.get(loss, b.relu())
+    A = A.float() if layout == torch.strided else A.float().to_sparse_csr()
+    weights = torch.ones_like(b, dtype=torch.float)
+    with torch.device("meta"):
+        fit = solve(A, b, loss, intercept=True, sample_weight=weights, bounds=(-20, [20] * 60))
+        path = solve_path(A, b, loss, n_nonzero=[2], groups=[j // 2 for j in range(60)], keep=[0], x0=x)
+        prediction, constant = fit.predict(A), lipschitz(A, loss, b)
+    assert set(fit.support.tolist()) == set(support(x.cpu())) <= set(path[0].support.tolist())
+    assert {(t.device, t.dtype) for t in (fit.x, prediction)} == {(A.device, torch.float32)}
+    assert constant > 0
+
+
+@pytest.mark.parametrize("pattern", [None, "2:4"])
+def test_pruning_names_the_device_of_every_tensor(pattern, device):
+    rig = Rig("AdaSPGE", device, pattern=pattern)
+    with torch.device("meta"):
+        pruning.prune_model(rig.model, [rig.inputs], 0.5, pattern=pattern)
+        rig.train(12)
+    assert pruning.report(rig.model).sparsity == 0.5
+
+
+def test_autocast_and_deterministic_mode_change_nothing(device):
+    A, b, _ = (torch.tensor(array, device=device).float() for array in planted())
+    gram = A.T @ A
+    calls = lambda: solve(A, b, n_nonzero=4).x, lambda: pruning.prune_layer(A, gram, 0.5)
+    expected = [call() for call in calls]
+    torch.use_deterministic_algorithms(True)
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            torch.testing.assert_close([call() for call in calls], expected)
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def test_two_devices_are_refused_by_name(lazy):
+    with pytest.raises(ValueError, match="A is on cpu but b is on lazy"):
+        solve(torch.ones(3, 2), torch.ones(3, device=lazy))
