@@ -130,7 +130,7 @@ def on_death():
 
 
 def test_a_rank_that_dies_makes_the_other_raise():
-    with local_ranks(2) as submit, pytest.raises(RuntimeError, match="(?i)connection|timed out"):
+    with local_ranks(2) as submit, pytest.raises(RuntimeError, match=r"(?i)connection|timed out"):
         submit(on_death)[0].result(timeout=100)
 
 
