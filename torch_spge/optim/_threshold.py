@@ -1,7 +1,7 @@
 """The threshold at which weights that compete with each other have exactly a given share of zeros."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
@@ -46,10 +46,19 @@ def threshold_(weights: list[Weight], share: float) -> float | Tensor:
     else:
         if single and weights[0].magnitudes.is_cpu and (plain := _plain(weights, zeros)) is not None:
             return plain
-        scores = _select.join([_protected(weight.magnitudes) for weight in weights])
+        parts = [weight.magnitudes for weight in weights]
+        magnitudes = _select.join(parts)
+        found = _at_maximum(magnitudes, parts)
+        scores = magnitudes.masked_fill(found & _at_maximum(found.cumsum(0), parts), torch.inf)
         keep = _select.largest(scores, zeros) if single else _largest_lines(weights, scores, zeros)
         threshold = scores.masked_fill(keep, 0).max()
-        masks = list(_unflatten_dense_tensors(keep, [weight.magnitudes for weight in weights]))
+        if single and len({(weight.cap, weight.latent.dtype, weight.latent.device) for weight in weights}) == 1:
+            latents = [weight.latent for weight in weights]  # Lifted as one, so launches do not grow with the layers.
+            joined = replace(weights[0], latent=_select.join(latents), magnitudes=magnitudes)
+            joined.lift_(keep, threshold)
+            torch._foreach_copy_(latents, _unflatten_dense_tensors(joined.latent, latents))
+            return threshold
+        masks = list(_unflatten_dense_tensors(keep, parts))
     for weight, mask in zip(weights, masks, strict=True):
         weight.lift_(mask.view(weight.magnitudes.shape).to(weight.latent.device), threshold.to(weight.latent.device))
     return threshold
@@ -63,15 +72,21 @@ def _plain(weights: list[Weight], zeros: int) -> float | None:
     return threshold if exact and all(float(weight.magnitudes.amax()) > threshold for weight in weights) else None
 
 
-def _protected(magnitudes: Tensor, like: Tensor | None = None) -> Tensor:
-    """Return flat magnitudes with the largest, or the last of them, made infinite. `like` tells of other ranks'."""
+def _at_maximum(joined: Tensor, parts: list[Tensor]) -> Tensor:
+    """Return where `joined`, which is laid out as `parts`, equals the maximum of its part."""
+    maxima = torch._foreach_max(_unflatten_dense_tensors(joined, parts))
+    return joined == torch.cat([top.expand(part.numel()) for top, part in zip(maxima, parts, strict=True)])
+
+
+def _protected(magnitudes: Tensor, like: Tensor) -> Tensor:
+    """Return this rank's flat magnitudes, with the last of the largest over all ranks made infinite."""
     flat = magnitudes.flatten()
     found = magnitudes == _sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
     places, count = _numbered(found, like)
     return flat.masked_fill(found.flatten() & (places == count), torch.inf)
 
 
-def _numbered(flags: Tensor, like: Tensor | None) -> tuple[Tensor, Tensor]:
+def _numbered(flags: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the flat running count of `flags` over the whole parameter, for this rank's part, and their total."""
     whole = _sharding.assemble(flags.byte(), like)
     counts = whole.flatten().cumsum(0)
