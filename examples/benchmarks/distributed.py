@@ -26,7 +26,7 @@ def ranks(options: Namespace) -> None:
         return [loss, f"{rows:,}", one[0], two[0][0], one[0] / two[0][0], *two[0][1:]]
 
     with local_ranks(2, timeout=600) as submit:
-        cases = ((rows, loss) for loss in ("l1", "squared") for rows in (40_000, 400_000))
+        cases = ((rows, loss) for loss in ("l1", "squared") for rows in (100_000, 1_000_000))
         header = "Loss", "Rows", "One rank, s", "Two ranks, s", "Speed-up", "Collectives", "MB a rank"
         table(header, (row(*case) for case in cases))
 

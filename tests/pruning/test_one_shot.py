@@ -56,6 +56,13 @@ def test_a_small_layer_is_near_brute_force(pattern, device):
     assert best * 0.999 <= ours <= best * 1.15
 
 
+def test_a_gram_that_rounding_left_indefinite():
+    x, weight = torch.randn(4, 200), torch.randn(5, 200)
+    gram = (x.T @ x).bfloat16()
+    assert torch.linalg.eigvalsh(gram.float() / gram.diagonal().outer(gram.diagonal()).sqrt())[0] < -0.01
+    assert error(pruning.prune_layer(weight, gram, 0.5), weight, x.T @ x) < 1e-3 * error(0, weight, x.T @ x)
+
+
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("scale", [0, 1e-12, 1e12])
 def test_a_singular_gram(dtype, scale):
@@ -165,7 +172,9 @@ def test_work_grows_in_proportion_to_depth():
     assert calls(12) <= 4.2 * calls(3)
 
 
-def test_padding_stays_out():
+def test_padding_stays_out(monkeypatch):
+    # The search magnifies rounding into another mask, so a smooth function of the Gram stands in for it.
+    monkeypatch.setattr(_one_shot, "solve_layer", lambda weight, gram, *_: weight @ gram / gram.norm())
     ids, mask = torch.randint(32, (4, 16)), (torch.arange(16) < 9).long().expand(4, -1)
     padded = pruning.prune_model(gpt().double(), [{"input_ids": ids, "attention_mask": mask}], 0.5)
     torch.testing.assert_close(padded.state_dict(), pruning.prune_model(gpt().double(), [ids[:, :9]], 0.5).state_dict())

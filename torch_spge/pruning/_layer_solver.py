@@ -10,13 +10,12 @@ from torch import Tensor
 from .. import _select
 from .._patterns import Blocks, Pattern, as_pattern, as_share, require_share
 
-_RIDGE = 0.01
-_STEPS = 30
-_RHO = 0.1, 2.0
-_CAP = 1.5
-_RELAXATION = 1.5
-_REFIT_STEPS = 10
-_SAMPLE = 2**16
+_RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
+_RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
+_STEPS = 11  # For each rho. Its inverse costs about three steps, after which a step is one product.
+_CAP = 1.4  # The threshold starts this firm, and ends hard.
+_RELAXATION = 1.5  # Over-relaxing speeds the iteration up; near 2 it never settles.
+_REFIT_STEPS = 5  # The search ends so near the optimum on its mask that more gain under 0.1%.
 
 
 def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str | None = None) -> Tensor:
@@ -69,8 +68,7 @@ def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern)
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), torch.autocast(weight.device.type, enabled=False):
-        gram, scale = _normalised(gram.to(torch.promote_types(gram.dtype, dtype)))
-        gram, scale = gram.to(dtype), scale.to(dtype)
+        gram, scale = _balanced(*_normalised(gram, dtype))
         dense = weight * scale
         z = _search(dense, gram, zeros, pattern)
         keep = (
@@ -84,38 +82,52 @@ def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern)
         return torch.where(keep & (x == 0) & (weight != 0), info.tiny, x).clamp_(info.min, info.max)
 
 
-def _normalised(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the Gram with a unit diagonal and a ridge, and the inputs' relative sizes as (groups, 1, in)."""
+def _normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return the Gram with a unit diagonal, and the inputs' relative sizes as (groups, 1, in)."""
+    gram = gram.to(torch.promote_types(gram.dtype, dtype))
     diagonal = gram.diagonal(0, 1, 2)
     largest = diagonal.max().clamp(min=torch.finfo(gram.dtype).tiny)
     # A dead input counts as a tiny one, so its weights go first.
     scale = (diagonal / largest).clamp(min=1e-16).sqrt()[:, None]
-    gram = (gram + gram.mT) / (2 * largest) / scale / scale.mT
-    gram.diagonal(0, 1, 2).fill_(1 + _RIDGE)
-    return gram, scale
+    gram = (gram / largest).div_(scale).div_(scale.mT).clamp_(-1, 1).to(dtype)
+    gram.diagonal(0, 1, 2).fill_(1)
+    return gram.lerp(gram.mT, 0.5), scale.to(dtype)
+
+
+def _balanced(gram: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """Add the ridge, and rescale each input by its part that the others cannot stand in for.
+
+    A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
+    """
+    ridge = _RIDGE
+    while (found := torch.linalg.cholesky_ex(ridged := _shifted(gram, ridge))).info.any():
+        ridge *= 4  # Rounding, to half precision above all, can leave a Gram indefinite.
+    own = torch.cholesky_inverse(found.L).diagonal(0, 1, 2).rsqrt()[:, None]
+    own /= own.log().mean().exp()
+    return ridged.div_(own).div_(own.mT), scale * own
+
+
+def _shifted(gram: Tensor, shift: float) -> Tensor:
+    gram = gram.clone()
+    gram.diagonal(0, 1, 2).add_(shift)
+    return gram
 
 
 def _search(dense: Tensor, gram: Tensor, zeros: int, pattern: Pattern) -> Tensor:
     """Return latents whose largest entries make a good mask."""
-    values, vectors = torch.linalg.eigh(gram)
-    values = values.clamp(min=_RIDGE)[:, None]
-    z, x, before = dense.clone(), dense, 0.0
-    for step in range(_STEPS):
-        progress = step / (_STEPS - 1)
-        rho = _RHO[0] * (_RHO[1] / _RHO[0]) ** progress
-        x = pattern.threshold(z.flatten(0, 1), _threshold(z, zeros, pattern), _CAP + (1 - _CAP) * progress).view_as(z)
-        if before:
-            z = x.lerp(z, before / rho)
-        before = rho
-        pull = (x.lerp(z, -1.0).sub_(dense) @ vectors).mul_(rho / (values + rho)) @ vectors.mT
-        z.add_(pull.add_(dense).sub_(x), alpha=_RELAXATION)
+    z, last = dense.clone(), len(_RHOS) * _STEPS - 1
+    for level, rho in enumerate(_RHOS):
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, rho)))
+        for step in range(_STEPS):
+            cap = 1 + (_CAP - 1) * (1 - (level * _STEPS + step) / last)
+            cut = torch.inf if isinstance(pattern, Blocks) else _select.kth_smallest(z.abs().flatten(), zeros)
+            x = pattern.threshold(z.flatten(0, 1), cut, cap).view_as(z)
+            if level and not step:  # z - x is the gradient over rho.
+                z = x.lerp(z, _RHOS[level - 1] / rho)
+            # The quadratic's prox at u = 2 x - z is dense + rho * (u - dense) @ inverse.
+            away = x.lerp(z, -1.0).sub_(dense)
+            z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(away, inverse, alpha=_RELAXATION * rho)
     return z
-
-
-def _threshold(z: Tensor, zeros: int, pattern: Pattern) -> float | Tensor:
-    if isinstance(pattern, Blocks):
-        return torch.inf
-    return _select.kth_smallest(z.abs().flatten(), zeros)
 
 
 def _refit(dense: Tensor, gram: Tensor, start: Tensor, mask: Tensor) -> Tensor:
