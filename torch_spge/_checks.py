@@ -10,17 +10,15 @@ from torch import Tensor
 
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends: str = "[)") -> float:
     """Return `value` as a float if it lies from `low` to `high`. `ends` says which of the two are included."""
+    if type(value) is float and low < value < high:  # The optimizers check their options on every step.
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
-    wanted = f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}"
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise ValueError(wanted)
-    result = float(value)
-    above = result >= low if ends[0] == "[" else result > low
-    below = result <= high if ends[1] == "]" else result < high
-    if not (above and below):
-        raise ValueError(wanted)
-    return result
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+        if low < result < high or (result, ends[0]) == (low, "[") or (result, ends[1]) == (high, "]"):
+            return result
+    raise ValueError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}")
 
 
 def positive(name: str, value: Any) -> float:

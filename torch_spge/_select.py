@@ -6,15 +6,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_STRIDE = 61  # Between sampled values. It is prime, so a sample does not fall on a few columns.
+_DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the values are searched.
+
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Return the k-th smallest of flat `values`, counting from 1. NaN counts as the largest."""
-    if values.is_cpu:  # NumPy's selection is vectorised, and ten times faster than kthvalue.
-        return torch.from_numpy(np.partition(values.numpy(), k - 1)[k - 1 : k].copy())[0]
+    if values.is_cpu:  # NumPy's selection is several times faster than kthvalue.
+        band, k = _narrowed(values.numpy(), k)
+        return torch.from_numpy(np.partition(band, k - 1)[k - 1 : k].copy())[0]
     # kthvalue runs one thread block on a flat CUDA tensor, and is refused in deterministic mode.
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.max()
     return values.nan_to_num(torch.inf, torch.inf).topk(len(values) - k + 1, sorted=False).values.min()
+
+
+def _narrowed(values: np.ndarray, k: int) -> tuple[np.ndarray, int]:
+    """Return a band of values that holds the k-th smallest, guessed from a sample, and its rank there."""
+    sample, place = np.sort(values[::_STRIDE]), k // _STRIDE
+    reach = int(_DEVIATIONS * (place * (1 - k / len(values))) ** 0.5) + 2
+    below = values < sample[max(place - reach, 0)]
+    band = values[(values <= sample[min(place + reach, len(sample) - 1)]) & ~below]
+    rank = k - int(np.count_nonzero(below))
+    return (band, rank) if 1 <= rank <= len(band) else (values, k)
 
 
 def least_reaching(count: Callable[[Tensor], Tensor], k: int, like: Tensor) -> Tensor:

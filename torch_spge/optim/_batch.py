@@ -38,7 +38,7 @@ class Batch:
         """Return one tensor for each parameter as a single one of at least float32. It may share their memory."""
         parts = self.local(tensors)
         joined = parts[0] if len(parts) == 1 else _flatten_dense_tensors(parts)
-        return joined.to(wide(joined.dtype))
+        return joined if joined.element_size() >= 4 else joined.float()
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """Return views of `joined`, one for each parameter."""
@@ -46,7 +46,8 @@ class Batch:
 
     def write_(self, joined: Tensor, *destinations: Sequence[Tensor]) -> None:
         """Copy `joined` into each list of tensors."""
-        parts = self.split(joined.to(destinations[0][0].dtype))
+        dtype = destinations[0][0].dtype
+        parts = self.split(joined if joined.dtype == dtype else joined.to(dtype))
         for tensors in destinations:
             torch._foreach_copy_(self.local(tensors), parts)
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._utils import _unflatten_dense_tensors
@@ -68,7 +69,7 @@ def _plain(weights: list[Weight], zeros: int) -> float | None:
     """Return the quantile if it is all that is needed, as it usually is. Only the CPU can find out for free."""
     scores = _select.join([weight.magnitudes for weight in weights])
     threshold = float(_select.kth_smallest(scores, zeros))
-    exact = (scores.numpy() <= threshold).sum() == zeros
+    exact = np.count_nonzero(scores.numpy() <= threshold) == zeros
     return threshold if exact and all(float(weight.magnitudes.amax()) > threshold for weight in weights) else None
 
 

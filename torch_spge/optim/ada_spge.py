@@ -115,7 +115,8 @@ class AdaSPGE(CheckedOptimizer):
         counts = [state["step"] for state in states]
         root = batch.each([(1 - beta2**count) ** 0.5 for count in counts])
         length = batch.each([float(group["lr"]) / (1 - beta1**count) for count in counts]) * root
-        denominator = square.sqrt().add_(group["eps"] * root)
+        # On the CPU this root takes a third of the time of sqrt, which goes through MKL.
+        denominator = square.rsqrt().reciprocal_().add_(group["eps"] * root)
         return torch.div(mean, denominator, out=denominator).mul_(length)
 
     def _latents(self, group: Group, batch: Batch) -> Tensor:
