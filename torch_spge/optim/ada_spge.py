@@ -30,7 +30,7 @@ class AdaSPGE(CheckedOptimizer):
         lr: As in AdamW, like `betas`, `eps` and `weight_decay`.
         threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it.
         cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold.
-        damping: The latents of zero weights move at this times the rate.
+        damping: The latents of zero weights take this share of Adam's move. Their decay is whole.
         pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs.
         bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
 
@@ -90,13 +90,13 @@ class AdaSPGE(CheckedOptimizer):
         move = self._adam(group, batch)
         if not lr:
             return
-        if group["weight_decay"]:
-            move.add_(z, alpha=lr * group["weight_decay"])
         threshold = batch_threshold(group, batch)
         if threshold is not None and group["damping"] != 1:
             # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
             cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
             move.addcmul_(move, cut, value=group["damping"] - 1)
+        if group["weight_decay"]:
+            move.add_(z, alpha=lr * group["weight_decay"])
         self._publish(group, batch, project_(z.sub_(move), batch.box(group["bounds"])), threshold)
 
     def _adam(self, group: Group, batch: Batch) -> Tensor:
