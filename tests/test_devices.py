@@ -120,6 +120,23 @@ def test_autocast_and_deterministic_mode_change_nothing(device):
         torch.use_deterministic_algorithms(False)
 
 
+def test_tf32_is_off_during_a_solve_and_back_after_it(device):
+    backend, seen = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul, set()
+
+    class Spy(losses.SquaredLoss):
+        def smoothed(self, prediction, target, mu):
+            seen.add(backend.fp32_precision)
+            return super().smoothed(prediction, target, mu)
+
+    A, b, _ = (torch.tensor(array, device=device).float() for array in planted())
+    torch.set_float32_matmul_precision("high")
+    try:
+        solve(A, b, Spy(), n_nonzero=4)
+        assert (seen, backend.fp32_precision, torch.get_float32_matmul_precision()) == ({"ieee"}, "tf32", "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
 def test_two_devices_are_refused_by_name(lazy):
     with pytest.raises(ValueError, match="A is on cpu but b is on lazy"):
         solve(torch.ones(3, 2), torch.ones(3, device=lazy))

@@ -56,6 +56,13 @@ def test_a_small_layer_is_near_brute_force(pattern, device):
     assert best * 0.999 <= ours <= best * 1.15
 
 
+@pytest.mark.parametrize("pattern", [None, "2:4"])
+def test_pruning_again_changes_nothing(pattern):
+    x = torch.randn(30, 8)
+    once = pruning.prune_layer(torch.randn(5, 8), x.T @ x, 0.5, pattern=pattern)
+    assert pruning.prune_layer(once, x.T @ x, 0.5, pattern=pattern).equal(once)
+
+
 def test_a_gram_that_rounding_left_indefinite():
     x, weight = torch.randn(4, 200), torch.randn(5, 200)
     gram = (x.T @ x).bfloat16()

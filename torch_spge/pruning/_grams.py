@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._precision import full_precision
 from ._layers import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, Layer
 
 _PATCHES = 2**25  # Entries of a convolution's patches held at a time.
@@ -38,7 +39,7 @@ class Use:
             if pieces[0].numel():
                 if gram is None:
                     gram = pieces[0].new_zeros(sum(map(len, pieces)), *[pieces[0].shape[2]] * 2, dtype=dtype)
-                with torch.autocast(gram.device.type, enabled=False):
+                with full_precision(gram.device):
                     for part, piece in zip(gram.chunk(len(pieces)), pieces, strict=True):
                         rows = piece.to(dtype)
                         part.baddbmm_(rows.mT, rows)

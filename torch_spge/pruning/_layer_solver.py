@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _select
 from .._patterns import Blocks, Pattern, as_pattern, as_share, require_share
+from .._precision import full_precision
 
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
 _RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
@@ -64,10 +65,13 @@ def check_request(sparsity: float, pattern: str | None) -> tuple[float, Pattern]
 def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern) -> Tensor:
     """Prune a (groups, out, in) weight with a Gram for each group. The groups share one count of zeros."""
     zeros = round(sparsity * weight.numel())
-    if not isinstance(pattern, Blocks) and zeros <= weight.numel() - int(weight.count_nonzero()):
+    if isinstance(pattern, Blocks):
+        if not pattern.cutoff(weight.flatten(0, 1).abs(), torch.inf).any():
+            return weight.clone()
+    elif zeros <= weight.numel() - int(weight.count_nonzero()):
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
-    with torch.no_grad(), torch.autocast(weight.device.type, enabled=False):
+    with torch.no_grad(), full_precision(weight.device):
         gram, scale = _balanced(*_normalised(gram, dtype))
         dense = weight * scale
         z = _search(dense, gram, zeros, pattern)

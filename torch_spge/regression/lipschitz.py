@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from .._precision import full_precision
 from ..losses import SmoothedLoss
 from ._arguments import as_loss
 from ._inputs import as_matrix, as_vector, require_finite_matrix
@@ -35,7 +36,7 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
     require_finite_matrix(matrix)
     flat = getattr(target, "ndim", 1) == 1
     curvature = loss.curvature(as_vector("target", target, matrix) if flat and target is not None else target)
-    with torch.autocast(matrix.device.type, enabled=False):
+    with full_precision(matrix.device):
         return curvature * _squared_norm(matrix) / (matrix.m if loss.reduction == "mean" else 1)
 
 

@@ -10,6 +10,7 @@ import torch
 
 from .. import _checks
 from .._box import project_, round_inwards
+from .._precision import full_precision
 from .._progress import progress_bar
 from ..losses import CensoredLoss, SmoothedLoss
 from ..monitoring import TensorBoardLogger, require_logger
@@ -155,14 +156,14 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
 
 @contextmanager
 def _solver_mode(matrix: Matrix) -> Iterator[None]:
-    """Turn off autograd and autocast, and keep a small CPU problem on one thread."""
+    """Turn off autograd and low precision, and keep a small CPU problem on one thread."""
     threads = torch.get_num_threads()
     # Threads that start meanwhile inherit the count, so only the main thread changes it.
     alone = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD and current_thread() is main_thread()
     try:
         if alone and threads > 1:
             torch.set_num_threads(1)
-        with torch.inference_mode(), torch.autocast(matrix.device.type, enabled=False):
+        with torch.inference_mode(), full_precision(matrix.device):
             yield
     finally:
         if alone and threads > 1:
