@@ -3,6 +3,7 @@
 import copy
 from argparse import Namespace
 from collections.abc import Iterator
+from statistics import median
 from typing import Any
 from unittest.mock import patch
 
@@ -64,7 +65,7 @@ def perplexity(options: Namespace) -> None:
 
         def clocked(weight: Tensor, gram: Tensor, *rest: Any) -> Tensor:
             torch.set_num_threads(1)
-            unit.append(min(timed(torch.mm, weight[0], gram[0])[0] for _ in range(2)))
+            unit.append(median(timed(torch.mm, weight[0], gram[0])[0] for _ in range(5)))
             seconds, result = timed(solve_layer, weight, gram, *rest)
             torch.set_num_threads(threads)
             spent.append(seconds)
