@@ -23,16 +23,16 @@ def ranks(options: Namespace) -> None:
     def row(rows: int, loss: str) -> list[Any]:
         one = submit(_solve, rows, loss, False)[0].result()
         two = [future.result() for future in submit(_solve, rows, loss, True)]
-        return [loss, f"{rows:,}", one[0], two[0][0], one[0] / two[0][0], *two[0][1:]]
+        return [loss, f"{rows:,}", one[0], one[1], two[0][0], one[0] / two[0][0], *two[0][2:]]
 
     with local_ranks(2, timeout=600) as submit:
         cases = ((rows, loss) for loss in ("l1", "squared") for rows in (100_000, 1_000_000))
-        header = "Loss", "Rows", "One rank, s", "Two ranks, s", "Speed-up", "Collectives", "MB a rank"
+        header = "Loss", "Rows", "One rank, s", "In passes", "Two ranks, s", "Speed-up", "Collectives", "MB a rank"
         table(header, (row(*case) for case in cases))
 
 
-def _solve(rows: int, loss: str, shared: bool) -> tuple[float, int, float] | None:
-    """Return the seconds, collectives and megabytes of a solve: by both ranks, or by the first alone."""
+def _solve(rows: int, loss: str, shared: bool) -> tuple[float, float, int, float] | None:
+    """Return a solve's seconds, passes over A, collectives and megabytes: by both ranks, or by the first alone."""
     if dist.get_rank() and not shared:
         return None
     A, b, _ = make_rows(rows // (1 + shared), COLUMNS, dist.get_rank(), torch.device("cpu"))
@@ -47,4 +47,4 @@ def _solve(rows: int, loss: str, shared: bool) -> tuple[float, int, float] | Non
         for name in ("all_reduce", "broadcast", "all_gather_object"):
             stack.enter_context(patch.object(dist, name, partial(counted, getattr(dist, name))))
         solve(A, b, loss, **options)
-    return seconds, len(sent), sum(sent) / 1e6
+    return seconds, seconds / min(timed(torch.mv, A.T, b)[0] for _ in range(3)), len(sent), sum(sent) / 1e6
