@@ -12,7 +12,7 @@ from .._patterns import Blocks, Pattern, as_pattern, as_share, require_share
 from .._precision import full_precision
 
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
-_RHOS = 0.15, 0.26, 0.46, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
+_RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
 _STEPS = 11  # For each rho. Its inverse costs about three steps, after which a step is one product.
 _CAP = 1.4  # The threshold starts this firm, and ends hard.
 _RELAXATION = 1.5  # Over-relaxing speeds the iteration up; near 2 it never settles.
