@@ -13,7 +13,7 @@ from .._precision import full_precision
 
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
 _RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
-_STEPS = 11  # For each rho. Its inverse costs about three steps, after which a step is one product.
+_STEPS = 10  # For each rho. Its inverse costs about three steps, after which a step is one product.
 _CAP = 1.4  # The threshold starts this firm, and ends hard.
 _RELAXATION = 1.5  # Over-relaxing speeds the iteration up; near 2 it never settles.
 _REFIT_STEPS = 3  # The search ends so near the optimum on its mask that more gain under 0.1%.
@@ -62,7 +62,12 @@ def check_request(sparsity: float, pattern: str | None) -> tuple[float, Pattern]
     return sparsity, kind
 
 
-def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern) -> Tensor:
+def sample_ridge(inputs: int) -> float:
+    """Return the ridge for a Gram of calibration samples. A wide layer has few for each input, and overfits them."""
+    return _RIDGE * min(max(inputs / 640, 1), 5)
+
+
+def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern, ridge: float = _RIDGE) -> Tensor:
     """Prune a (groups, out, in) weight with a Gram for each group. The groups share one count of zeros."""
     zeros = round(sparsity * weight.numel())
     if isinstance(pattern, Blocks):
@@ -72,7 +77,7 @@ def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern)
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), full_precision(weight.device):
-        gram, scale = _balanced(*_normalised(gram, dtype))
+        gram, scale = _balanced(*_normalised(gram, dtype), ridge)
         dense = weight * scale
         z = _search(dense, gram, zeros, pattern)
         keep = (
@@ -98,12 +103,11 @@ def _normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     return gram.lerp(gram.mT, 0.5), scale.to(dtype)
 
 
-def _balanced(gram: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
     """Add the ridge, and rescale each input by its part that the others cannot stand in for.
 
     A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
     """
-    ridge = _RIDGE
     while (found := torch.linalg.cholesky_ex(ridged := _shifted(gram, ridge))).info.any():
         ridge *= 4  # Rounding, to half precision above all, can leave a Gram indefinite.
     own = torch.cholesky_inverse(found.L).diagonal(0, 1, 2).rsqrt()[:, None]

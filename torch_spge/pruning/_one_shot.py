@@ -14,7 +14,7 @@ from .._progress import progress_bar
 from ..monitoring import TensorBoardLogger, require_logger
 from ._calls import as_calls
 from ._grams import as_groups
-from ._layer_solver import check_request, solve_layer
+from ._layer_solver import check_request, sample_ridge, solve_layer
 from ._layers import Layer, find_layers
 from ._order import Trace, not_finite, visit_layers
 
@@ -73,7 +73,7 @@ def prune_model(
         if not gram.isfinite().all():
             raise not_finite(layer)
         dense, restore = as_groups(layer, len(gram))
-        sparse = solve_layer(dense, gram, sparsity, kind)
+        sparse = solve_layer(dense, gram, sparsity, kind, sample_ridge(gram.shape[-1]))
         if logger is not None:
             _log(logger, layer, dense, sparse, gram, restore(sparse))
         layer.weight.copy_(restore(sparse))  # One operation, so an interrupt cannot leave half a layer.
