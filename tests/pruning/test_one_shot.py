@@ -246,3 +246,12 @@ def test_it_saves_and_trains_on_at_its_sparsity(pattern, tmp_path):
     optimizer.step()
     scheduler.step()
     torch.testing.assert_close(pruning.masks(model), masks)
+
+
+def test_a_wide_layer_gets_a_ridge_that_serves_unseen_inputs():
+    torch.manual_seed(0)
+    layer, inputs = nn.Linear(1920, 16, bias=False), torch.randn(3000, 1920)
+    seen, unseen, dense = inputs[:1920], inputs[1920:], layer.weight.detach().clone()
+    plain = pruning.prune_layer(dense, seen.T @ seen, 0.5)
+    pruning.prune_model(layer, [seen], 0.5)
+    assert (unseen @ (layer.weight - dense).T).norm() < 0.98 * (unseen @ (plain - dense).T).norm()
