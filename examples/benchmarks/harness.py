@@ -1,5 +1,6 @@
 """Timing, tables and plots, shared by the benchmarks and the examples."""
 
+import os
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
@@ -27,6 +28,7 @@ def peak_memory(device: str, call: Callable[..., Any], *args: Any, **options: An
         before = torch.cuda.memory_allocated()
         call(*args, **options)
         return torch.cuda.max_memory_allocated() - before
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # The profiler's own lines would break up the table.
     with torch.profiler.profile(profile_memory=True) as profile:
         call(*args, **options)
     changes = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
