@@ -2,7 +2,6 @@
 
 import inspect
 import re
-import sys
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
@@ -12,6 +11,7 @@ import torch.distributed as dist
 
 import torch_spge
 import torch_spge.sklearn
+from examples.benchmarks.ranks import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -25,7 +25,7 @@ def code(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     alone = partial(dist.init_process_group, store=dist.HashStore(), rank=0, world_size=1)  # In place of torchrun.
     monkeypatch.setattr(dist, "init_process_group", alone)
     exec(compile(code(page), page.name, "exec"), {"__name__": __name__})  # The blocks hold their own assertions.

@@ -10,6 +10,7 @@ import pytest
 import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers
 
+from examples.benchmarks.ranks import LOOPBACK
 from tests.oracles import events, series
 from torch_spge import pruning
 
@@ -78,7 +79,7 @@ def test_prune_pretrained(run, tmp_path):
 
 def test_large_solve(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     launch = "torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 -m examples.large_solve"
     command = [sys.executable, "-m", *launch.split(), "--rows=500", "--columns=100"]
     assert "True support: True" in subprocess.check_output(command, cwd=tmp_path, text=True, timeout=200)

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"  # The interface that gloo is held to.
+
 
 @contextmanager
 def local_ranks(size: int, timeout: float = 60) -> Iterator[Callable[..., list[Future]]]:
@@ -32,6 +34,6 @@ def local_ranks(size: int, timeout: float = 60) -> Iterator[Callable[..., list[F
 
 
 def _join(store: str, rank: int, size: int, timeout: float) -> None:
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     dist.init_process_group("gloo", store, timedelta(seconds=timeout), size, rank)

@@ -254,4 +254,5 @@ def test_a_wide_layer_gets_a_ridge_that_serves_unseen_inputs():
     seen, unseen, dense = inputs[:1920], inputs[1920:], layer.weight.detach().clone()
     plain = pruning.prune_layer(dense, seen.T @ seen, 0.5)
     pruning.prune_model(layer, [seen], 0.5)
-    assert (unseen @ (layer.weight - dense).T).norm() < 0.98 * (unseen @ (plain - dense).T).norm()
+    held_out = unseen.T @ unseen
+    assert error(layer.weight.detach(), dense, held_out) < 0.98**2 * error(plain, dense, held_out)
