@@ -21,9 +21,9 @@ COLUMNS = 500
 
 def ranks(options: Namespace) -> None:
     def row(rows: int, loss: str) -> list[Any]:
-        one = submit(_solve, rows, loss, False)[0].result()
-        two = [future.result() for future in submit(_solve, rows, loss, True)]
-        return [loss, f"{rows:,}", one[0], one[1], two[0][0], one[0] / two[0][0], *two[0][2:]]
+        alone, passes, *_ = submit(_solve, rows, loss, False)[0].result()
+        (shared, _, *traffic), _ = (future.result() for future in submit(_solve, rows, loss, True))
+        return [loss, f"{rows:,}", alone, passes, shared, alone / shared, *traffic]
 
     with local_ranks(2, timeout=600) as submit:
         cases = ((rows, loss) for loss in ("l1", "squared") for rows in (100_000, 1_000_000))
