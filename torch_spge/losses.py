@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from . import _checks
+from ._core import checks
 
 __all__ = ["CensoredLoss", "HingeLoss", "L1Loss", "LogisticLoss", "QuantileLoss", "SmoothedLoss", "SquaredLoss"]
 
@@ -28,7 +28,7 @@ class SmoothedLoss(nn.Module):
 
     def __init__(self, reduction: str = "mean", *, mu: float = 1.0) -> None:
         super().__init__()
-        self.reduction = _checks.choice("reduction", reduction, ("mean", "sum", "none"))
+        self.reduction = checks.choice("reduction", reduction, ("mean", "sum", "none"))
         self.mu = mu
 
     @property
@@ -39,7 +39,7 @@ class SmoothedLoss(nn.Module):
     @mu.setter
     def mu(self, value: float | Tensor) -> None:
         # Not a buffer: a model's .half() would round it.
-        self._mu = torch.tensor(_checks.positive("mu", value), dtype=torch.float64, device="cpu")
+        self._mu = torch.tensor(checks.positive("mu", value), dtype=torch.float64, device="cpu")
 
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
         """Return each element's loss, smoothed by `mu`."""
@@ -111,7 +111,7 @@ class CensoredLoss(SmoothedLoss):
 
     def __init__(self, p: float = 1.0, reduction: str = "mean", *, mu: float = 1.0) -> None:
         super().__init__(reduction, mu=mu)
-        self.p = _checks.number("p", p, 1, 2, "[]")
+        self.p = checks.number("p", p, 1, 2, "[]")
 
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
         if self.p == 1:
@@ -152,7 +152,7 @@ class QuantileLoss(SmoothedLoss):
 
     def __init__(self, quantile: float, reduction: str = "mean", *, mu: float = 1.0) -> None:
         super().__init__(reduction, mu=mu)
-        self.quantile = _checks.number("quantile", quantile, 0, 1, "()")
+        self.quantile = checks.number("quantile", quantile, 0, 1, "()")
 
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
         return _smooth_plus(prediction - target, mu) - self.quantile * (prediction - target)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import _checks, _sharding
+from ._core import checks, sharding
 from .optim._base import named, unwrap
 from .optim._batch import read
 from .optim.ada_spge import is_pruned
@@ -50,7 +50,7 @@ class TensorBoardLogger:
         if not (self._owned or hasattr(directory_or_writer, "add_scalar")):
             raise TypeError(f"directory_or_writer must be a path or a SummaryWriter, got {directory_or_writer!r}")
         self._writer: Any = None
-        if _sharding.is_first_rank():
+        if sharding.is_first_rank():
             self._writer = directory_or_writer
             if self._owned:
                 from torch.utils.tensorboard import SummaryWriter
@@ -89,7 +89,7 @@ class TensorBoardLogger:
             loss: The loss's value. By default, the one that a `MuScheduler` last saw.
             step: The position on the x axis. By default, the number of earlier calls.
         """
-        step = self._calls if step is None else _checks.integer("step", step)
+        step = self._calls if step is None else checks.integer("step", step)
         if not (loss is None or isinstance(loss, int | float) or math.prod(getattr(loss, "shape", (0,))) == 1):
             raise ValueError(f"loss must be one number, got {loss!r}; pass the value that the loss returned")
         groups = unwrap(optimizer).param_groups
@@ -108,7 +108,7 @@ class TensorBoardLogger:
             "spge/merit": getattr(scheduler, "merit", None),
             "sparsity/target": getattr(scheduler, "sparsity", None),
         }
-        masks = {name: _sharding.local(param) != 0 for name, param in weights.items()}
+        masks = {name: sharding.local(param) != 0 for name, param in weights.items()}
         scalars |= _sparsities(weights, masks) | self._turnover(weights, masks)
         self._describe(
             {"optimizer": type(unwrap(optimizer)).__name__}
@@ -153,7 +153,7 @@ class TensorBoardLogger:
                     mean = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().mean()
                     self._writer.add_scalar(tag, float(mean), step)
         for name, sharded in weights.items():
-            weight = _sharding.whole(sharded).detach()
+            weight = sharding.whole(sharded).detach()
             if self._writer is None:
                 continue
             with self._guard():
@@ -180,7 +180,7 @@ def require_logger(logger: Any) -> TensorBoardLogger | None:
 
 
 def _count(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> list[float]:
-    return read([_sharding.reduce_(mask.count_nonzero(), weights[name]) for name, mask in masks.items()])
+    return read([sharding.reduce_(mask.count_nonzero(), weights[name]) for name, mask in masks.items()])
 
 
 def _sparsities(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._box import Box, checked_box, project_, require_zero, round_inwards
+from ._core import checks
+from ._core.box import Box, checked_box, project_, require_zero, round_inwards
 
 __all__ = ["capped_l1", "prox_capped_l1"]
 
@@ -18,7 +18,7 @@ def capped_l1(x: Tensor, v: float) -> Tensor:
         >>> capped_l1(torch.tensor([0.0, 0.25, -3.0]), v=0.5)
         tensor(1.5000)
     """
-    return _capped(x, _checks.positive("v", v)).sum()
+    return _capped(x, checks.positive("v", v)).sum()
 
 
 def prox_capped_l1(w: Tensor, tau: float, v: float, *, at: Tensor | None = None, bounds: Box | None = None) -> Tensor:
@@ -35,7 +35,7 @@ def prox_capped_l1(w: Tensor, tau: float, v: float, *, at: Tensor | None = None,
         >>> prox_capped_l1(torch.tensor([0.125, 3.0]), tau=0.25, v=1.0)
         tensor([0., 3.])
     """
-    tau, v, box = _checks.number("tau", tau), _checks.positive("v", v), checked_box(bounds)
+    tau, v, box = checks.number("tau", tau), checks.positive("v", v), checked_box(bounds)
     require_zero(box)
     if not w.is_floating_point():
         raise ValueError(f"w must be a floating tensor, got {w.dtype}; call w.float()")

@@ -18,7 +18,8 @@ except ImportError as error:
         "torch_spge.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn, or install torch_spge[sklearn]"
     ) from error
 
-from . import _checks, losses
+from . import losses
+from ._core import checks
 from .monitoring import TensorBoardLogger
 from .regression._arguments import as_loss, as_sizes, as_weights
 from .regression._inputs import as_matrix, as_vector, is_frame, require_finite_matrix
@@ -83,7 +84,7 @@ class _L0Model(BaseEstimator):
         names = ("loss", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress")
         options = {name: _host(value) for name, value in ({name: getattr(self, name) for name in names} | more).items()}
         return options | {
-            "intercept": _checks.choice("fit_intercept", self.fit_intercept, (True, False, np.True_, np.False_))
+            "intercept": checks.choice("fit_intercept", self.fit_intercept, (True, False, np.True_, np.False_))
         }
 
     def _target(self, y: Any) -> np.ndarray:
@@ -217,7 +218,7 @@ class L0RegressorCV(_L0Regression):
 
     def _sizes(self, matrix: Matrix, target: torch.Tensor, options: dict[str, Any]) -> list[int]:
         if isinstance(self.n_nonzero, Integral):
-            return list(range(_checks.integer("n_nonzero", self.n_nonzero) + 1))
+            return list(range(checks.integer("n_nonzero", self.n_nonzero) + 1))
         if self.n_nonzero is not None:
             return sorted(set(as_sizes(self.n_nonzero)))
         guess = len(solve(matrix, target, **options | {"sample_weight": _host(options["sample_weight"])}).support)

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ._box import Box, project_
+from ._core.box import Box, project_
 from .penalty import _shrink
 
 __all__: list[str] = []

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from .._box import checked_box, require_zero
+from .._core.box import checked_box, require_zero
 from ._batch import wide
 
 Group = dict[str, Any]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from .. import _sharding
-from .._box import Bound, Box, round_inwards
+from .._core import sharding
+from .._core.box import Bound, Box, round_inwards
 
 # On the CPU a tensor this large gains nothing from company. Elsewhere launches cost more than copies.
 _ALONE_ON_CPU = 2**14
@@ -27,12 +27,12 @@ class Batch:
 
     def __init__(self, params: list[Tensor]) -> None:
         self.params = params
-        self._sharded = _sharding.is_sharded(params[0])
+        self._sharded = sharding.is_sharded(params[0])
         self._shapes = self.local(params)
 
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return this rank's part of one tensor for each parameter."""
-        return [_sharding.local(tensor) for tensor in tensors] if self._sharded else list(tensors)
+        return [sharding.local(tensor) for tensor in tensors] if self._sharded else list(tensors)
 
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return one tensor for each parameter as a single one of at least float32. It may share their memory."""
@@ -61,7 +61,7 @@ class Batch:
 
     def total(self, value: Tensor) -> Tensor:
         """Complete a sum over the batch with the other ranks' parts."""
-        return _sharding.reduce_(value, self.params[0])
+        return sharding.reduce_(value, self.params[0])
 
     def box(self, bounds: Box | None) -> Box | None:
         """Return a group's bounds in the joined layout, rounded so that the parameters' dtype stays inside."""
@@ -73,8 +73,8 @@ class Batch:
     def _spread(self, bound: Bound) -> Bound:
         if not isinstance(bound, Tensor):
             return bound
-        bound = _sharding.whole(bound).to(self.params[0].device)
-        return self.join([_sharding.share(bound.expand(param.shape), param) for param in self.params])
+        bound = sharding.whole(bound).to(self.params[0].device)
+        return self.join([sharding.share(bound.expand(param.shape), param) for param in self.params])
 
 
 def batches(params: Iterable[Tensor]) -> list[Batch]:
@@ -87,7 +87,7 @@ def batches(params: Iterable[Tensor]) -> list[Batch]:
         if size >= (_ALONE_ON_CPU if param.is_cpu else _FULL):
             alone.append([param])
             continue
-        kind = param.device, param.dtype, _sharding.layout(param)
+        kind = param.device, param.dtype, sharding.layout(param)
         if sizes[kind] >= _FULL:
             kinds[kind].append([])
             sizes[kind] = 0

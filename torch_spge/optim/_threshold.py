@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch._utils import _unflatten_dense_tensors
 
-from .. import _select, _sharding
-from .._firm import unfirm
-from .._patterns import Blocks, Lines, Pattern
+from .._core import sharding
+from .._thresholds import select
+from .._thresholds.firm import unfirm
+from .._thresholds.patterns import Blocks, Lines, Pattern
 
 
 @dataclass
@@ -42,20 +43,20 @@ def threshold_(weights: list[Weight], share: float) -> float | Tensor:
     if isinstance(pattern, Blocks):
         return _blocks_(weights, zeros, complete=share >= 1 - pattern.n / pattern.m - 1e-9)
     single = not isinstance(pattern, Lines)
-    if single and any(_sharding.is_sharded(weight.param) for weight in weights):
+    if single and any(sharding.is_sharded(weight.param) for weight in weights):
         threshold, masks = _sharded(weights, zeros)
     else:
         if single and weights[0].magnitudes.is_cpu and (plain := _plain(weights, zeros)) is not None:
             return plain
         parts = [weight.magnitudes for weight in weights]
-        magnitudes = _select.join(parts)
+        magnitudes = select.join(parts)
         found = _at_maximum(magnitudes, parts)
         scores = magnitudes.masked_fill(found & _at_maximum(found.cumsum(0), parts), torch.inf)
-        keep = _select.largest(scores, zeros) if single else _largest_lines(weights, scores, zeros)
+        keep = select.largest(scores, zeros) if single else _largest_lines(weights, scores, zeros)
         threshold = scores.masked_fill(keep, 0).max()
         if single and len({(weight.cap, weight.latent.dtype, weight.latent.device) for weight in weights}) == 1:
             latents = [weight.latent for weight in weights]  # Lifted as one, so launches do not grow with the layers.
-            joined = replace(weights[0], latent=_select.join(latents), magnitudes=magnitudes)
+            joined = replace(weights[0], latent=select.join(latents), magnitudes=magnitudes)
             joined.lift_(keep, threshold)
             torch._foreach_copy_(latents, _unflatten_dense_tensors(joined.latent, latents))
             return threshold
@@ -67,8 +68,8 @@ def threshold_(weights: list[Weight], share: float) -> float | Tensor:
 
 def _plain(weights: list[Weight], zeros: int) -> float | None:
     """Return the quantile if it is all that is needed, as it usually is. Only the CPU can find out for free."""
-    scores = _select.join([weight.magnitudes for weight in weights])
-    threshold = float(_select.kth_smallest(scores, zeros))
+    scores = select.join([weight.magnitudes for weight in weights])
+    threshold = float(select.kth_smallest(scores, zeros))
     exact = np.count_nonzero(scores.numpy() <= threshold) == zeros
     return threshold if exact and all(float(weight.magnitudes.amax()) > threshold for weight in weights) else None
 
@@ -82,16 +83,16 @@ def _at_maximum(joined: Tensor, parts: list[Tensor]) -> Tensor:
 def _protected(magnitudes: Tensor, like: Tensor) -> Tensor:
     """Return this rank's flat magnitudes, with the last of the largest over all ranks made infinite."""
     flat = magnitudes.flatten()
-    found = magnitudes == _sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
+    found = magnitudes == sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
     places, count = _numbered(found, like)
     return flat.masked_fill(found.flatten() & (places == count), torch.inf)
 
 
 def _numbered(flags: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return the flat running count of `flags` over the whole parameter, for this rank's part, and their total."""
-    whole = _sharding.assemble(flags.byte(), like)
+    whole = sharding.assemble(flags.byte(), like)
     counts = whole.flatten().cumsum(0)
-    return _sharding.share(counts.view(whole.shape), like).flatten(), counts[-1]
+    return sharding.share(counts.view(whole.shape), like).flatten(), counts[-1]
 
 
 def _largest_lines(weights: list[Weight], scores: Tensor, zeros: int) -> Tensor:
@@ -107,9 +108,7 @@ def _blocks_(weights: list[Weight], zeros: int, complete: bool) -> float | Tenso
     """N:M. On the ramp only each block's losers compete, and at its end they all go."""
     if not complete:
         edges = ((w.magnitudes, w.pattern.cutoff(w.magnitudes, torch.inf)) for w in weights)
-        return _select.kth_smallest(
-            _select.join([own.masked_fill(own > edge, torch.inf) for own, edge in edges]), zeros
-        )
+        return select.kth_smallest(select.join([own.masked_fill(own > edge, torch.inf) for own, edge in edges]), zeros)
     for weight in weights:
         own, pattern = weight.magnitudes, cast(Blocks, weight.pattern)
         if (
@@ -125,13 +124,13 @@ def _sharded(weights: list[Weight], zeros: int) -> tuple[Tensor, list[Tensor]]:
     scores = [_protected(weight.magnitudes, weight.param) for weight in weights]
     alike = defaultdict(list)
     for place, weight in enumerate(weights):
-        alike[_sharding.layout(weight.param)].append(place)
-    parts = [(_select.join([scores[place] for place in places]), weights[places[0]].param) for places in alike.values()]
+        alike[sharding.layout(weight.param)].append(place)
+    parts = [(select.join([scores[place] for place in places]), weights[places[0]].param) for places in alike.values()]
 
     def count(bound: Tensor) -> Tensor:
-        return torch.stack([_sharding.reduce_((values <= bound).sum(), like) for values, like in parts]).sum()
+        return torch.stack([sharding.reduce_((values <= bound).sum(), like) for values, like in parts]).sum()
 
-    threshold = _select.least_reaching(count, zeros, scores[0])
+    threshold = select.least_reaching(count, zeros, scores[0])
     spare, masks = zeros - count(threshold.nextafter(threshold.new_full((), -1))), []
     for weight, score in zip(weights, scores, strict=True):
         tied = score == threshold

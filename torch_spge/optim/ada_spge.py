@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks, _sharding
-from .._box import Box, project_
-from .._patterns import Pattern, as_pattern
+from .._core import checks, sharding
+from .._core.box import Box, project_
+from .._thresholds.patterns import Pattern, as_pattern
 from ._base import CheckedOptimizer, Group, check_bounds, gradients, named, trainable
 from ._batch import Batch, batches, wide
 
@@ -141,8 +141,8 @@ class AdaSPGE(CheckedOptimizer):
             if group["pattern"] is None:
                 x = pattern.threshold(z, threshold, group["cap"])
             else:
-                x = _sharding.share(
-                    pattern.threshold(_sharding.assemble(z, batch.params[0]), threshold, group["cap"]), batch.params[0]
+                x = sharding.share(
+                    pattern.threshold(sharding.assemble(z, batch.params[0]), threshold, group["cap"]), batch.params[0]
                 )
             if batch.params[0].dtype == torch.float16:  # Rounding must not add zeros.
                 x = x.abs().clamp_(min=_LEAST_HALF).mul_(x.sign())
@@ -160,7 +160,7 @@ class AdaSPGE(CheckedOptimizer):
 
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
-        group["threshold"] = _checks.number("threshold", group["threshold"], ends="[]")
+        group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
         pattern = group_pattern(group)
         for name, param in named(group, len(self.param_groups)) if is_pruned(group) else ():
             if param.requires_grad and param.numel():
@@ -199,12 +199,12 @@ def batch_threshold(group: Group, batch: Batch) -> float | Tensor | None:
 
 def _check_options(group: Group) -> Group:
     """Return the scalar options as plain values. Each step checks them again, since schedulers and users write them."""
-    options: Group = {key: _checks.number(key, group[key]) for key in ("lr", "eps", "weight_decay")}
+    options: Group = {key: checks.number(key, group[key]) for key in ("lr", "eps", "weight_decay")}
     if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
         raise ValueError(f"betas must be a pair such as (0.9, 0.999), got {group['betas']!r}")
     return options | {
-        "betas": tuple(_checks.number("each of betas", beta, 0, 1) for beta in group["betas"]),
-        "cap": _checks.number("cap", group["cap"], 1),
-        "damping": _checks.number("damping", group["damping"], 0, 1, "[]"),
-        "sparse": _checks.choice("sparse", group["sparse"], (True, False)),
+        "betas": tuple(checks.number("each of betas", beta, 0, 1) for beta in group["betas"]),
+        "cap": checks.number("cap", group["cap"], 1),
+        "damping": checks.number("damping", group["damping"], 0, 1, "[]"),
+        "sparse": checks.choice("sparse", group["sparse"], (True, False)),
     }

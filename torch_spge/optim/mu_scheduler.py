@@ -7,7 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _checks, step
+from .. import step
+from .._core import checks
 from ..losses import SmoothedLoss
 from ..penalty import capped_l1
 from ._base import check_format, stamped
@@ -59,7 +60,7 @@ class MuScheduler:
         loss = getattr(loss, "_orig_mod", loss)  # Inside torch.compile's wrapper.
         if not isinstance(loss, SmoothedLoss):
             raise TypeError(f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses")
-        self.mu0 = _checks.positive("mu0", mu0)
+        self.mu0 = checks.positive("mu0", mu0)
         if self.mu0 > loss._largest_mu:
             raise ValueError(f"mu0={mu0} would overshoot with {loss!r}, which is no flatter above 1; use mu0 <= 1")
         if kappa is None and loss.kappa and loss.reduction != "mean":
@@ -67,10 +68,10 @@ class MuScheduler:
                 f"kappa=None needs a mean, but the loss has reduction={loss.reduction!r}; "
                 f"pass kappa={loss.kappa} * (the number of elements summed)"
             )
-        self.sigma = _checks.number("sigma", sigma, 0, 1, "()")
-        self.alpha = _checks.positive("alpha", alpha)
-        self.kappa = _checks.number("kappa", loss.kappa if kappa is None else kappa)
-        self.mu_min = _checks.number("mu_min", mu_min)
+        self.sigma = checks.number("sigma", sigma, 0, 1, "()")
+        self.alpha = checks.positive("alpha", alpha)
+        self.kappa = checks.number("kappa", loss.kappa if kappa is None else kappa)
+        self.mu_min = checks.number("mu_min", mu_min)
         self.loss, self.process_group = loss, process_group
         self.mu, self.merit, self._value = self.mu0, math.inf, math.nan
         self._steps, self._seen = 0, self.optimizer.param_groups[0]["steps"]
@@ -126,7 +127,7 @@ class MuScheduler:
         """Return the value, the penalty and each group's `|x - previous|^2`, with one read from the device."""
         groups = self.optimizer.param_groups
         if not isinstance(value, Tensor):
-            value = _checks.number("value", value, -math.inf, math.inf, "[]") if value == value else math.nan
+            value = checks.number("value", value, -math.inf, math.inf, "[]") if value == value else math.nan
             value = torch.full((), value, dtype=torch.float64, device=groups[0]["params"][0].device)
         if value.numel() != 1:
             raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
-from .. import _checks, _sharding
-from .._patterns import Blocks, as_share, require_share
+from .._core import checks, sharding
+from .._thresholds.patterns import Blocks, as_share, require_share
 from ._base import Group, check_format, named, stamped, trainable, unwrap
 from ._threshold import Weight, threshold_
 from .ada_spge import AdaSPGE, batch_threshold, group_batches, group_pattern, is_pruned
@@ -50,10 +50,10 @@ class SparsityScheduler(LRScheduler):
         self.optimizer: AdaSPGE = unwrap(optimizer)
         if not isinstance(self.optimizer, AdaSPGE):
             raise TypeError(f"optimizer must be an AdaSPGE, got {type(optimizer).__name__}; SPGE goes with MuScheduler")
-        self.target, self.total_steps = as_share("target", target), _checks.integer("total_steps", total_steps, 1)
-        self.start = _checks.number("start, a share of total_steps,", start, 0, 1, "[]")
-        self.end = _checks.number("end, a share of total_steps that is not before start,", end, self.start, 1, "[]")
-        self.scope = _checks.choice("scope", scope, ("global", "layer"))
+        self.target, self.total_steps = as_share("target", target), checks.integer("total_steps", total_steps, 1)
+        self.start = checks.number("start, a share of total_steps,", start, 0, 1, "[]")
+        self.end = checks.number("end, a share of total_steps that is not before start,", end, self.start, 1, "[]")
+        self.scope = checks.choice("scope", scope, ("global", "layer"))
         self.last_epoch = 0
         if not self._groups():
             raise ValueError(
@@ -107,7 +107,7 @@ class SparsityScheduler(LRScheduler):
         for position, group in enumerate(self.optimizer.param_groups):
             for name, param in named(group, position) if is_pruned(group) else ():
                 if param.is_cpu or (steps % _NAN_INTERVAL == 0 and not param.is_meta):
-                    total = _sharding.reduce_(_sharding.local(param).sum(dtype=torch.float32), param).item()
+                    total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
                     if total != total:
                         raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
@@ -117,7 +117,7 @@ class SparsityScheduler(LRScheduler):
             pattern = group_pattern(group)
             for batch in group_batches(group, trainable(group)):
                 z = optimizer._latents(group, batch)
-                z = _sharding.assemble(z, batch.params[0]) if group["pattern"] else z
+                z = sharding.assemble(z, batch.params[0]) if group["pattern"] else z
                 work.append((group, batch, z))
                 for param, *parts in zip(batch.params, batch.split(z), batch.split(pattern.magnitudes(z)), strict=True):
                     found[param] = Weight(param, pattern, group["cap"], *parts)
@@ -134,7 +134,7 @@ class SparsityScheduler(LRScheduler):
             each = [thresholds.get(id(param), 0.0) for param in group["params"]]
             group["threshold"] = _packed(each) if self.scope == "layer" else thresholds[group["pattern"]]
         for group, batch, z in work:
-            part = _sharding.share(z, batch.params[0]) if group["pattern"] else z
+            part = sharding.share(z, batch.params[0]) if group["pattern"] else z
             optimizer._publish(group, batch, part, batch_threshold(group, batch))
 
 

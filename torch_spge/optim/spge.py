@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .. import _checks, step
-from .._box import Box
+from .. import step
+from .._core import checks
+from .._core.box import Box
 from ._base import CheckedOptimizer, Group, check_bounds, gradients, trainable, unwrap
 from ._batch import Batch, batches, read
 
@@ -187,15 +188,15 @@ def _descend(batch: Batch, group: Group, x: Tensor, y: Tensor, length: float) ->
 
 def _check_options(group: Group) -> Group:
     """Return the scalar options as plain values. Each step checks them again, since schedulers and users write them."""
-    options: Group = {key: _checks.number(key, group[key]) for key in ("lr", "lam")}
+    options: Group = {key: checks.number(key, group[key]) for key in ("lr", "lam")}
     if group["v"] is not None:
-        options["v"] = _checks.positive("v", group["v"])
+        options["v"] = checks.positive("v", group["v"])
     elif options["lam"]:
         raise ValueError(f"v is required where lam > 0, got lam={group['lam']} and v=None; pass the least size to keep")
     if group["momentum"] != "fista":
-        options["momentum"] = _checks.number('momentum, unless "fista",', group["momentum"], 0, 1)
+        options["momentum"] = checks.number('momentum, unless "fista",', group["momentum"], 0, 1)
     if group["restart"] not in ("adaptive", None):
-        options["restart"] = _checks.integer('restart, unless "adaptive" or None,', group["restart"], 1)
+        options["restart"] = checks.integer('restart, unless "adaptive" or None,', group["restart"], 1)
     if group.get("weight_decay"):
         raise ValueError(f"SPGE has no weight_decay, got {group['weight_decay']!r}; add it to the loss, or use AdaSPGE")
     return options

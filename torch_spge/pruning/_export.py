@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .. import _sharding
+from .._core import sharding
 from ._layers import find_layers, is_conv1d
 
 
@@ -111,4 +111,4 @@ def _compressed(weight: Tensor) -> Tensor:
 
 
 def _dense(weight: Tensor) -> Tensor:
-    return _sharding.whole(weight.detach()).to_dense()
+    return sharding.whole(weight.detach()).to_dense()

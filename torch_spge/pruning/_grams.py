@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._precision import full_precision
+from .._core.precision import full_precision
 from ._layers import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, Layer
 
 _PATCHES = 2**25  # Entries of a convolution's patches held at a time.

@@ -7,9 +7,9 @@ Gram's own metric: a Douglas-Rachford iteration with the firm threshold, close k
 import torch
 from torch import Tensor
 
-from .. import _select
-from .._patterns import Blocks, Pattern, as_pattern, as_share, require_share
-from .._precision import full_precision
+from .._core.precision import full_precision
+from .._thresholds import select
+from .._thresholds.patterns import Blocks, Pattern, as_pattern, as_share, require_share
 
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
 _RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
@@ -83,7 +83,7 @@ def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern,
         keep = (
             pattern.winners(z.flatten(0, 1).abs()).view_as(z)
             if isinstance(pattern, Blocks)
-            else _select.largest(z.abs(), zeros)
+            else select.largest(z.abs(), zeros)
         )
         x = (_refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
         # Rounding to half precision must neither add a zero nor overflow.
@@ -128,7 +128,7 @@ def _search(dense: Tensor, gram: Tensor, zeros: int, pattern: Pattern) -> Tensor
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, rho)))
         for step in range(_STEPS):
             cap = 1 + (_CAP - 1) * (1 - (level * _STEPS + step) / last)
-            cut = torch.inf if isinstance(pattern, Blocks) else _select.kth_smallest(z.abs().flatten(), zeros)
+            cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(z.abs().flatten(), zeros)
             x = pattern.threshold(z.flatten(0, 1), cut, cap).view_as(z)
             if level and not step:  # z - x is the gradient over rho.
                 z = x.lerp(z, _RHOS[level - 1] / rho)

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _sharding
-from .._patterns import as_pattern
-from .._progress import progress_bar
+from .._core import sharding
+from .._core.progress import progress_bar
+from .._thresholds.patterns import as_pattern
 from ..monitoring import TensorBoardLogger, require_logger
 from ._calls import as_calls
 from ._grams import as_groups
@@ -58,7 +58,7 @@ def prune_model(
         )
     for layer in layers:
         weight = layer.weight
-        if _sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
+        if sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
             raise ValueError(f"{layer.name} is sharded, stored sparse or not finite; prune an ordinary, finite model")
         groups = getattr(layer.holders[0][0], "groups", 1)
         as_pattern(pattern, layer.transposed).check(

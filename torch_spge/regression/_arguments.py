@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks, losses
-from .._box import checked_box, closed
+from .. import losses
+from .._core import checks
+from .._core.box import checked_box, closed
 from ._inputs import as_matrix, as_vector
 from ._matrix import Matrix
 
@@ -51,8 +52,8 @@ class Arguments:
     def check(cls, options: dict[str, Any]) -> "Arguments":
         """Check and convert what `solve` was given."""
         loss = as_loss(options["loss"])
-        intercept = bool(_checks.choice("intercept", options["intercept"], (True, False, np.True_, np.False_)))
-        max_iter, tol = _checks.integer("max_iter", options["max_iter"], 1), _checks.positive("tol", options["tol"])
+        intercept = bool(checks.choice("intercept", options["intercept"], (True, False, np.True_, np.False_)))
+        max_iter, tol = checks.integer("max_iter", options["max_iter"], 1), checks.positive("tol", options["tol"])
         matrix = as_matrix(options["A"])
         target = _target(as_vector("b", options["b"], matrix), loss)
         offset, x0 = options["offset"], options["x0"]
@@ -109,7 +110,7 @@ def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor | None:
 def as_sizes(n_nonzero: Any) -> list[int]:
     """Return a list of sizes that is not empty."""
     iterable = isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0
-    if not (iterable and (sizes := [_checks.integer("each size in n_nonzero", size) for size in n_nonzero])):
+    if not (iterable and (sizes := [checks.integer("each size in n_nonzero", size) for size in n_nonzero])):
         raise ValueError(f"n_nonzero must list at least one size, such as range(1, 21); got {n_nonzero!r}")
     return sizes
 

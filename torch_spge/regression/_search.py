@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import step
-from .._box import Box
+from .._core.box import Box
 from ..penalty import capped_l1
 from ._objective import Pull, Squared
 from ._problem import Fit, Problem

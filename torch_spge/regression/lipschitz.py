@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .._precision import full_precision
+from .._core.precision import full_precision
 from ..losses import SmoothedLoss
 from ._arguments import as_loss
 from ._inputs import as_matrix, as_vector, require_finite_matrix

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from .. import _checks
-from .._box import project_, round_inwards
-from .._precision import full_precision
-from .._progress import progress_bar
+from .._core import checks
+from .._core.box import project_, round_inwards
+from .._core.precision import full_precision
+from .._core.progress import progress_bar
 from ..losses import CensoredLoss, SmoothedLoss
 from ..monitoring import TensorBoardLogger, require_logger
 from ._arguments import Arguments, as_sizes
@@ -81,8 +81,8 @@ def solve(
     def size() -> dict[str, Any]:
         if n_nonzero is not None and lam is not None:
             raise ValueError(f"got both n_nonzero={n_nonzero!r} and lam={lam!r}; pass one of them, or neither")
-        k = None if n_nonzero is None else _checks.integer("n_nonzero", n_nonzero)
-        return {"n_nonzero": k, "lam": None if lam is None else _checks.number("lam", lam)}
+        k = None if n_nonzero is None else checks.integer("n_nonzero", n_nonzero)
+        return {"n_nonzero": k, "lam": None if lam is None else checks.number("lam", lam)}
 
     def fit(problem: Problem, watch: Watch, start: Fit | None, n_nonzero: int | None, lam: float | None) -> list[Fit]:
         return [
@@ -130,7 +130,7 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
 
     def check() -> tuple[dict[str, Any], Arguments]:
         require_logger(logger)
-        _checks.choice("progress", given["progress"], (None, True, False))
+        checks.choice("progress", given["progress"], (None, True, False))
         return size(), Arguments.check(given)
 
     sizes, arguments = ranks.agree(check, lambda checked: checked[0] | checked[1].shared())

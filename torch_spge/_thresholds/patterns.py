@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._firm import firm
+from .._core import checks
+from .firm import firm
 
 _NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, which beats a sort along a short axis.
 
@@ -116,7 +116,7 @@ def as_share(name: str, value: Any) -> float:
     """Return a share of zeros."""
     if isinstance(value, int | float) and 1 < value < 100:
         raise ValueError(f"{name} is a share of zeros below 1, got {value!r}; for {value:g}% write {value / 100:g}")
-    return _checks.number(name, value, 0, 1)
+    return checks.number(name, value, 0, 1)
 
 
 def require_share(name: str, share: float, pattern: Pattern) -> None:

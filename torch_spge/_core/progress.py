@@ -5,15 +5,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from . import _checks, _sharding
+from . import checks, sharding
 
 _PATIENCE = 1.0  # Seconds before a bar appears unasked.
 
 
 def progress_bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Any:
     """Return a tqdm bar, or None where none is wanted. `progress=None` wants one for slow work on a terminal."""
-    _checks.choice("progress", progress, (None, True, False))
+    checks.choice("progress", progress, (None, True, False))
     terminal = progress is None and getattr(sys.stderr, "isatty", bool)()
-    if not ((progress or terminal) and _sharding.is_first_rank()):
+    if not ((progress or terminal) and sharding.is_first_rank()):
         return None
     return tqdm(desc=description, unit=unit, total=total, delay=_PATIENCE * terminal, leave=not terminal, miniters=0)

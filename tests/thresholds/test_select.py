@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_spge._select import kth_smallest
+from torch_spge._thresholds.select import kth_smallest
 
 DRAWS = {
     "distinct": torch.rand,
