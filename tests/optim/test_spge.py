@@ -1,5 +1,6 @@
 """SPGE and MuScheduler against the paper."""
 
+import itertools
 import math
 
 import numpy as np
@@ -13,42 +14,48 @@ A, b, truth = planted(30, 12, 3)
 L = float(np.linalg.norm(A, 2) ** 2 / 30)
 
 
-def reference(lam, v, momentum, period=None, steps=100):
-    """The algorithm in plain NumPy, for the l1 loss in the box [-1.5, 2]."""
+def reference(momentum="fista", period=None, mu0=1.0, sigma=0.9, alpha=1.0, steps=120):
+    """The paper's Algorithm 1 in plain NumPy, for the l1 loss in the box [-1.5, 2]. Yields x, mu and the merit."""
+    lam, v, kappa = 0.02, 0.2, 0.5
 
-    def weights(t, ratio):
-        t_next = (1 + math.sqrt(1 + 4 * t**2 / ratio)) / 2
+    def weights(t, mu_before, mu_now):
+        t_next = (1 + math.sqrt(1 + 4 * mu_before / mu_now * t**2)) / 2
         beta = (t - 1) / t_next if momentum == "fista" else momentum * (t != 1)
+        ratio = mu_now / mu_before
         return min(beta, math.sqrt((1 - 1e-4 * ratio) * ratio)), t_next
 
-    x = previous = np.full(12, 0.5)
-    mu, ratio, t, stored = 1.0, 1.0, 1.0, math.inf
-    for k in range(steps):
-        beta, t = weights(t, ratio)
-        y = x + beta * (x - previous)
-        h = lam * mu / (L * v)
-        w = y - mu / L * A.T @ np.clip((A @ y - b) / mu, -1, 1) / 30 + h * np.sign(x) * (abs(x) >= v)
-        previous, x = x, np.clip(np.sign(w) * np.maximum(abs(w) - h, 0), -1.5, 2)
-        t = 1.0 if period and (k + 1) % period == 0 else t
-        r = abs(A @ x - b)
-        fixed = np.where(r > mu, r, r**2 / (2 * mu) + mu / 2).mean() + lam * np.minimum(abs(x) / v, 1).sum() + mu / 2
-        same, lower = (
-            fixed + L / 4 * (1 / mu + weights(t, new / mu)[0] ** 2 / new) * ((x - previous) ** 2).sum()
-            for new in (mu, (k + 1) ** -0.9)
+    def merit(k, t, mu_next):
+        r = abs(A @ x[k + 1] - b)
+        loss = np.where(r > mu[k], r, r**2 / (2 * mu[k]) + mu[k] / 2).mean()
+        tau = L / 4 * (1 / mu[k] + weights(t, mu[k], mu_next)[0] ** 2 / mu_next)
+        return (
+            loss + lam * np.minimum(abs(x[k + 1]) / v, 1).sum() + tau * ((x[k + 1] - x[k]) ** 2).sum() + kappa * mu[k]
         )
-        new, stored = (mu, same) if same - stored <= -(mu**2) else ((k + 1) ** -0.9, lower)
-        ratio, mu = new / mu, new
-        yield x, mu, stored
+
+    x, mu = dict.fromkeys((-1, 0), np.full(12, 0.5)), dict.fromkeys((-1, 0), mu0)
+    t, last_merit = 1.0, math.inf
+    for k in range(steps):
+        beta, t = weights(t, mu[k - 1], mu[k])
+        y = x[k] + beta * (x[k] - x[k - 1])
+        h = lam * mu[k] / (L * v)
+        w = y - mu[k] / L * A.T @ np.clip((A @ y - b) / mu[k], -1, 1) / 30 + h * np.sign(x[k]) * (abs(x[k]) >= v)
+        x[k + 1] = np.clip(np.sign(w) * np.maximum(abs(w) - h, 0), -1.5, 2)
+        if period and (k + 1) % period == 0:
+            t = 1.0
+        fell = merit(k, t, mu[k]) - last_merit <= -alpha * mu[k] ** 2
+        mu[k + 1] = mu[k] if fell else mu0 / (k + 1) ** sigma
+        last_merit = merit(k, t, mu[k + 1])
+        yield x[k + 1], mu[k + 1], last_merit
 
 
 class Run:
-    def __init__(self, loss=None, device="cpu", **options):
+    def __init__(self, loss=None, device="cpu", schedule=(), **options):
         self.loss = loss or losses.L1Loss()
         self.A, self.b = torch.tensor(A, device=device), torch.tensor(b, device=device)
         self.x = torch.full((12,), 0.5, dtype=torch.float64, device=device, requires_grad=True)
         options = {"lam": 0.02, "v": 0.2, "bounds": (-1.5, 2)} | options
         self.optimizer = SPGE([self.x], 1 / lipschitz(A, self.loss), **options)
-        self.scheduler = MuScheduler(self.optimizer, self.loss)
+        self.scheduler = MuScheduler(self.optimizer, self.loss, **dict(schedule))
 
     def closure(self):
         self.optimizer.zero_grad()
@@ -61,14 +68,35 @@ class Run:
         self.scheduler.step(self.loss(self.A @ self.x, self.b))
         return self.scheduler.merit
 
+    def follow(self, expected):
+        for x, mu, merit in expected:
+            assert self.step() == pytest.approx(merit, abs=1e-10)
+            assert self.scheduler.mu == float(self.loss.mu) == self.optimizer.param_groups[0]["mu"] == pytest.approx(mu)
+            np.testing.assert_allclose(self.x.detach().cpu(), x, atol=1e-10)
+
 
 @pytest.mark.parametrize(("momentum", "period"), [("fista", None), ("fista", 7), (0.99, None), (0.6, 5), (0, None)])
 def test_it_follows_the_algorithm(momentum, period, device):
-    run = Run(device=device, momentum=momentum, restart=period)
-    for x, mu, merit in reference(0.02, 0.2, momentum, period):
-        assert run.step() == pytest.approx(merit, abs=1e-10)
-        assert run.scheduler.mu == float(run.loss.mu) == run.optimizer.param_groups[0]["mu"] == pytest.approx(mu)
-        np.testing.assert_allclose(run.x.detach().cpu(), x, atol=1e-10)
+    Run(device=device, momentum=momentum, restart=period).follow(reference(momentum, period))
+
+
+@pytest.mark.parametrize("mu0", [0.1, 2.0, 50.0])
+@pytest.mark.parametrize("sigma", [0.5, 0.9])
+@pytest.mark.parametrize("alpha", [1e-3, 1.0])
+def test_it_follows_the_algorithm_under_any_schedule(mu0, sigma, alpha):
+    schedule = {"mu0": mu0, "sigma": sigma, "alpha": alpha}
+    Run(restart=None, schedule=schedule).follow(reference(**schedule))
+
+
+@pytest.mark.parametrize("saved_after", [0, 1, 9])
+@pytest.mark.parametrize("order", [("optimizer", "scheduler"), ("scheduler", "optimizer")])
+def test_a_resumed_run_follows_the_algorithm(saved_after, order):
+    first, second, expected = Run(restart=None, schedule={"mu0": 2.0}), Run(), reference(mu0=2.0, steps=30)
+    first.follow(itertools.islice(expected, saved_after))
+    second.x.data.copy_(first.x)
+    for name in order:
+        getattr(second, name).load_state_dict(getattr(first, name).state_dict())
+    second.follow(expected)
 
 
 @pytest.mark.parametrize("restart", ["adaptive", 9, None])

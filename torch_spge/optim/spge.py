@@ -171,7 +171,8 @@ def stationarity(optimizer: SPGE, closure: Callable[[], Any]) -> float:
 
 def next_extrapolation(group: Group, mu: float) -> tuple[float, float]:
     """Return beta and t for the group's coming step, were it taken with `mu`."""
-    return step.extrapolation(group["t"], mu / group["last_mu"], group["momentum"])
+    last_mu = group["last_mu"] if group["steps"] else mu  # The paper starts from mu_{-1} = mu_0.
+    return step.extrapolation(group["t"], mu / last_mu, group["momentum"])
 
 
 def require_spge(optimizer: Any) -> SPGE:
