@@ -2,10 +2,8 @@
 
 from . import losses, pruning
 from .monitoring import TensorBoardLogger
-from .optim.ada_spge import AdaSPGE
-from .optim.mu_scheduler import MuScheduler
-from .optim.sparsity_scheduler import SparsityScheduler
-from .optim.spge import SPGE, stationarity
+from .optim import SPGE, AdaSPGE, MuScheduler, SparsityScheduler
+from .optim.spge import stationarity
 from .penalty import capped_l1, prox_capped_l1
 from .pruning._layers import param_groups
 from .regression.lipschitz import lipschitz

@@ -69,7 +69,6 @@ class SmoothedLoss(nn.Module):
 
     @property
     def _largest_mu(self) -> float:
-        """Above this mu the curvature stops falling, so a step of `lr * mu` would overshoot."""
         return math.inf if self.kappa else 1.0
 
     def _reduce(self, values: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
@@ -204,6 +203,11 @@ class LogisticLoss(SmoothedLoss):
 
     def curvature(self, target: Tensor | None = None) -> float:
         return 0.25
+
+
+def largest_mu(loss: SmoothedLoss) -> float:
+    """Return the mu above which the curvature stops falling, so that a step of `lr * mu` would overshoot."""
+    return loss._largest_mu
 
 
 def _smooth_abs(s: Tensor, mu: Tensor) -> Tensor:

@@ -12,16 +12,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from ._core import checks, sharding
-from .optim._base import named, unwrap
-from .optim._batch import read
-from .optim.ada_spge import is_pruned
+from ._core.devices import read
+from ._core.recorder import Recorder
+from .optim._snapshot import snapshot
 
 __all__ = ["TensorBoardLogger"]
 
 _PICTURE_INTERVAL = 100  # Calls between histograms and masks, which cost far more time and disk than scalars.
 _PICTURE_SIDE = 256  # A larger mask is averaged down to this many pixels a side.
-_SETTINGS = ("lr", "lam", "v", "bounds", "momentum", "restart", "betas", "weight_decay", "cap", "damping", "pattern")
-_SCHEDULE = ("mu0", "sigma", "alpha", "kappa", "mu_min", "target", "total_steps", "start", "end", "scope")
+_LONGEST_SETTING = 80  # Characters of a setting that is no number, such as tensor bounds.
 _LAYOUT = {
     "At a glance": {
         "Loss and merit": ["Multiline", ["^loss$", "^spge/merit$"]],
@@ -36,7 +35,7 @@ _LAYOUT = {
 }
 
 
-class TensorBoardLogger:
+class TensorBoardLogger(Recorder):
     """Writes the progress of an optimizer, of `solve` or of `prune_model` to TensorBoard.
 
     A failure to write warns once and never ends a run. With several processes only rank 0 writes; call `log` on all.
@@ -70,7 +69,10 @@ class TensorBoardLogger:
         """Flush the events, and close the writer if this logger opened it."""
         if self._writer is not None and not self._closed:
             with self._guard():
-                self._writer.close() if self._owned else self._writer.flush()
+                if self._owned:
+                    self._writer.close()
+                else:
+                    self._writer.flush()
         self._closed = True
 
     @torch.no_grad()
@@ -92,43 +94,17 @@ class TensorBoardLogger:
         step = self._calls if step is None else checks.integer("step", step)
         if not (loss is None or isinstance(loss, int | float) or math.prod(getattr(loss, "shape", (0,))) == 1):
             raise ValueError(f"loss must be one number, got {loss!r}; pass the value that the loss returned")
-        groups = unwrap(optimizer).param_groups
-        pruned = [i for i, group in enumerate(groups) if (is_pruned(group) if "cap" in group else group.get("lam"))]
-        weights = {
-            name: param
-            for index in pruned or range(len(groups))
-            for name, param in named(groups[index], index)
-            if param.numel()
-        }
-        group = groups[pruned[0] if pruned else 0]
-        scalars = {f"spge/{key}": group[key] for key in ("beta", "restarts", "threshold", "lr") if key in group}
-        scalars |= {
-            "loss": getattr(scheduler, "_value", None) if loss is None else loss,
-            "spge/mu": group.get("mu"),
-            "spge/merit": getattr(scheduler, "merit", None),
-            "sparsity/target": getattr(scheduler, "sparsity", None),
-        }
-        masks = {name: sharding.local(param) != 0 for name, param in weights.items()}
-        scalars |= _sparsities(weights, masks) | self._turnover(weights, masks)
-        self._describe(
-            {"optimizer": type(unwrap(optimizer)).__name__}
-            | {key: group[key] for key in _SETTINGS if key in group}
-            | {key: getattr(scheduler, key) for key in _SCHEDULE if hasattr(scheduler, key)}
-        )
-        self._record(scalars, weights if self._calls % _PICTURE_INTERVAL == 0 else {}, step)
+        run = snapshot(optimizer, scheduler)
+        self.describe(run.settings)
+        masks = {name: sharding.local(weight) != 0 for name, weight in run.weights.items()}
+        scalars = run.scalars | _sparsities(run.weights, masks) | _turnover(run.weights, self._masks, masks)
+        if loss is not None:
+            scalars["loss"] = loss
+        self._masks = masks
+        self.record(scalars, run.weights if self._calls % _PICTURE_INTERVAL == 0 else {}, step)
 
-    def _turnover(self, weights: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[str, Any]:
-        """Return the shares of weights that have turned nonzero, and zero, since the last call."""
-        before, self._masks = self._masks, masks
-        if not masks or [(k, m.shape) for k, m in before.items()] != [(k, m.shape) for k, m in masks.items()]:
-            return {}
-        size = sum(weight.numel() for weight in weights.values())
-        entered = _count(weights, {name: mask & ~before[name] for name, mask in masks.items()})
-        left = _count(weights, {name: ~mask & before[name] for name, mask in masks.items()})
-        return {"mask/entered": sum(entered) / size, "mask/left": sum(left) / size}
-
-    def _describe(self, settings: Mapping[str, Any]) -> None:
-        """Write the layout and the hparams, once."""
+    def describe(self, settings: Mapping[str, Any]) -> None:
+        """Write the layout and the hparams, once. This is for the package's solvers; users call `log`."""
         if self._closed:
             raise ValueError("logger is closed; use it inside its with block, or make a new TensorBoardLogger")
         if self._described or self._writer is None:
@@ -138,29 +114,36 @@ class TensorBoardLogger:
             from torch.utils.tensorboard.summary import hparams
 
             self._writer.add_custom_scalars(_LAYOUT)
-            plain = {key: v if isinstance(v, int | float | str) else str(v)[:80] for key, v in settings.items()}
+            plain = {key: _plain(value) for key, value in settings.items()}
             # add_hparams would open a second run in a subfolder.
             for summary in hparams(plain, {"loss": 0, "sparsity/total": 0}):
                 self._writer._get_file_writer().add_summary(summary)
 
-    def _record(self, scalars: Mapping[str, Any], weights: Mapping[str, Tensor], step: int | None = None) -> None:
-        """Write scalars, a histogram of each weight's nonzeros, and a picture of each matrix's mask."""
+    def record(self, scalars: Mapping[str, Any], weights: Mapping[str, Tensor], step: int | None = None) -> None:
+        """Write scalars, and pictures of weights. This is for the package's solvers; users call `log`."""
         step = self._calls if step is None else step
         self._calls += 1
-        with self._guard():
-            for tag, value in scalars.items() if self._writer is not None else ():
-                if value is not None:  # Thresholds by layer are logged as their mean.
-                    mean = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().mean()
-                    self._writer.add_scalar(tag, float(mean), step)
-        for name, sharded in weights.items():
-            weight = sharding.whole(sharded).detach()
-            if self._writer is None:
-                continue
+        if self._writer is not None:
             with self._guard():
-                values = weight[weight.isfinite() & (weight != 0)].float().cpu()
-                self._writer.add_histogram(f"weights/{name}", values if len(values) else values.new_zeros(1), step)
-                if weight.ndim > 1:
-                    self._writer.add_image(f"masks/{name}", _picture(weight), step)
+                self._write_scalars(scalars, step)
+        for name, sharded in weights.items():
+            weight = sharding.whole(sharded).detach()  # Every rank takes part in gathering.
+            if self._writer is not None:
+                with self._guard():
+                    self._write_pictures(name, weight, step)
+
+    def _write_scalars(self, scalars: Mapping[str, Any], step: int) -> None:
+        for tag, value in scalars.items():
+            if value is not None:
+                mean = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().mean()
+                self._writer.add_scalar(tag, float(mean), step)
+
+    def _write_pictures(self, name: str, weight: Tensor, step: int) -> None:
+        """Write a histogram of the weight's nonzeros, and if it is a matrix, its mask."""
+        values = weight[weight.isfinite() & (weight != 0)].float().cpu()
+        self._writer.add_histogram(f"weights/{name}", values if len(values) else values.new_zeros(1), step)
+        if weight.ndim > 1:
+            self._writer.add_image(f"masks/{name}", _picture(weight), step)
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
@@ -172,11 +155,8 @@ class TensorBoardLogger:
             self._warned = True
 
 
-def require_logger(logger: Any) -> TensorBoardLogger | None:
-    """Check a `logger` argument."""
-    if not (logger is None or isinstance(logger, TensorBoardLogger)):
-        raise ValueError(f"logger must be a TensorBoardLogger or None, got {logger!r}; pass TensorBoardLogger(folder)")
-    return logger
+def _plain(setting: Any) -> int | float | str:
+    return setting if isinstance(setting, int | float | str) else str(setting)[:_LONGEST_SETTING]
 
 
 def _count(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> list[float]:
@@ -187,6 +167,17 @@ def _sparsities(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[st
     counts, sizes = _count(weights, masks), [weight.numel() for weight in weights.values()]
     each = {f"sparsity/{name}": 1 - count / size for name, count, size in zip(weights, counts, sizes, strict=True)}
     return each | {"sparsity/total": 1 - sum(counts) / max(sum(sizes), 1)}
+
+
+def _turnover(weights: dict[str, Tensor], before: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[str, Any]:
+    """Return the shares of weights that have turned nonzero, and zero, between two sets of masks."""
+    shapes_before, shapes = ({name: mask.shape for name, mask in each.items()} for each in (before, masks))
+    if not masks or shapes_before != shapes:
+        return {}
+    size = sum(weight.numel() for weight in weights.values())
+    entered = _count(weights, {name: mask & ~before[name] for name, mask in masks.items()})
+    left = _count(weights, {name: ~mask & before[name] for name, mask in masks.items()})
+    return {"mask/entered": sum(entered) / size, "mask/left": sum(left) / size}
 
 
 def _picture(weight: Tensor) -> Tensor:

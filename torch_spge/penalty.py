@@ -43,9 +43,10 @@ def prox_capped_l1(w: Tensor, tau: float, v: float, *, at: Tensor | None = None,
         raise ValueError(f"at must have w's shape {tuple(w.shape)}, got {tuple(at.shape)}")
     box = box and round_inwards(box, w.dtype)
     if at is not None:
-        return project_(_shrink(w, at.to(w.dtype), tau / v, v), box)
+        return project_(prox_of_piece(w, at.to(w.dtype), tau / v, v), box)
     # The penalty is the least of its pieces, so its prox is the best of theirs.
-    shrunk, free = project_(_shrink(w, torch.zeros_like(w), tau / v, v), box), project_(w.clone(), box)
+    shrunk = project_(prox_of_piece(w, torch.zeros_like(w), tau / v, v), box)
+    free = project_(w.clone(), box)
     costs = [tau * _capped(x, v) + (x - w).square() / 2 for x in (shrunk, free)]
     return torch.where(costs[0] <= costs[1], shrunk, free)
 
@@ -54,11 +55,13 @@ def _capped(x: Tensor, v: float) -> Tensor:
     return (x.abs() / v).clamp(max=1)
 
 
-def _shrink(w: Tensor, at: Tensor, h: float | Tensor, v: float) -> Tensor:
-    """Soft-threshold `w + h * side` by `h`, where `side` is the sign of the entries of `at` that reach `v`.
+def prox_of_piece(w: Tensor, at: Tensor, h: float | Tensor, v: float) -> Tensor:
+    """Return the prox of the penalty's convex piece at `at`.
 
+    It soft-thresholds `w + h * side` by `h`, where `side` is the sign of the entries of `at` that reach `v`.
     It is written as `w` minus a clip, so a large entry passes through exactly however large `h` is.
     """
     side = torch.hardshrink(at, v * _JUST_BELOW[at.dtype]).sign_()
+    # The clip is to [-h * (1 + side), h * (1 - side)], in one operation for each end.
     upper = torch.addcmul(h, h, side, value=-1) if isinstance(h, Tensor) else torch.rsub(side, h, alpha=h)
     return w - w.clamp(upper.sub(h, alpha=2), upper)

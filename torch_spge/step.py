@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ._core.box import Box, project_
-from .penalty import _shrink
+from .penalty import prox_of_piece
 
 __all__: list[str] = []
 
@@ -15,8 +15,11 @@ _MARGIN = 1e-4  # The paper's a: it keeps beta strictly inside the range that th
 def extrapolation(t: float, mu_ratio: float = 1.0, momentum: str | float = "fista") -> tuple[float, float]:
     """Return a step's beta and the next t. `mu_ratio` is the step's mu over the last one's; t = 1 is a restart."""
     t_next = (1 + math.sqrt(1 + 4 * t * t / mu_ratio)) / 2
-    beta = (t - 1) / t_next if isinstance(momentum, str) else momentum * (t > 1)
-    return min(beta, math.sqrt(max(1 - _MARGIN * mu_ratio, 0) * mu_ratio)), t_next
+    if t == 1:
+        return 0.0, t_next
+    beta = (t - 1) / t_next if isinstance(momentum, str) else momentum
+    largest = math.sqrt(max(1 - _MARGIN * mu_ratio, 0) * mu_ratio)
+    return min(beta, largest), t_next
 
 
 def extrapolate(x: Tensor, previous: Tensor, beta: float) -> Tensor:
@@ -32,7 +35,7 @@ def descend(
     `h` is the soft threshold, `lam * length / v`, for all entries or for each. `v=None` means no penalty.
     """
     w = y.add(gradient, alpha=-length)
-    return project_(w if v is None else _shrink(w, x, h, v), box)
+    return project_(w if v is None else prox_of_piece(w, x, h, v), box)
 
 
 def overshoot(x: Tensor, y: Tensor, x_next: Tensor) -> Tensor:

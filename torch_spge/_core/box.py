@@ -82,4 +82,6 @@ def _checked_bound(bound: Any) -> Bound:
 
 
 def _all(condition: bool | Tensor) -> bool:
-    return condition.is_meta or bool(condition.all()) if isinstance(condition, Tensor) else condition
+    if isinstance(condition, Tensor):
+        return condition.is_meta or bool(condition.all())
+    return condition

@@ -16,7 +16,9 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, ends
         value = value.item()
     if isinstance(value, Real) and not isinstance(value, bool):
         result = float(value)
-        if low < result < high or (result, ends[0]) == (low, "[") or (result, ends[1]) == (high, "]"):
+        above = result >= low if ends[0] == "[" else result > low
+        below = result <= high if ends[1] == "]" else result < high
+        if above and below:
             return result
     raise ValueError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}")
 

@@ -1,7 +1,8 @@
 """The progress bar of long work."""
 
 import sys
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from tqdm import tqdm
 
@@ -10,10 +11,18 @@ from . import checks, sharding
 _PATIENCE = 1.0  # Seconds before a bar appears unasked.
 
 
-def progress_bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Any:
-    """Return a tqdm bar, or None where none is wanted. `progress=None` wants one for slow work on a terminal."""
-    checks.choice("progress", progress, (None, True, False))
-    terminal = progress is None and getattr(sys.stderr, "isatty", bool)()
-    if not ((progress or terminal) and sharding.is_first_rank()):
-        return None
-    return tqdm(desc=description, unit=unit, total=total, delay=_PATIENCE * terminal, leave=not terminal, miniters=0)
+def checked_progress(progress: bool | None) -> bool | None:
+    """Return the `progress` argument of a public call."""
+    return checks.choice("progress", progress, (None, True, False))
+
+
+@contextmanager
+def progress_bar(progress: bool | None, description: str, unit: str, total: int | None = None) -> Iterator[tqdm | None]:
+    """Yield a bar, or None where none is wanted. `progress=None` wants one for slow work on a terminal."""
+    unasked = progress is None and hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
+    if not ((progress or unasked) and sharding.is_first_rank()):
+        yield None
+        return
+    delay = _PATIENCE if unasked else 0.0
+    with tqdm(desc=description, unit=unit, total=total, delay=delay, leave=not unasked, miniters=0) as bar:
+        yield bar

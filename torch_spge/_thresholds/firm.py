@@ -15,4 +15,5 @@ def firm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
 def unfirm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
     """Return the magnitude that `firm` takes to this one, and at the least one that it does not take to zero."""
     latent = torch.maximum(magnitude * ((cap - 1) / cap) + threshold, magnitude)
+    # A few roundings more, where the sum alone could round back to the threshold.
     return latent * (1 + 8 * torch.finfo(latent.dtype).eps * (magnitude <= threshold))

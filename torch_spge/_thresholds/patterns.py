@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ _NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, whi
 
 @dataclass(frozen=True)
 class Pattern:
-    """Single weights. A unit is whatever a pattern zeroes as one."""
+    """Single weights. A cell is whatever a pattern zeroes as one."""
 
     transposed: bool = False
 
@@ -24,19 +24,19 @@ class Pattern:
         """Refuse a weight that cannot take the pattern."""
 
     def magnitudes(self, z: Tensor) -> Tensor:
-        """Return the size of each unit, in a shape that broadcasts to z's."""
+        """Return the size of each cell, in a shape that broadcasts to z's."""
         return z.abs()
 
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> float | Tensor:
-        """Return the threshold that applies to each unit."""
+        """Return the threshold that applies to each cell."""
         return threshold
 
     def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
-        """Return z with its units at `new` magnitudes. It may overwrite `new`."""
+        """Return z with its cells at `new` magnitudes. It may overwrite `new`."""
         return new.copysign_(z)
 
     def threshold(self, z: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
-        """Return the firm threshold of z's units."""
+        """Return the firm threshold of z's cells."""
         magnitudes = self.magnitudes(z)
         return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap))
 
@@ -52,7 +52,8 @@ class Lines(Pattern):
             raise ValueError(f"{name} has shape {tuple(shape)}, so no rows or columns; keep it dense with param_groups")
 
     def magnitudes(self, z: Tensor) -> Tensor:
-        axis = int(self.rows == self.transposed)
+        output_axis, input_axis = (1, 0) if self.transposed else (0, 1)
+        axis = output_axis if self.rows else input_axis
         return z.square().sum([other for other in range(z.ndim) if other != axis], keepdim=True).sqrt_()
 
     def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
@@ -66,6 +67,11 @@ class Blocks(Pattern):
     n: int = 2
     m: int = 4
 
+    @property
+    def share(self) -> float:
+        """The share of zeros."""
+        return 1 - self.n / self.m
+
     def check(self, name: str, shape: torch.Size) -> None:
         if len(shape) < 2 or shape[self._axis] % self.m:
             raise ValueError(
@@ -76,18 +82,12 @@ class Blocks(Pattern):
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> Tensor:
         # A block's n largest are never cut, so an infinite threshold gives the pattern itself.
         blocks = self._split(magnitudes)
+        along = self._axis + 1
         if self.m > _NETWORK:
-            edge = blocks.topk(self.n + 1, self._axis + 1).values.select(self._axis + 1, self.n)
+            edge = blocks.topk(self.n + 1, along).values.select(along, self.n)
         else:
-            slices = [blocks.select(self._axis + 1, place) for place in range(self.m)]
-            for done in range(self.m - self.n):  # Each sweep of a bubble sort sets the next smallest aside.
-                edge = slices[done]
-                for other in range(done + 1, self.m):
-                    if done < self.m - self.n - 1:
-                        edge, slices[other] = edge.minimum(slices[other]), edge.maximum(slices[other])
-                    else:
-                        edge = edge.minimum(slices[other])
-        return edge.clamp(max=threshold).unsqueeze(self._axis + 1).expand_as(blocks).reshape(magnitudes.shape)
+            edge = _kth_smallest_slice([blocks.select(along, place) for place in range(self.m)], self.m - self.n)
+        return edge.clamp(max=threshold).unsqueeze(along).expand_as(blocks).reshape(magnitudes.shape)
 
     def winners(self, magnitudes: Tensor) -> Tensor:
         """Return the mask of each block's n largest. Of equals, the later wins."""
@@ -99,7 +99,8 @@ class Blocks(Pattern):
 
     @property
     def _axis(self) -> int:
-        return int(not self.transposed)
+        """The axis of the inputs."""
+        return 0 if self.transposed else 1
 
     def _split(self, values: Tensor) -> Tensor:
         return values.unflatten(self._axis, (-1, self.m))
@@ -121,10 +122,20 @@ def as_share(name: str, value: Any) -> float:
 
 def require_share(name: str, share: float, pattern: Pattern) -> None:
     """Refuse a share of zeros that contradicts the pattern."""
-    if isinstance(pattern, Blocks) and abs(share - (fixed := 1 - pattern.n / pattern.m)) > 1e-3:
-        raise ValueError(
-            f"pattern '{pattern.n}:{pattern.m}' fixes {name} at {fixed:.4g}, got {share}; pass {fixed:.4g}"
-        )
+    if isinstance(pattern, Blocks) and abs(share - pattern.share) > 1e-3:
+        fixed = f"{pattern.share:.4g}"
+        raise ValueError(f"pattern '{pattern.n}:{pattern.m}' fixes {name} at {fixed}, got {share}; pass {fixed}")
+
+
+def _kth_smallest_slice(slices: list[Tensor], k: int) -> Tensor:
+    """Return the k-th smallest of the slices, entry by entry. Each sweep of a bubble sort drops the smallest."""
+    for _ in range(k - 1):
+        smallest, *others = slices
+        slices = []
+        for other in others:
+            slices.append(smallest.maximum(other))
+            smallest = smallest.minimum(other)
+    return reduce(torch.minimum, slices)
 
 
 @cache

@@ -1,1 +1,8 @@
-"""The optimizers and their schedulers. Import them from `torch_spge`."""
+"""The optimizers and their schedulers."""
+
+from .ada_spge import AdaSPGE
+from .mu_scheduler import MuScheduler
+from .sparsity_scheduler import SparsityScheduler
+from .spge import SPGE
+
+__all__ = ["SPGE", "AdaSPGE", "MuScheduler", "SparsityScheduler"]

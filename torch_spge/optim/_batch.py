@@ -28,7 +28,7 @@ class Batch:
     def __init__(self, params: list[Tensor]) -> None:
         self.params = params
         self._sharded = sharding.is_sharded(params[0])
-        self._shapes = self.local(params)
+        self._parts = self.local(params)
 
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return this rank's part of one tensor for each parameter."""
@@ -42,7 +42,7 @@ class Batch:
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """Return views of `joined`, one for each parameter."""
-        return [joined] if len(self._shapes) == 1 else list(_unflatten_dense_tensors(joined, self._shapes))
+        return [joined] if len(self._parts) == 1 else list(_unflatten_dense_tensors(joined, self._parts))
 
     def write_(self, joined: Tensor, *destinations: Sequence[Tensor]) -> None:
         """Copy `joined` into each list of tensors."""
@@ -53,11 +53,13 @@ class Batch:
 
     def each(self, values: Sequence[Any]) -> Any:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
-        if len(values) == 1 or (not isinstance(values[0], Tensor) and len(set(values)) == 1):
+        if len(values) == 1:
             return values[0]
         if not isinstance(values[0], Tensor):
-            values = [self._shapes[0].new_full((), value, dtype=wide(self.params[0].dtype)) for value in values]
-        return torch.cat([value.expand(shape.numel()) for value, shape in zip(values, self._shapes, strict=True)])
+            if len(set(values)) == 1:
+                return values[0]
+            values = [self._parts[0].new_full((), value, dtype=wide(self.params[0].dtype)) for value in values]
+        return torch.cat([value.expand(part.numel()) for value, part in zip(values, self._parts, strict=True)])
 
     def total(self, value: Tensor) -> Tensor:
         """Complete a sum over the batch with the other ranks' parts."""
@@ -94,11 +96,3 @@ def batches(params: Iterable[Tensor]) -> list[Batch]:
         kinds[kind][-1].append(param)
         sizes[kind] += size
     return [Batch(members) for lists in (alone, *kinds.values()) for members in lists]
-
-
-def read(values: Sequence[Tensor]) -> list[float]:
-    """Return scalars as Python floats, waiting for the device once."""
-    if not values:
-        return []
-    device = next((value.device for value in values if not value.is_cpu), values[0].device)
-    return torch.stack([value.to(device, torch.float64) for value in values]).tolist()

@@ -1,21 +1,20 @@
 """The optimizer for sparse networks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._core import checks, sharding
+from .._core import checks
 from .._core.box import Box, project_
-from .._thresholds.patterns import Pattern, as_pattern
-from ._base import CheckedOptimizer, Group, check_bounds, gradients, named, trainable
-from ._batch import Batch, batches, wide
+from ._base import CheckedOptimizer
+from ._batch import Batch
+from ._groups import Group, check_bounds, gradients, named, with_gradient
+from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
 
 __all__ = ["AdaSPGE"]
-
-_LEAST_HALF = 2.0**-24  # float16's smallest positive number.
 
 
 class AdaSPGE(CheckedOptimizer):
@@ -44,7 +43,7 @@ class AdaSPGE(CheckedOptimizer):
     """
 
     # What param_groups says of a group.
-    _counters: ClassVar[Group] = {"sparse": True, "transposed": False, "last": False}
+    _initial: ClassVar[Group] = {"sparse": True, "transposed": False, "last": False}
 
     def __init__(
         self,
@@ -60,7 +59,18 @@ class AdaSPGE(CheckedOptimizer):
         pattern: str | None = None,
         bounds: Box | None = None,
     ) -> None:
-        super().__init__(params, {k: v for k, v in locals().items() if k not in ("self", "params", "__class__")})
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "threshold": threshold,
+            "cap": cap,
+            "damping": damping,
+            "pattern": pattern,
+            "bounds": bounds,
+        }
+        super().__init__(params, defaults)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -72,7 +82,7 @@ class AdaSPGE(CheckedOptimizer):
         for group in self.param_groups:
             _check_options(group)
         for group in self.param_groups:
-            for batch in group_batches(group, [param for param in trainable(group) if param.grad is not None]):
+            for batch in group_batches(group, with_gradient(group)):
                 self._update(group, batch)
         return value
 
@@ -86,7 +96,7 @@ class AdaSPGE(CheckedOptimizer):
 
     def _update(self, group: Group, batch: Batch) -> None:
         lr = float(group["lr"])
-        z = self._latents(group, batch)
+        z = read_latents(self.state, group, batch)
         move = self._adam(group, batch)
         if not lr:
             return
@@ -97,12 +107,15 @@ class AdaSPGE(CheckedOptimizer):
             move.addcmul_(move, cut, value=group["damping"] - 1)
         if group["weight_decay"]:
             move.add_(z, alpha=lr * group["weight_decay"])
-        self._publish(group, batch, project_(z.sub_(move), batch.box(group["bounds"])), threshold)
+        z = project_(z.sub_(move), batch.box(group["bounds"]))
+        write_latents(self.state, group, batch, z, threshold)
 
     def _adam(self, group: Group, batch: Batch) -> Tensor:
         """Advance the moments, and return Adam's move."""
-        states, (beta1, beta2) = [self.state[param] for param in batch.params], group["betas"]
-        means, squares = (batch.local([state[key] for state in states]) for key in ("exp_avg", "exp_avg_sq"))
+        beta1, beta2 = group["betas"]
+        states = [self.state[param] for param in batch.params]
+        means = batch.local([state["exp_avg"] for state in states])
+        squares = batch.local([state["exp_avg_sq"] for state in states])
         grads = batch.local(gradients(batch.params))
         if grads[0].dtype != means[0].dtype:
             grads = batch.split(batch.join(grads))
@@ -119,82 +132,15 @@ class AdaSPGE(CheckedOptimizer):
         denominator = square.rsqrt().reciprocal_().add_(group["eps"] * root)
         return torch.div(mean, denominator, out=denominator).mul_(length)
 
-    def _latents(self, group: Group, batch: Batch) -> Tensor:
-        """Return the joined latents, with the weights that were changed from outside in place of their own."""
-        states = [self._state(group, param) for param in batch.params]
-        x = batch.join(batch.params)
-        if "latent" not in states[0]:
-            return x
-        edited = torch.ne(batch.join([state["written"] for state in states]), x, out=torch.empty_like(x))
-        return batch.join([state["latent"] for state in states]).lerp_(x, edited)
-
-    def _publish(self, group: Group, batch: Batch, z: Tensor, threshold: float | Tensor | None) -> None:
-        """Store the latents, and write their threshold to the parameters."""
-        states = [self.state[param] for param in batch.params]
-        if "latent" not in states[0]:
-            batch.write_(z, batch.params)
-            return
-        batch.write_(z, [state["latent"] for state in states])
-        x = z
-        if threshold is not None:
-            pattern = group_pattern(group)
-            if group["pattern"] is None:
-                x = pattern.threshold(z, threshold, group["cap"])
-            else:
-                x = sharding.share(
-                    pattern.threshold(sharding.assemble(z, batch.params[0]), threshold, group["cap"]), batch.params[0]
-                )
-            if batch.params[0].dtype == torch.float16:  # Rounding must not add zeros.
-                x = x.abs().clamp_(min=_LEAST_HALF).mul_(x.sign())
-        batch.write_(project_(x, batch.box(group["bounds"])), batch.params, [state["written"] for state in states])
-
-    def _state(self, group: Group, param: Tensor) -> dict[str, Any]:
-        state, dtype = self.state[param], wide(param.dtype)
-        if not state:
-            state.update(
-                step=0, exp_avg=torch.zeros_like(param, dtype=dtype), exp_avg_sq=torch.zeros_like(param, dtype=dtype)
-            )
-        if "latent" not in state and (is_pruned(group) or param.dtype != dtype):
-            state.update(latent=param.detach().to(dtype, copy=True), written=param.detach().clone())
-        return state
-
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
         group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
         pattern = group_pattern(group)
-        for name, param in named(group, len(self.param_groups)) if is_pruned(group) else ():
-            if param.requires_grad and param.numel():
-                pattern.check(name, param.shape)
+        if is_pruned(group):
+            for name, param in named(group, len(self.param_groups)):
+                if param.requires_grad and param.numel():
+                    pattern.check(name, param.shape)
         check_bounds(group, hold_zero=is_pruned(group))
-
-
-def group_pattern(group: Group) -> Pattern:
-    """Return the group's pattern."""
-    return as_pattern(group["pattern"], group["transposed"])
-
-
-def is_pruned(group: Group) -> bool:
-    """Whether the group is thresholded. The rows of the last layer are the model's outputs, so they stay."""
-    return bool(group["sparse"]) and not (group["last"] and group["pattern"] == "rows")
-
-
-def group_batches(group: Group, params: Sequence[Tensor]) -> list[Batch]:
-    """Return batches in which each parameter keeps its shape if the pattern needs it."""
-    return [Batch([param]) for param in params] if is_pruned(group) and group["pattern"] else batches(params)
-
-
-def batch_threshold(group: Group, batch: Batch) -> float | Tensor | None:
-    """Return the batch's threshold, or None for none.
-
-    A group holds one threshold, or one for each parameter: as numbers, or as a tensor that is never read.
-    """
-    threshold = group["threshold"] if is_pruned(group) else 0.0
-    if isinstance(threshold, Tensor):
-        threshold = threshold.to(batch.params[0].device, wide(batch.params[0].dtype))
-    if isinstance(threshold, list) or (isinstance(threshold, Tensor) and threshold.ndim):
-        places = {id(param): place for place, param in enumerate(group["params"])}
-        threshold = batch.each([threshold[places[id(param)]] for param in batch.params])
-    return threshold if isinstance(threshold, Tensor) else threshold or None
 
 
 def _check_options(group: Group) -> Group:

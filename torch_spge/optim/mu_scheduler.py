@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .. import step
 from .._core import checks
-from ..losses import SmoothedLoss
+from .._core.devices import read
+from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
-from ._base import check_format, stamped
-from ._batch import read
-from .spge import SPGE, next_extrapolation, require_spge
+from ._format import FORMAT, check_format
+from .spge import SPGE, next_extrapolation, previous_values, require_spge, started_batches
 
 __all__ = ["MuScheduler"]
 
@@ -61,7 +61,7 @@ class MuScheduler:
         if not isinstance(loss, SmoothedLoss):
             raise TypeError(f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses")
         self.mu0 = checks.positive("mu0", mu0)
-        if self.mu0 > loss._largest_mu:
+        if self.mu0 > largest_mu(loss):
             raise ValueError(f"mu0={mu0} would overshoot with {loss!r}, which is no flatter above 1; use mu0 <= 1")
         if kappa is None and loss.kappa and loss.reduction != "mean":
             raise ValueError(
@@ -73,8 +73,10 @@ class MuScheduler:
         self.kappa = checks.number("kappa", loss.kappa if kappa is None else kappa)
         self.mu_min = checks.number("mu_min", mu_min)
         self.loss, self.process_group = loss, process_group
-        self.mu, self.merit, self._value = self.mu0, math.inf, math.nan
-        self._steps, self._seen = 0, self.optimizer.param_groups[0]["steps"]
+        self.mu, self.merit = self.mu0, math.inf
+        self._value = math.nan  # The last value that `step` was given.
+        self._steps = 0  # The H tests so far.
+        self._seen = self.optimizer.param_groups[0]["steps"]  # The optimizer's steps at the last test.
         self._publish()
 
     @property
@@ -96,26 +98,28 @@ class MuScheduler:
             return
 
         def merit(mu_next: float) -> float:
-            weights = (step.inertia(g["last_lr"], self.mu, mu_next, next_extrapolation(g, mu_next)[0]) for g in groups)
-            return (
-                value + penalty + self.kappa * self.mu + sum(w * move for w, move in zip(weights, moves, strict=True))
-            )
+            motion = 0.0
+            for group, move in zip(groups, moves, strict=True):
+                beta_next, _ = next_extrapolation(group, mu_next)
+                motion += step.inertia(group["last_lr"], self.mu, mu_next, beta_next) * move
+            return value + penalty + self.kappa * self.mu + motion
 
         self._steps += 1
         fell = merit(self.mu) - self.merit <= -self.alpha * self.mu**2
         mu_next = self.mu if fell else self.mu0 / self._steps**self.sigma
-        self.merit, self.mu, self._value, self._seen = merit(mu_next), mu_next, value, groups[0]["steps"]
+        self.merit = merit(mu_next)
+        self.mu, self._value, self._seen = mu_next, value, groups[0]["steps"]
         self._publish()
 
     def state_dict(self) -> dict[str, Any]:
         """Return the settings and the progress, as plain numbers."""
-        return stamped({key.lstrip("_"): getattr(self, key) for key in _SAVED})
+        return {"format": FORMAT} | {name.lstrip("_"): getattr(self, name) for name in _SAVED}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict`, and write its mu to the loss and the optimizer."""
         check_format(state_dict, self, self.state_dict())
-        for key in _SAVED:
-            setattr(self, key, state_dict[key.lstrip("_")])
+        for name in _SAVED:
+            setattr(self, name, state_dict[name.lstrip("_")])
         self._publish()
 
     def _publish(self) -> None:
@@ -126,27 +130,33 @@ class MuScheduler:
     def _measure(self, value: Tensor | float) -> tuple[float, float, list[float]]:
         """Return the value, the penalty and each group's `|x - previous|^2`, with one read from the device."""
         groups = self.optimizer.param_groups
+        scalars = [self._averaged(value)]  # Then a count and a move for each batch.
+        owners = []
+        for index, group in enumerate(groups):
+            for batch in started_batches(self.optimizer, group):
+                x = batch.join(batch.params)
+                move = (x - batch.join(previous_values(self.optimizer, batch))).square().sum()
+                count = capped_l1(x, group["v"]) if group["lam"] else torch.zeros_like(move)
+                scalars += batch.total(torch.stack([count, move])).unbind()
+                owners.append(index)
+        loss, *numbers = read(scalars)
+        penalty, moves = 0.0, [0.0] * len(groups)
+        for index, nonzeros, squares in zip(owners, numbers[::2], numbers[1::2], strict=True):
+            penalty += groups[index]["lam"] * nonzeros
+            moves[index] += squares
+        return loss, penalty, moves
+
+    def _averaged(self, value: Tensor | float) -> Tensor:
+        """Return the mean of `value` over the ranks, as a float64 tensor."""
         if not isinstance(value, Tensor):
-            value = checks.number("value", value, -math.inf, math.inf, "[]") if value == value else math.nan
-            value = torch.full((), value, dtype=torch.float64, device=groups[0]["params"][0].device)
+            is_nan = value != value  # That is a run that diverged, which `step` reports.
+            number = math.nan if is_nan else checks.number("value", value, -math.inf, math.inf, "[]")
+            device = self.optimizer.param_groups[0]["params"][0].device
+            value = torch.full((), number, dtype=torch.float64, device=device)
         if value.numel() != 1:
             raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")
         value = value.detach().reshape(()).to(torch.float64, copy=True)
         if self.process_group is not None:
             dist.all_reduce(value, group=self.process_group)
             value /= dist.get_world_size(self.process_group)
-        owners: list[int] = []
-        parts: list[Tensor] = []
-        for index, group in enumerate(groups):
-            for batch in self.optimizer._started(group):
-                x = batch.join(batch.params)
-                move = (x - batch.join(self.optimizer._previous(batch))).square().sum()
-                count = capped_l1(x, group["v"]) if group["lam"] else torch.zeros_like(move)
-                parts += batch.total(torch.stack([count, move])).unbind()
-                owners.append(index)
-        loss, *numbers = read([value, *parts])
-        penalty, moves = 0.0, [0.0] * len(groups)
-        for index, nonzeros, squares in zip(owners, numbers[::2], numbers[1::2], strict=True):
-            penalty += groups[index]["lam"] * nonzeros
-            moves[index] += squares
-        return loss, penalty, moves
+        return value

@@ -1,5 +1,6 @@
 """The schedule of AdaSPGE's threshold."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -9,9 +10,11 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
 from .._thresholds.patterns import Blocks, as_share, require_share
-from ._base import Group, check_format, named, stamped, trainable, unwrap
+from ._format import FORMAT, check_format
+from ._groups import Group, named, trainable, unwrap
+from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
 from ._threshold import Weight, threshold_
-from .ada_spge import AdaSPGE, batch_threshold, group_batches, group_pattern, is_pruned
+from .ada_spge import AdaSPGE
 
 __all__ = ["SparsityScheduler"]
 
@@ -72,7 +75,8 @@ class SparsityScheduler(LRScheduler):
         groups, steps = self._groups(), self.last_epoch + 1
         self._refuse_nan(steps)
         share = self._share(steps)
-        wait = max(min(int((self.end - self.start) * self.total_steps) // _RAMP_UPDATES, _LONGEST_WAIT), 1)
+        ramp_steps = int((self.end - self.start) * self.total_steps)
+        wait = max(min(ramp_steps // _RAMP_UPDATES, _LONGEST_WAIT), 1)
         if share and (share == self.target or steps % wait == 0):
             self._apply(groups, share)
         self.last_epoch = steps
@@ -83,7 +87,7 @@ class SparsityScheduler(LRScheduler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the settings and the step count. The threshold is in the optimizer's state."""
-        return stamped({key: getattr(self, key) for key in _SAVED})
+        return {"format": FORMAT} | {key: getattr(self, key) for key in _SAVED}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict`."""
@@ -95,7 +99,9 @@ class SparsityScheduler(LRScheduler):
         first, last = self.start * self.total_steps, self.end * self.total_steps
         if steps >= int(last + 1e-9):
             return self.target
-        return self.target * (1 - min((last - steps) / (last - first), 1) ** 3) if steps > first else 0.0
+        if steps <= first:
+            return 0.0
+        return self.target * (1 - ((last - steps) / (last - first)) ** 3)
 
     def _groups(self) -> list[Group]:
         groups = [group for group in self.optimizer.param_groups if is_pruned(group) and trainable(group)]
@@ -105,37 +111,53 @@ class SparsityScheduler(LRScheduler):
 
     def _refuse_nan(self, steps: int) -> None:
         for position, group in enumerate(self.optimizer.param_groups):
-            for name, param in named(group, position) if is_pruned(group) else ():
+            if not is_pruned(group):
+                continue
+            for name, param in named(group, position):
                 if param.is_cpu or (steps % _NAN_INTERVAL == 0 and not param.is_meta):
                     total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
-                    if total != total:
+                    if math.isnan(total):
                         raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
     def _apply(self, groups: list[Group], share: float) -> None:
-        optimizer, work, found = self.optimizer, [], {}
+        """Choose the thresholds for this share of zeros, and write the parameters again."""
+        latents, weights = [], {}
         for group in groups:
             pattern = group_pattern(group)
             for batch in group_batches(group, trainable(group)):
-                z = optimizer._latents(group, batch)
-                z = sharding.assemble(z, batch.params[0]) if group["pattern"] else z
-                work.append((group, batch, z))
-                for param, *parts in zip(batch.params, batch.split(z), batch.split(pattern.magnitudes(z)), strict=True):
-                    found[param] = Weight(param, pattern, group["cap"], *parts)
-        rivals: dict[Any, list[Weight]] = defaultdict(list)
+                z = read_latents(self.optimizer.state, group, batch)
+                if group["pattern"]:
+                    z = sharding.assemble(z, batch.params[0])
+                latents.append((group, batch, z))
+                parts = zip(batch.params, batch.split(z), batch.split(pattern.magnitudes(z)), strict=True)
+                for param, latent, magnitudes in parts:
+                    weights[param] = Weight(param, pattern, group["cap"], latent, magnitudes)
+        self._set_thresholds(groups, weights, share)
+        for group, batch, z in latents:
+            if group["pattern"]:
+                z = sharding.share(z, batch.params[0])
+            write_latents(self.optimizer.state, group, batch, z, batch_threshold(group, batch))
+
+    def _set_thresholds(self, groups: list[Group], weights: dict[Tensor, Weight], share: float) -> None:
+        """Give each group its threshold. Each weight competes alone, or with all the others of its pattern."""
+        by_layer = self.scope == "layer"
+        contests: dict[Any, list[Weight]] = defaultdict(list)
         for group in groups:
             for param in trainable(group):
-                rivals[id(param) if self.scope == "layer" else group["pattern"]].append(found[param])
-        thresholds = {}
-        for key, weights in rivals.items():
-            exact = 1 - p.n / p.m if isinstance(p := weights[0].pattern, Blocks) and share == self.target else share
-            threshold = threshold_(weights, exact)
-            thresholds[key] = float(threshold) if weights[0].param.is_cpu else threshold
+                contests[id(param) if by_layer else group["pattern"]].append(weights[param])
+        thresholds = {key: self._threshold(rivals, share) for key, rivals in contests.items()}
         for group in groups:
-            each = [thresholds.get(id(param), 0.0) for param in group["params"]]
-            group["threshold"] = _packed(each) if self.scope == "layer" else thresholds[group["pattern"]]
-        for group, batch, z in work:
-            part = sharding.share(z, batch.params[0]) if group["pattern"] else z
-            optimizer._publish(group, batch, part, batch_threshold(group, batch))
+            if by_layer:
+                group["threshold"] = _packed([thresholds.get(id(param), 0.0) for param in group["params"]])
+            else:
+                group["threshold"] = thresholds[group["pattern"]]
+
+    def _threshold(self, rivals: list[Weight], share: float) -> float | Tensor:
+        pattern = rivals[0].pattern
+        if isinstance(pattern, Blocks) and share == self.target:  # The target may be rounded, as 0.667 for 1:3.
+            share = pattern.share
+        threshold = threshold_(rivals, share)
+        return float(threshold) if rivals[0].param.is_cpu else threshold
 
 
 def _packed(thresholds: list[Any]) -> Any:

@@ -11,8 +11,10 @@ from torch.optim.optimizer import ParamsT
 from .. import step
 from .._core import checks
 from .._core.box import Box
-from ._base import CheckedOptimizer, Group, check_bounds, gradients, trainable, unwrap
-from ._batch import Batch, batches, read
+from .._core.devices import read
+from ._base import CheckedOptimizer
+from ._batch import Batch, batches
+from ._groups import Group, check_bounds, gradients, trainable, unwrap, with_gradient
 
 __all__ = ["SPGE", "stationarity"]
 
@@ -47,7 +49,7 @@ class SPGE(CheckedOptimizer):
     """
 
     # mu is the coming step's. last_mu, last_lr and beta are those of the step just taken.
-    _counters: ClassVar[Group] = {
+    _initial: ClassVar[Group] = {
         "mu": 1.0,
         "last_mu": 1.0,
         "last_lr": 0.0,
@@ -68,52 +70,60 @@ class SPGE(CheckedOptimizer):
         momentum: str | float = "fista",
         restart: str | int | None = "adaptive",
     ) -> None:
-        super().__init__(params, dict(lr=lr, lam=lam, v=v, bounds=bounds, momentum=momentum, restart=restart))  # noqa: C408
+        defaults = {"lr": lr, "lam": lam, "v": v, "bounds": bounds, "momentum": momentum, "restart": restart}
+        super().__init__(params, defaults)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned. The closure is called once, at y."""
         for group in self.param_groups:
             _check_options(group)
-        weights = [next_extrapolation(group, group["mu"]) for group in self.param_groups]
+        extrapolations = [next_extrapolation(group, group["mu"]) for group in self.param_groups]
         value = None
         if closure is not None:
-            with self._extrapolated([beta for beta, _ in weights]), torch.enable_grad():
+            with self._extrapolated([beta for beta, _ in extrapolations]), torch.enable_grad():
                 value = closure()
         overshoots = {}
-        for index, (group, (beta, t)) in enumerate(zip(self.param_groups, weights, strict=True)):
-            tests = self._move(group, beta)
-            group.update(last_mu=group["mu"], last_lr=float(group["lr"]), steps=group["steps"] + 1)
+        for index, (group, (beta, t)) in enumerate(zip(self.param_groups, extrapolations, strict=True)):
+            self._keep_previous(group)
             if group["lr"]:
+                if (overshoot := self._move(group, beta)) is not None:
+                    overshoots[index] = overshoot
                 group.update(beta=beta, t=t)
-            if tests:
-                overshoots[index] = sum(test.to(tests[0].device) for test in tests)
-        uphill = dict(zip(overshoots, read(list(overshoots.values())), strict=True))  # type: ignore[arg-type]
-        for index, group in enumerate(self.param_groups):
-            period = group["restart"]
-            if uphill.get(index, 0) > 0 or (isinstance(period, int) and group["steps"] % period == 0):
-                group.update(t=1.0, restarts=group["restarts"] + 1)
+            group.update(last_mu=group["mu"], last_lr=float(group["lr"]), steps=group["steps"] + 1)
+        self._restart(overshoots)
         return value
 
-    def _move(self, group: Group, beta: float) -> list[Tensor]:
-        """Step the group's parameters, and return the parts of its adaptive restart test."""
-        params = trainable(group)
-        for param in params:
-            if param not in self.state or "previous" not in self.state[param]:
+    def _keep_previous(self, group: Group) -> None:
+        """Give a parameter that is about to move for the first time, or that rests, no momentum."""
+        for param in trainable(group):
+            if "previous" not in self.state.get(param, {}):
                 if param.grad is not None:
                     self.state[param]["previous"] = param.detach().clone()
             elif param.grad is None or not group["lr"]:
-                self.state[param]["previous"].copy_(param)  # It rests, so it has no momentum.
-        tests = []
-        for batch in batches(param for param in params if param.grad is not None and group["lr"]):
-            x, previous = batch.join(batch.params), self._previous(batch)
+                self.state[param]["previous"].copy_(param)
+
+    def _move(self, group: Group, beta: float) -> Tensor | None:
+        """Step the group's parameters, and return its test value for the adaptive restart, if it has one."""
+        overshoot = None
+        for batch in batches(with_gradient(group)):
+            x, previous = batch.join(batch.params), previous_values(self, batch)
             y = step.extrapolate(x, batch.join(previous), beta)
             x_next = _descend(batch, group, x, y, group["lr"] * group["mu"])
             if beta and group["restart"] == "adaptive":
-                tests.append(batch.total(step.overshoot(x, y, x_next)))
+                part = batch.total(step.overshoot(x, y, x_next))
+                overshoot = part if overshoot is None else overshoot + part.to(overshoot.device)
             torch._foreach_copy_(batch.local(previous), batch.local(batch.params))
             batch.write_(x_next, batch.params)
-        return tests
+        return overshoot
+
+    def _restart(self, overshoots: dict[int, Tensor]) -> None:
+        """Drop the momentum of each group that overshot, or whose period is up."""
+        values = dict(zip(overshoots, read(list(overshoots.values())), strict=True))
+        for index, group in enumerate(self.param_groups):
+            period = group["restart"]
+            if values.get(index, 0) > 0 or (isinstance(period, int) and group["steps"] % period == 0):
+                group.update(t=1.0, restarts=group["restarts"] + 1)
 
     @contextmanager
     def _extrapolated(self, betas: list[float]) -> Iterator[None]:
@@ -121,20 +131,16 @@ class SPGE(CheckedOptimizer):
         saved = []
         try:
             for group, beta in zip(self.param_groups, betas, strict=True):
-                for batch in self._started(group) if beta and group["lr"] else ():
+                if not (beta and group["lr"]):
+                    continue
+                for batch in started_batches(self, group):
                     x = batch.join(batch.params).clone()
                     saved.append((batch, x))
-                    batch.write_(step.extrapolate(x, batch.join(self._previous(batch)), beta), batch.params)
+                    batch.write_(step.extrapolate(x, batch.join(previous_values(self, batch)), beta), batch.params)
             yield
         finally:
             for batch, x in saved:
                 batch.write_(x, batch.params)
-
-    def _started(self, group: Group) -> list[Batch]:
-        return batches(param for param in trainable(group) if self.state.get(param))
-
-    def _previous(self, batch: Batch) -> list[Tensor]:
-        return [self.state[param]["previous"] for param in batch.params]
 
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
@@ -160,7 +166,7 @@ def stationarity(optimizer: SPGE, closure: Callable[[], Any]) -> float:
         squares = []
         with torch.no_grad():
             for group in optimizer.param_groups:
-                for batch in batches(param for param in trainable(group) if param.grad is not None):
+                for batch in batches(with_gradient(group)):
                     x = batch.join(batch.params)
                     squares.append(batch.total((x - _descend(batch, group, x, x, 1.0)).square().sum()))
         return sum(read(squares)) ** 0.5
@@ -173,6 +179,16 @@ def next_extrapolation(group: Group, mu: float) -> tuple[float, float]:
     """Return beta and t for the group's coming step, were it taken with `mu`."""
     last_mu = group["last_mu"] if group["steps"] else mu  # The paper starts from mu_{-1} = mu_0.
     return step.extrapolation(group["t"], mu / last_mu, group["momentum"])
+
+
+def started_batches(optimizer: SPGE, group: Group) -> list[Batch]:
+    """Return the group's parameters that have taken a step, in batches."""
+    return batches(param for param in trainable(group) if optimizer.state.get(param))
+
+
+def previous_values(optimizer: SPGE, batch: Batch) -> list[Tensor]:
+    """Return what the batch's parameters held before their last step."""
+    return [optimizer.state[param]["previous"] for param in batch.params]
 
 
 def require_spge(optimizer: Any) -> SPGE:

@@ -2,16 +2,16 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._core import sharding
-from .._core.progress import progress_bar
+from .._core.progress import checked_progress, progress_bar
+from .._core.recorder import Recorder, checked_recorder
 from .._thresholds.patterns import as_pattern
-from ..monitoring import TensorBoardLogger, require_logger
 from ._calls import as_calls
 from ._grams import as_groups
 from ._layer_solver import check_request, sample_ridge, solve_layer
@@ -26,7 +26,7 @@ def prune_model(
     *,
     pattern: str | None = None,
     exclude: Iterable[str] = (),
-    logger: TensorBoardLogger | None = None,
+    logger: Recorder | None = None,
     progress: bool | None = None,
 ) -> nn.Module:
     """Prune each linear and convolution layer in place so that its outputs change least, and return the model.
@@ -51,7 +51,8 @@ def prune_model(
         32
     """
     sparsity, kind = check_request(sparsity, pattern)
-    layers, logger = find_layers(model, exclude), require_logger(logger)
+    layers, logger = find_layers(model, exclude), checked_recorder(logger)
+    checked_progress(progress)
     if not layers:
         raise ValueError(
             f"model ({type(model).__name__}) has no linear or convolution weight left; check exclude={exclude!r}"
@@ -66,8 +67,7 @@ def prune_model(
         )
     calls = as_calls(model, batches, next(model.parameters()).device)
     if logger is not None:
-        logger._describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
-    bar = progress_bar(progress, "prune", " layers", len(layers))
+        logger.describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
 
     def prune(layer: Layer, gram: Tensor) -> None:
         if not gram.isfinite().all():
@@ -80,7 +80,7 @@ def prune_model(
         if bar is not None:
             bar.update()
 
-    with nullcontext() if bar is None else bar, _inference(model):
+    with progress_bar(progress, "prune", " layers", len(layers)) as bar, _inference(model):
         pruned = visit_layers(model, calls, Trace(model, calls, layers), prune)
     if missed := [layer.name for layer in layers if layer not in pruned]:
         warnings.warn(
@@ -106,9 +106,9 @@ def _inference(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def _log(logger: TensorBoardLogger, layer: Layer, dense: Tensor, sparse: Tensor, gram: Tensor, weight: Tensor) -> None:
+def _log(logger: Recorder, layer: Layer, dense: Tensor, sparse: Tensor, gram: Tensor, weight: Tensor) -> None:
     dense = dense.to(gram.dtype)
     lost, whole = (float(((x @ gram) * x).sum()) for x in (sparse - dense, dense))
     measures = {"error": lost / whole if whole else 0.0, "sparsity": 1 - int(sparse.count_nonzero()) / sparse.numel()}
     scalars = {tag: value for name, value in measures.items() for tag in (f"{name}/{layer.name}", f"prune/{name}")}
-    logger._record(scalars, {layer.name: weight})
+    logger.record(scalars, {layer.name: weight})

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..monitoring import TensorBoardLogger
+from .._core.recorder import Recorder
 from ._problem import Fit, Problem
 
 _HISTOGRAM_INTERVAL = 10  # Records between histograms.
@@ -17,7 +17,7 @@ class Watch:
         exhausted: Whether a search wanted more steps than were left.
     """
 
-    def __init__(self, problem: Problem, max_iter: int, logger: TensorBoardLogger | None, bar: Any) -> None:
+    def __init__(self, problem: Problem, max_iter: int, logger: Recorder | None, bar: Any) -> None:
         self.problem, self.max_iter, self.logger, self.bar = problem, max_iter, logger, bar
         self.steps = self.restarts = self._records = 0
         self.exhausted = False
@@ -52,7 +52,7 @@ class Watch:
             "solve/nonzeros": nonzeros,
             "solve/n_iter": self.steps,
         }
-        self.logger._record(scalars, {"x": values} if last or self._records % _HISTOGRAM_INTERVAL == 0 else {})
+        self.logger.record(scalars, {"x": values} if last or self._records % _HISTOGRAM_INTERVAL == 0 else {})
         self._records += 1
 
     def user_loss(self, loss: float) -> float:

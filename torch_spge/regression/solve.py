@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from threading import current_thread, main_thread
 from typing import Any
 
@@ -12,8 +12,8 @@ from .._core import checks
 from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
+from .._core.recorder import Recorder, checked_recorder
 from ..losses import CensoredLoss, SmoothedLoss
-from ..monitoring import TensorBoardLogger, require_logger
 from ._arguments import Arguments, as_sizes
 from ._matrix import Matrix
 from ._problem import Fit, Problem
@@ -47,7 +47,7 @@ def solve(
     x0: Any = None,
     max_iter: int = MAX_ITER,
     tol: float = TOL,
-    logger: TensorBoardLogger | None = None,
+    logger: Recorder | None = None,
     progress: bool | None = None,
     process_group: Any = None,
 ) -> Solution:
@@ -107,7 +107,7 @@ def solve_path(
     x0: Any = None,
     max_iter: int = MAX_ITER,
     tol: float = TOL,
-    logger: TensorBoardLogger | None = None,
+    logger: Recorder | None = None,
     progress: bool | None = None,
     process_group: Any = None,
 ) -> list[Solution]:
@@ -129,7 +129,7 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
     logger = given["logger"]
 
     def check() -> tuple[dict[str, Any], Arguments]:
-        require_logger(logger)
+        checked_recorder(logger)
         checks.choice("progress", given["progress"], (None, True, False))
         return size(), Arguments.check(given)
 
@@ -139,9 +139,8 @@ def _run(size: Callable[[], dict[str, Any]], fit: Callable[..., list[Fit]], give
         if logger is not None:
             settings = {name: getattr(arguments, name) for name in ("intercept", "max_iter", "tol")}
             shape = {"rows": problem.rows.count, "columns": problem.n}
-            logger._describe({"loss_function": repr(arguments.loss)} | sizes | settings | shape)
-        bar = progress_bar(given["progress"], "solve", " steps")
-        with nullcontext() if bar is None else bar:
+            logger.describe({"loss_function": repr(arguments.loss)} | sizes | settings | shape)
+        with progress_bar(given["progress"], "solve", " steps") as bar:
             watch = Watch(problem, arguments.max_iter, logger, bar)
             fits = fit(problem, watch, None if arguments.x0 is None else problem.point(arguments.x0), **sizes)
             watch.fitted(fits[-1], last=True)

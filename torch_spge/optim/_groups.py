@@ -1,0 +1,61 @@
+"""Reading an optimizer's parameter groups."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core.box import checked_box, require_zero
+
+Group = dict[str, Any]
+
+
+def unwrap(optimizer: Any) -> Any:
+    """Return the optimizer inside a trainer's wrapper, such as Lightning's or Accelerate's."""
+    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+def trainable(group: Group) -> list[Tensor]:
+    """Return the group's parameters that are neither frozen nor empty."""
+    return [param for param in group["params"] if param.requires_grad and param.numel()]
+
+
+def with_gradient(group: Group) -> list[Tensor]:
+    """Return the group's parameters that a step moves."""
+    return [param for param in trainable(group) if param.grad is not None]
+
+
+def gradients(params: Iterable[Tensor]) -> list[Tensor]:
+    """Return the dense gradients of the parameters that have one."""
+    found = (param.grad for param in params)
+    return [grad if grad.layout == torch.strided else grad.to_dense() for grad in found if grad is not None]
+
+
+def named(group: Group, position: int) -> list[tuple[str, Tensor]]:
+    """Return the parameters of the group at `position` with their names, or with numbers if they have none."""
+    names = group.get("param_names") or group.get("layer_names")
+    if not names:
+        names = [f"group{position}.{index}" for index in range(len(group["params"]))]
+    return list(zip(names, group["params"], strict=True))
+
+
+def check_bounds(group: Group, *, hold_zero: bool) -> None:
+    """Check a group's box against its parameters, and replace it with our own copy."""
+    box = group["bounds"] = checked_box(group["bounds"])
+    if hold_zero:
+        require_zero(box)
+    for bound in box or ():
+        for param in group["params"]:
+            if isinstance(bound, Tensor) and not _broadcasts(bound.shape, param.shape):
+                raise ValueError(
+                    f"bounds of shape {tuple(bound.shape)} do not broadcast to a parameter of shape "
+                    f"{tuple(param.shape)}; give that parameter a group of its own"
+                )
+
+
+def _broadcasts(shape: torch.Size, onto: torch.Size) -> bool:
+    sizes = zip(reversed(shape), reversed(onto), strict=False)
+    return len(shape) <= len(onto) and all(size in (1, wanted) for size, wanted in sizes)
