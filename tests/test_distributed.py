@@ -17,7 +17,7 @@ from examples.benchmarks.ranks import local_ranks
 from tests.optim.rig import Rig, network
 from tests.oracles import events, planted, series
 from torch_spge import TensorBoardLogger, losses, pruning, solve, solve_path
-from torch_spge.regression._rows import GroupRanks, Ranks
+from torch_spge.regression._data.ranks import GroupRanks, Ranks
 
 
 @pytest.fixture(scope="module")

@@ -21,9 +21,10 @@ except ImportError as error:
 from . import losses
 from ._core import checks
 from .monitoring import TensorBoardLogger
-from .regression._arguments import as_loss, as_sizes, as_weights
-from .regression._inputs import as_matrix, as_vector, is_frame, require_finite_matrix
-from .regression._matrix import Matrix, from_numpy
+from .regression._arguments import as_loss, as_sizes
+from .regression._data.arrays import from_numpy, is_frame
+from .regression._data.inputs import as_matrix, as_vector, as_weights, require_finite_matrix
+from .regression._data.matrix import Matrix
 from .regression.solution import Solution, linear_score
 from .regression.solve import MAX_ITER, TOL, solve, solve_path
 
@@ -194,7 +195,6 @@ class L0RegressorCV(_L0Regression):
         matrix, y = self._matrix(X), self._target(y)
         target, options = as_vector("y", y, matrix), self._options(offset=offset)
         weights = as_weights(1.0 if sample_weight is None else _host(sample_weight), matrix)
-        assert weights is not None
         splits = list(check_cv(self.cv).split(np.empty((matrix.m, 1)), y))
         sizes = self._sizes(matrix, target, options | {"sample_weight": sample_weight})
         table, masses = [], []

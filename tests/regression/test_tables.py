@@ -12,7 +12,7 @@ import torch
 
 from tests.oracles import piecewise_minimum, planted, support, with_ones
 from torch_spge import lipschitz, losses, solve
-from torch_spge.regression import _matrix
+from torch_spge.regression._data import dense
 
 A, b, x = planted()
 A = np.round(3 * A)
@@ -51,6 +51,7 @@ FORMS = {
     "requires grad": lambda: torch.tensor(A, requires_grad=True),
     "pandas": lambda: pd.DataFrame(A, columns=NAMES),
     "nullable": lambda: pd.DataFrame(A).convert_dtypes(),
+    "repeated names": lambda: pd.DataFrame(A).convert_dtypes().set_axis(["same"] * 40, axis=1),
     "polars": lambda: pl.DataFrame(A, schema=NAMES).with_columns(pl.col("c1").cast(pl.Int32)),
     "csr": lambda: scipy.sparse.csr_array(A),
     "lil": lambda: scipy.sparse.lil_matrix(A.astype(int)),
@@ -63,8 +64,8 @@ FORMS = {
 @pytest.fixture(params=["whole", "blocks"])
 def blocks(request, monkeypatch):
     if request.param == "blocks":
-        monkeypatch.setattr(_matrix, "_SMALL", 0)
-        monkeypatch.setattr(_matrix, "_BLOCK", 9 * 80)
+        monkeypatch.setattr(dense, "_SMALL", 0)
+        monkeypatch.setattr(dense, "_BLOCK", 9 * 80)
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

@@ -14,8 +14,8 @@ from torch import Tensor
 from .. import losses
 from .._core import checks
 from .._core.box import checked_box, closed
-from ._inputs import as_matrix, as_vector
-from ._matrix import Matrix
+from ._data.inputs import as_matrix, as_vector, as_weights, refuse_rows
+from ._data.matrix import Matrix
 
 _LOSSES = {
     "l1": losses.L1Loss,
@@ -63,7 +63,7 @@ class Arguments:
             loss=loss,
             target=target,
             offset=torch.zeros_like(target) if offset is None else as_vector("offset", offset, matrix, scalar=True),
-            weights=as_weights(options["sample_weight"], matrix),
+            weights=None if options["sample_weight"] is None else as_weights(options["sample_weight"], matrix),
             intercept=intercept,
             box=_box(options["bounds"], matrix, keep),
             keep=keep,
@@ -98,15 +98,6 @@ def as_loss(loss: Any) -> losses.SmoothedLoss:
     return _LOSSES[loss]()
 
 
-def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor | None:
-    """Return a weight of 0 or more for each row, or None."""
-    if sample_weight is None:
-        return None
-    weights = as_vector("sample_weight", sample_weight, matrix, scalar=True)
-    _refuse(weights < 0, weights, "sample_weight must not be negative", "use 0 to leave a row out")
-    return weights
-
-
 def as_sizes(n_nonzero: Any) -> list[int]:
     """Return a list of sizes that is not empty."""
     iterable = isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0
@@ -117,20 +108,16 @@ def as_sizes(n_nonzero: Any) -> list[int]:
 
 def _target(target: Tensor, loss: losses.SmoothedLoss) -> Tensor:
     if isinstance(loss, losses.CensoredLoss):
-        _refuse(target < 0, target, "b must not be negative with the censored loss", "shift b so that it is cut at 0")
+        refuse_rows(
+            target < 0, target, "b must not be negative with the censored loss", "shift b so that it is cut at 0"
+        )
     if type(loss) in (losses.HingeLoss, losses.LogisticLoss):
         wrong = (target.abs() != 1) & (target != 0)
         if (target == -1).any():
             wrong |= target == 0
-        _refuse(wrong, target, "b must hold two classes, as 0/1, -1/1 or booleans", "L0Classifier takes any labels")
+        refuse_rows(wrong, target, "b must hold two classes, as 0/1, -1/1 or booleans", "L0Classifier takes any labels")
         return (target > 0).double() * 2 - 1
     return target
-
-
-def _refuse(wrong: Tensor, values: Tensor, rule: str, way_out: str) -> None:
-    if wrong.any():
-        row = int(wrong.nonzero()[0])
-        raise ValueError(f"{rule}, got {float(values[row])} at row {row}; {way_out}")
 
 
 def _box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:

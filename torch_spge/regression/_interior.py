@@ -8,9 +8,9 @@ Those two products are the smoothing here, and they fall to the tolerance in abo
 import torch
 from torch import Tensor
 
+from ._data.rows import Rows
 from ._linear import collect, combine, factorise_
 from ._objective import Kinked
-from ._rows import Rows
 
 _MOST_STEPS = 100
 _MOST_MAJORISERS = 20  # Convex problems in turn for the censored loss. Two or three is usual.

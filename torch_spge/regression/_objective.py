@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import losses
-from ._rows import Rows
+from ._data.rows import Rows
 
 _MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 _LEAST_MU = 1e-6  # In units of the target's spread. The float32 search resolves no less.

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ._arguments import Arguments
-from ._design import Design
+from ._data.design import Design
+from ._data.ranks import Ranks
+from ._data.rows import Rows
 from ._objective import Squared, objective_type
-from ._rows import Ranks, Rows
 
 _SMALL = 2**23  # Entries of A up to which a copy of any number of its columns is of no concern.
 _NARROW = 40  # Units up to which a search for the very best subset is cheap enough to be the rule.

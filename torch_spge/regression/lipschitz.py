@@ -8,8 +8,8 @@ import torch
 from .._core.precision import full_precision
 from ..losses import SmoothedLoss
 from ._arguments import as_loss
-from ._inputs import as_matrix, as_vector, require_finite_matrix
-from ._matrix import Matrix
+from ._data.inputs import as_matrix, as_vector, require_finite_matrix
+from ._data.matrix import Matrix
 
 __all__ = ["lipschitz"]
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._inputs import as_matrix, as_vector, require_finite_matrix
-from ._matrix import Matrix
+from ._data.inputs import as_matrix, as_vector, require_finite_matrix
+from ._data.matrix import Matrix
 
 __all__ = ["Solution"]
 

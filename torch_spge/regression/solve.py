@@ -15,9 +15,9 @@ from .._core.progress import progress_bar
 from .._core.recorder import Recorder, checked_recorder
 from ..losses import CensoredLoss, SmoothedLoss
 from ._arguments import Arguments, as_sizes
-from ._matrix import Matrix
+from ._data.matrix import Matrix
+from ._data.ranks import GroupRanks, Ranks
 from ._problem import Fit, Problem
-from ._rows import GroupRanks, Ranks
 from ._sizes import choose, path
 from ._subset import best_subset
 from ._watch import Watch

@@ -1,4 +1,4 @@
-"""Reductions over the rows of a problem, in one process or across several."""
+"""Reductions across the processes that share the rows."""
 
 import math
 from collections.abc import Callable
@@ -35,7 +35,10 @@ class Ranks:
         return work()
 
     def median(self, values: Tensor, shares: Tensor, equal: bool) -> Tensor:
-        """Return the least value with half the weight at or below it. NaNs are left out; none left gives NaN."""
+        """Return the least value with half the weight at or below it. `equal` promises that all shares are equal.
+
+        NaNs are left out; none left gives NaN.
+        """
         if equal:
             return values.nanmedian()
         values, mass = _sorted_mass(values, shares)
@@ -75,11 +78,12 @@ class GroupRanks(Ranks):
             if isinstance(report, str):
                 raise ValueError(f"on rank {rank}: {report}")
         for rank, report in enumerate(reports):
-            for name in (name for name in report if report[name] != reports[0][name]):
-                raise ValueError(
-                    f"{name} must be the same on every rank, got {reports[0][name]} on rank 0 "
-                    f"and {report[name]} on rank {rank}"
-                )
+            for name, value in report.items():
+                if value != reports[0][name]:
+                    raise ValueError(
+                        f"{name} must be the same on every rank, got {reports[0][name]} on rank 0 "
+                        f"and {value} on rank {rank}"
+                    )
         return result
 
     def median(self, values: Tensor, shares: Tensor, equal: bool) -> Tensor:
@@ -105,51 +109,7 @@ class GroupRanks(Ranks):
         packed = values.contiguous()
         if packed.numel():
             dist.all_reduce(packed, operation, self._group)
-        return packed if packed is values else values.copy_(packed)
-
-
-class Rows:
-    """This rank's rows of positive weight.
-
-    Attributes:
-        kept: Their positions in A, or None for all.
-        shares: Their weights, which add up to 1 over all ranks.
-        count: The number of rows on all ranks.
-        effective: The number of equal rows that would give as precise a mean.
-    """
-
-    def __init__(self, ranks: Ranks, m: int, weights: Tensor | None, device: torch.device) -> None:
-        self.ranks, self.weighted = ranks, weights is not None
-        self.kept = None if weights is None or bool(weights.all()) else weights.nonzero()[:, 0]
-        if weights is None:
-            weights = torch.ones(m, dtype=torch.float64, device=device)
-        else:
-            weights = self.select(weights) / self.largest(weights)
-        sums = torch.stack([weights.new_full((), len(weights)), weights.sum(), weights.square().sum()])
-        count, total, squares = ranks.sum_(sums).tolist()
-        if not count:
-            raise ValueError(
-                "sample_weight is all zero; give at least one row a positive weight"
-                if self.weighted
-                else "A has no rows (0 samples); pass at least one"
-            )
-        self.count, self.effective, self.shares = int(count), total**2 / squares, weights / total
-
-    def select(self, values: Tensor) -> Tensor:
-        """Return the kept rows of `values`, whose last dimension runs over A's rows."""
-        return values if self.kept is None else values.index_select(-1, self.kept)
-
-    def mean(self, values: Tensor) -> Tensor:
-        """Return the weighted mean over the last dimension."""
-        return self.ranks.sum_(values @ self.shares)
-
-    def largest(self, values: Tensor) -> Tensor:
-        """Return the maximum over the last dimension, or 0 on a rank without rows."""
-        return self.ranks.max_(values.amax(-1) if values.shape[-1] else values.sum(-1))
-
-    def median(self, values: Tensor) -> Tensor:
-        """Return the weighted median of the values that are not NaN."""
-        return self.ranks.median(values, self.shares, not self.weighted)
+        return values if packed is values else values.copy_(packed)
 
 
 def _sorted_mass(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

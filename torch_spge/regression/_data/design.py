@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ._inputs import require_finite
-from ._matrix import Matrix
-from ._rows import Rows
+from .inputs import require_finite
+from .matrix import Matrix
+from .rows import Rows
 
 _GATHER = 2**21  # Entries gathered at a time to measure columns again.
 _DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
@@ -27,7 +27,8 @@ class Design:
         mean = first if intercept else torch.zeros_like(first)
         variance = second - mean.square()
         info = torch.finfo(matrix.dtype)
-        trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | (second + first.abs() == 0)
+        all_zero = second + first.abs() == 0
+        trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | all_zero
         if not trusted.all():
             for index in (~trusted).nonzero()[:, 0].split(max(_GATHER // rows.count, 1)):
                 mean[index], variance[index] = self._measure(index)
@@ -39,7 +40,8 @@ class Design:
         block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
         block = block.to(torch.promote_types(block.dtype, dtype))
         if self.intercept:
-            block.sub_(self.mean[index].to(block.dtype)[:, None])[0] = 1
+            block.sub_(self.mean[index].to(block.dtype)[:, None])
+            block[0] = 1
         return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
 
     def correlate(self, vectors: Tensor) -> Tensor:
@@ -54,8 +56,9 @@ class Design:
         first, second = self._moments(weights)
         mean, total = self.mean[:-1], self.rows.ranks.sum_(weights.sum())
         squares = second - 2 * mean * first + mean.square() * total
-        lost = ~(squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps))
-        return torch.where(lost, total, squares * self.factor[:-1].square())
+        trusted = squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps)
+        # A standardised column's squares average 1, so the total weight is a fair guess at a sum that cancelled.
+        return torch.where(trusted, squares * self.factor[:-1].square(), total)
 
     def _moments(self, weights: Tensor | None) -> Tensor:
         return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self._spread(weights)))
@@ -68,9 +71,10 @@ class Design:
         if not self.intercept:
             return block.new_zeros(len(index)), self.rows.mean(block.square_())
         mean = self.rows.mean(block)
-        error = self.rows.mean(block.sub_(mean[:, None]))
+        error = self.rows.mean(block.sub_(mean[:, None]))  # What rounding left of the mean.
         variance = self.rows.mean(block.sub_(error[:, None]).square_())
-        return mean + error, variance * (variance.sqrt() > mean.abs() * torch.finfo(torch.float64).eps)
+        varies = variance.sqrt() > mean.abs() * torch.finfo(torch.float64).eps
+        return mean + error, variance * varies
 
     def _spread(self, values: Tensor) -> Tensor:
         """Return values for all of A's rows, with 0 for those of no weight."""

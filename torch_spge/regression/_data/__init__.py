@@ -1,0 +1,1 @@
+"""The table, whatever its storage, and sums over its rows, wherever they lie."""

@@ -1,0 +1,93 @@
+"""A dense matrix, in memory or mapped from disk."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .arrays import from_numpy
+from .matrix import Matrix
+
+_SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
+_BLOCK = 2**15  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
+_LEAST_LINES = 8  # Rows or columns in a block, however long they are.
+_DEVICE_BLOCK = 2**24  # Elsewhere, enough to hide the cost of a launch.
+
+
+class DenseMatrix(Matrix):
+    """A tensor or a NumPy array. What BLAS cannot read in place, or what lies on disk, is read block by block."""
+
+    def __init__(self, source: Tensor | np.ndarray) -> None:
+        if isinstance(source, Tensor):
+            super().__init__(tuple(source.shape), source.dtype, source.device)
+            strides: list[float] = list(source.stride())
+            readable = source.dtype == self.dtype
+        else:
+            dtype = from_numpy(np.empty(0, source.dtype)).dtype
+            super().__init__(source.shape, dtype, torch.device("cpu"))
+            strides = [stride / source.itemsize for stride in source.strides]
+            same_bytes = source.dtype.isnative and source.itemsize == dtype.itemsize
+            readable = dtype == self.dtype and same_bytes and not isinstance(source, np.memmap)
+        self._by_rows = abs(strides[0]) >= abs(strides[1])
+        self._direct = (readable and min(strides) == 1) or self.entries <= _SMALL
+        self._source: Any = self._load(source) if self._direct else source
+
+    def moments(self, weights: Tensor | None) -> Tensor:
+        result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
+        if weights is not None:
+            for rows, columns, block in self._blocks():
+                own = weights[rows].to(self.dtype)
+                result[:, columns].add_(torch.stack([own @ block, own @ block.square()]))
+        elif not self._by_rows:
+            for _, columns, block in self._blocks():
+                result[0, columns] = block.sum(0)
+                result[1, columns] = torch.linalg.vector_norm(block, dim=0).square()
+        elif self.m:
+            # A sum down the rows is slow, so whole blocks are added up first, in cache.
+            blocks = (block for _, _, block in self._blocks())
+            sums = next(blocks).clone()
+            squares = sums.square()
+            for block in blocks:
+                sums[: len(block)].add_(block)
+                squares[: len(block)].addcmul_(block, block)
+            result[0], result[1] = sums.sum(0), squares.sum(0)
+        return result
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        if self._direct:
+            return vectors @ self._source
+        result = vectors.new_zeros(len(vectors), self.n)
+        for rows, columns, block in self._blocks():
+            result[:, columns].add_(vectors[:, rows] @ block)
+        return result
+
+    def times(self, x: Tensor) -> Tensor:
+        result = x.new_zeros(self.m)
+        for rows, columns, block in self._blocks():
+            result[rows].addmv_(block, x[columns])
+        return result
+
+    def columns(self, index: Tensor) -> Tensor:
+        if not isinstance(self._source, Tensor):
+            return self._load(self._source.T[index.numpy()])
+        if self._by_rows:  # Read memory in its own order.
+            return self._source.gather(1, index.expand(self.m, -1)).to(self.dtype).T
+        return self._source.T.index_select(0, index).to(self.dtype)
+
+    def to(self, device: torch.device) -> Matrix:
+        return DenseMatrix(self._load(self._source).to(device))
+
+    def _blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
+        """Yield pieces that are contiguous in memory, each with its rows and its columns."""
+        length, width = (self.m, self.n) if self._by_rows else (self.n, self.m)
+        entries = _BLOCK * torch.get_num_threads() if self.device.type == "cpu" else _DEVICE_BLOCK
+        size = max(entries // max(width, 1), _LEAST_LINES)
+        for start in range(0, length, size):
+            part = slice(start, start + size)
+            rows, columns = (part, slice(None)) if self._by_rows else (slice(None), part)
+            yield rows, columns, self._load(self._source[rows, columns])
+
+    def _load(self, part: Any) -> Tensor:
+        return (part if isinstance(part, Tensor) else from_numpy(part)).to(self.dtype)

@@ -1,0 +1,103 @@
+"""Turning tables and vectors, as people have them, into a Matrix and tensors. Nothing here changes its argument."""
+
+import math
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import as_array, from_numpy, is_frame
+from .dense import DenseMatrix
+from .matrix import Matrix
+from .sparse import SparseMatrix
+
+
+def as_matrix(A: Any) -> Matrix:
+    """Return the Matrix of a tensor, an array, a sparse matrix, a frame or a list of rows."""
+    if isinstance(A, Matrix):
+        return A
+    if isinstance(A, Tensor):
+        _require_real_table(A, A.is_complex())
+        return DenseMatrix(A.detach()) if A.layout == torch.strided else SparseMatrix.from_torch(A.detach())
+    scipy = sys.modules.get("scipy.sparse")  # No such matrix can exist before it is imported.
+    if scipy is not None and scipy.issparse(A):
+        _require_real_table(A, A.dtype.kind == "c")
+        return SparseMatrix.from_scipy(A)
+    array = as_array("A", A)
+    _require_real_table(array, array.dtype.kind == "c")
+    matrix = DenseMatrix(array)
+    if is_frame(A):
+        matrix.names = list(A.columns)
+    return matrix
+
+
+def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scalar: bool = False) -> Tensor:
+    """Return one finite float64 for each row, or each column, of A. Rows go by position.
+
+    With `scalar`, one number may stand for all.
+    """
+    length = matrix.m if per == "row" else matrix.n
+    if isinstance(values, Tensor):
+        if values.device != matrix.device and values.ndim:
+            raise ValueError(f"A is on {matrix.device} but {name} is on {values.device}; move one with .to(device)")
+        vector = values.detach()
+    else:
+        vector = from_numpy(as_array(name, values))
+    if vector.is_complex():
+        raise ValueError(f"{name} must be real, got {vector.dtype}; fit the real and imaginary parts one by one")
+    if scalar and not vector.ndim:
+        vector = vector.expand(length)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must have one value per {per} of A, shape ({length},), got {tuple(vector.shape)}")
+    if len(vector) != length:
+        raise ValueError(f"A has {length} {per}s but {name} has {len(vector)} values; pass one for each {per}")
+    vector = vector.to(matrix.device, torch.float64)
+    if not (finite := vector.isfinite()).all():
+        position = int((~finite).nonzero()[0])
+        raise _not_finite(name, float(vector[position]), f"{per} {position}")
+    return vector
+
+
+def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:
+    """Return a weight of 0 or more for each row."""
+    weights = as_vector("sample_weight", sample_weight, matrix, scalar=True)
+    refuse_rows(weights < 0, weights, "sample_weight must not be negative", "use 0 to leave a row out")
+    return weights
+
+
+def refuse_rows(wrong: Tensor, values: Tensor, rule: str, way_out: str) -> None:
+    """Raise an error with the first row that is `wrong` and its value, if there is one."""
+    if wrong.any():
+        row = int(wrong.nonzero()[0])
+        raise ValueError(f"{rule}, got {float(values[row])} at row {row}; {way_out}")
+
+
+def require_finite_matrix(matrix: Matrix) -> None:
+    """Refuse a matrix with a missing or infinite entry. A solve finds them from its column statistics instead."""
+    sums, _ = matrix.moments(None)
+    for index in (~sums.isfinite()).nonzero():
+        require_finite(matrix, index, matrix.columns(index))
+
+
+def require_finite(matrix: Matrix, index: Tensor, columns: Tensor) -> None:
+    """Refuse the first entry of some gathered columns that is not finite."""
+    if not (finite := columns.isfinite()).all():
+        column, row = (~finite).nonzero()[0].tolist()
+        raise _not_finite("A", float(columns[column, row]), f"row {row}, {matrix.label(int(index[column]))}")
+
+
+def _require_real_table(A: Any, is_complex: bool) -> None:
+    if A.ndim != 2 or not A.shape[1]:
+        raise ValueError(
+            f"A must have rows and at least one column, got shape {tuple(A.shape)}; for one column use reshape(-1, 1)"
+        )
+    if is_complex:
+        raise ValueError(f"A must be real, got {A.dtype}; put the real and imaginary parts in columns of their own")
+
+
+def _not_finite(name: str, value: float, place: str) -> ValueError:
+    what = "a missing value (NaN)" if math.isnan(value) else f"an infinite value ({value})"
+    return ValueError(f"{name} has {what} at {place}; fill it in or drop it")

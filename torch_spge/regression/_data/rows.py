@@ -1,0 +1,50 @@
+"""The rows that count, their weights, and means over them."""
+
+import torch
+from torch import Tensor
+
+from .ranks import Ranks
+
+
+class Rows:
+    """This rank's rows of positive weight.
+
+    Attributes:
+        kept: Their positions in A, or None for all.
+        shares: Their weights, which add up to 1 over all ranks.
+        count: The number of rows on all ranks.
+        effective: The number of equal rows that would give as precise a mean.
+    """
+
+    def __init__(self, ranks: Ranks, m: int, weights: Tensor | None, device: torch.device) -> None:
+        self.ranks, self.weighted = ranks, weights is not None
+        self.kept = None if weights is None or bool(weights.all()) else weights.nonzero()[:, 0]
+        if weights is None:
+            weights = torch.ones(m, dtype=torch.float64, device=device)
+        else:
+            weights = self.select(weights) / self.largest(weights)
+        sums = torch.stack([weights.new_full((), len(weights)), weights.sum(), weights.square().sum()])
+        count, total, squares = ranks.sum_(sums).tolist()
+        if not count and self.weighted:
+            raise ValueError("sample_weight is all zero; give at least one row a positive weight")
+        if not count:
+            raise ValueError("A has no rows (0 samples); pass at least one")
+        self.count = int(count)
+        self.effective = total**2 / squares
+        self.shares = weights / total
+
+    def select(self, values: Tensor) -> Tensor:
+        """Return the kept rows of `values`, whose last dimension runs over A's rows."""
+        return values if self.kept is None else values.index_select(-1, self.kept)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Return the weighted mean over the last dimension."""
+        return self.ranks.sum_(values @ self.shares)
+
+    def largest(self, values: Tensor) -> Tensor:
+        """Return the maximum over the last dimension, or 0 on a rank without rows."""
+        return self.ranks.max_(values.amax(-1) if values.shape[-1] else values.sum(-1))
+
+    def median(self, values: Tensor) -> Tensor:
+        """Return the weighted median of the values that are not NaN."""
+        return self.ranks.median(values, self.shares, equal=not self.weighted)

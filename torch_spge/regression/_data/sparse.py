@@ -1,0 +1,74 @@
+"""A sparse matrix, which is never made dense."""
+
+import warnings
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .arrays import from_numpy
+from .matrix import Matrix
+
+
+class SparseMatrix(Matrix):
+    """Compressed columns, without duplicates: column j is entries `starts[j]` to `starts[j + 1]`."""
+
+    def __init__(self, shape: tuple[int, ...], starts: Tensor, rows: Tensor, values: Tensor) -> None:
+        super().__init__(shape, values.dtype, values.device)
+        self._starts, self._rows, self._values = starts.to(rows.dtype), rows, values.to(self.dtype)
+        self.entries = len(values)
+
+    @classmethod
+    def from_scipy(cls, source: Any) -> Self:
+        """Return the matrix of a SciPy one in any format."""
+        columns = source.tocsc()
+        if not columns.has_canonical_format:
+            columns = columns.copy()
+            columns.sum_duplicates()
+        return cls(source.shape, from_numpy(columns.indptr), from_numpy(columns.indices), from_numpy(columns.data))
+
+    @classmethod
+    def from_torch(cls, source: Tensor) -> Self:
+        """Return the matrix of a sparse tensor in any layout."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
+            columns = source if source.layout == torch.sparse_csc else source.to_sparse_coo().coalesce().to_sparse_csc()
+        return cls(tuple(source.shape), columns.ccol_indices(), columns.row_indices(), columns.values())
+
+    def moments(self, weights: Tensor | None) -> Tensor:
+        weights = self._values.new_ones(self.m) if weights is None else weights.to(self.dtype)
+        sums = self._product(self._values, weights[None])
+        squares = self._product(self._values.square(), weights[None])
+        return torch.cat([sums, squares]).double()
+
+    def correlate(self, vectors: Tensor) -> Tensor:
+        return self._product(self._values, vectors)
+
+    def times(self, x: Tensor) -> Tensor:
+        terms = self._values * x.repeat_interleave(self._starts.diff())
+        return x.new_zeros(self.m).index_add_(0, self._rows, terms)
+
+    def columns(self, index: Tensor) -> Tensor:
+        first = self._starts[index].long()
+        counts = self._starts[index + 1] - first
+        # The columns' entries are laid end to end. Each is shifted from its place there to its place in storage.
+        owner = torch.repeat_interleave(counts)
+        shifts = first - (counts.cumsum(0) - counts)
+        entries = torch.arange(len(owner), device=self.device) + shifts[owner]
+        result = self._values.new_zeros(len(index), self.m)
+        result[owner, self._rows[entries].long()] = self._values[entries]
+        return result
+
+    def to(self, device: torch.device) -> Matrix:
+        return SparseMatrix((self.m, self.n), *(part.to(device) for part in (self._starts, self._rows, self._values)))
+
+    def _product(self, values: Tensor, vectors: Tensor) -> Tensor:
+        """Return `vectors` times the matrix that has `values` in place of its own."""
+        if not len(values):
+            return vectors.new_zeros(len(vectors), self.n)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
+            transposed = torch.sparse_csr_tensor(
+                self._starts, self._rows, values, (self.n, self.m), device=self.device, check_invariants=False
+            )
+        return (transposed @ vectors.T.contiguous()).T
