@@ -21,16 +21,17 @@ except ImportError as error:
 from . import losses
 from ._core import checks
 from .monitoring import TensorBoardLogger
-from .regression._arguments import as_loss, as_sizes
+from .regression._arguments import as_sizes
 from .regression._data.arrays import from_numpy, is_frame
 from .regression._data.inputs import as_matrix, as_vector, as_weights, require_finite_matrix
 from .regression._data.matrix import Matrix
+from .regression._families.family import Family
+from .regression._families.registry import as_loss, family_of
 from .regression.solution import Solution, linear_score
 from .regression.solve import MAX_ITER, TOL, solve, solve_path
 
 __all__ = ["L0Classifier", "L0Regressor", "L0RegressorCV"]
 
-_CLASS_LOSSES = (losses.HingeLoss, losses.LogisticLoss)
 _CV_SIZES = 20  # By default every size up to this is tried, and as many again beyond it if the data ask for more.
 
 
@@ -64,6 +65,9 @@ class _L0Model(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _family(self) -> type[Family]:
+        return family_of(as_loss(self.loss))
 
     def _matrix(self, X: Any) -> Matrix:
         """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies."""
@@ -101,7 +105,8 @@ class _L0Model(BaseEstimator):
         self.support_ = np.flatnonzero(self.coef_.any(axis=0))
         self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
 
-    def _scores(self, X: Any, offset: Any) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any) -> torch.Tensor:
+        """Return the score of each row under each fit, as (rows, fits) on the CPU."""
         check_is_fitted(self)
         if is_frame(X):  # Names first: other columns are a likelier mistake than bad values.
             validate_data(self, X, skip_check_array=True, reset=False)
@@ -111,17 +116,17 @@ class _L0Model(BaseEstimator):
         require_finite_matrix(matrix)
         pairs = zip(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), strict=True)
         scores = [linear_score(matrix, from_numpy(x), float(intercept), _host(offset)) for x, intercept in pairs]
-        return torch.stack(scores, dim=1).cpu().numpy()
+        return torch.stack(scores, dim=1).cpu()
 
 
 class _L0Regression(RegressorMixin, _L0Model):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the score, clamped at 0 for the censored loss."""
         score = self._scores(X, offset)[:, 0]
-        return score.clip(min=0) if isinstance(as_loss(self.loss), losses.CensoredLoss) else score
+        return self._family().predict(score).numpy()
 
     def _check_loss(self) -> None:
-        if isinstance(as_loss(self.loss), _CLASS_LOSSES):
+        if not self._family().fits_numbers:
             raise ValueError(f"loss={self.loss!r} is for classes; use L0Classifier")
 
     def _store(self, X: Any, fits: list[Solution]) -> None:
@@ -252,13 +257,26 @@ class L0Classifier(ClassifierMixin, _L0Model):
         progress: bool | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        super().__init__(**{name: value for name, value in locals().items() if name not in ("self", "__class__")})
+        super().__init__(
+            loss,
+            n_nonzero=n_nonzero,
+            lam=lam,
+            bounds=bounds,
+            fit_intercept=fit_intercept,
+            keep=keep,
+            groups=groups,
+            x0=x0,
+            max_iter=max_iter,
+            tol=tol,
+            progress=progress,
+            device=device,
+        )
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
     ) -> Self:
         """Fit the model, and return it."""
-        if type(as_loss(self.loss)) in (losses.L1Loss, losses.CensoredLoss, losses.QuantileLoss):
+        if not self._family().fits_classes:
             raise ValueError(f"loss={self.loss!r} is for regression; use 'logistic' or 'hinge', or L0Regressor")
         matrix, y = self._matrix(X), self._target(y)
         if y.dtype.kind == "f":
@@ -275,7 +293,7 @@ class L0Classifier(ClassifierMixin, _L0Model):
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the second class's score, or with more than two classes a column for each."""
-        scores = self._scores(X, offset)
+        scores = self._scores(X, offset).numpy()
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -283,7 +301,7 @@ class L0Classifier(ClassifierMixin, _L0Model):
         scores = self.decision_function(X, offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
-    @available_if(lambda self: self.loss == "logistic" or isinstance(self.loss, losses.LogisticLoss))
+    @available_if(lambda self: self._family().gives_log_odds)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return each class's probability. Only the logistic loss has them."""
         scores = self.decision_function(X, offset)

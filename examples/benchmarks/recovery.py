@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torch_spge import solve, solve_path, step
-from torch_spge.regression import _objective, _search, _subset
+from torch_spge.regression import _search, _subset
 from torch_spge.regression._exchange import Outcome
 
 from .harness import save, table, timed
@@ -36,7 +36,7 @@ PARTS: dict[str, list[tuple[Any, str, Any]]] = {
         )
     ],
     "No exchange": [(_subset, "exchange", lambda problem, fit, *_: Outcome(fit, math.inf))],
-    "Outliers keep their pull": [(_objective, "_OUTLIER", math.inf)],
+    "Outliers keep their pull": [(_search, "_OUTLIER", math.inf)],
 }
 
 

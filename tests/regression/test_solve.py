@@ -17,6 +17,7 @@ import torch_spge
 from examples.benchmarks.problems import PLANTED
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from torch_spge import losses, solve
+from torch_spge.regression._families.registry import as_loss
 
 LOSSES = ["l1", "squared", "censored", "hinge", "logistic", losses.QuantileLoss(0.8), losses.CensoredLoss(1.5)]
 
@@ -35,7 +36,7 @@ def test_every_loss_finds_a_planted_support(loss, dtype, device):
     fit = solve(A, b, loss, n_nonzero=4, intercept=True)
     assert fit.support.tolist() == support(x)
     assert (fit.x.dtype, fit.x.device.type, fit.converged) == (dtype, device.type, True)
-    module = torch_spge.regression._arguments.as_loss(loss)
+    module = as_loss(loss)
     assert fit.loss == pytest.approx(float(module.unsmoothed(fit.predict(A).double(), b.double())), rel=1e-4)
     assert fit.residual < 1e-3
 

@@ -14,16 +14,9 @@ from torch import Tensor
 from .. import losses
 from .._core import checks
 from .._core.box import checked_box, closed
-from ._data.inputs import as_matrix, as_vector, as_weights, refuse_rows
+from ._data.inputs import as_matrix, as_vector, as_weights
 from ._data.matrix import Matrix
-
-_LOSSES = {
-    "l1": losses.L1Loss,
-    "censored": losses.CensoredLoss,
-    "squared": losses.SquaredLoss,
-    "hinge": losses.HingeLoss,
-    "logistic": losses.LogisticLoss,
-}
+from ._families.registry import as_loss, family_of
 
 
 @dataclass
@@ -55,7 +48,8 @@ class Arguments:
         intercept = bool(checks.choice("intercept", options["intercept"], (True, False, np.True_, np.False_)))
         max_iter, tol = checks.integer("max_iter", options["max_iter"], 1), checks.positive("tol", options["tol"])
         matrix = as_matrix(options["A"])
-        target = _target(as_vector("b", options["b"], matrix), loss)
+        target = as_vector("b", options["b"], matrix)
+        family_of(loss).check_target(target)
         offset, x0 = options["offset"], options["x0"]
         keep = _keep(options["keep"], matrix)
         return cls(
@@ -87,37 +81,12 @@ class Arguments:
         }
 
 
-def as_loss(loss: Any) -> losses.SmoothedLoss:
-    """Return the loss that `loss` is or names."""
-    if isinstance(loss, losses.SmoothedLoss):
-        return loss
-    if not (isinstance(loss, str) and loss in _LOSSES):
-        raise ValueError(
-            f"loss must be one of {', '.join(map(repr, _LOSSES))} or a SmoothedLoss instance, got {loss!r}"
-        )
-    return _LOSSES[loss]()
-
-
 def as_sizes(n_nonzero: Any) -> list[int]:
     """Return a list of sizes that is not empty."""
     iterable = isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0
     if not (iterable and (sizes := [checks.integer("each size in n_nonzero", size) for size in n_nonzero])):
         raise ValueError(f"n_nonzero must list at least one size, such as range(1, 21); got {n_nonzero!r}")
     return sizes
-
-
-def _target(target: Tensor, loss: losses.SmoothedLoss) -> Tensor:
-    if isinstance(loss, losses.CensoredLoss):
-        refuse_rows(
-            target < 0, target, "b must not be negative with the censored loss", "shift b so that it is cut at 0"
-        )
-    if type(loss) in (losses.HingeLoss, losses.LogisticLoss):
-        wrong = (target.abs() != 1) & (target != 0)
-        if (target == -1).any():
-            wrong |= target == 0
-        refuse_rows(wrong, target, "b must hold two classes, as 0/1, -1/1 or booleans", "L0Classifier takes any labels")
-        return (target > 0).double() * 2 - 1
-    return target
 
 
 def _box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:

@@ -11,7 +11,6 @@ from torch import Tensor
 from . import _moves
 from ._linear import factorise_
 from ._model import Pool, Support
-from ._objective import Squared
 from ._problem import Fit, Problem
 from ._refit import refit
 from ._watch import Watch
@@ -42,7 +41,7 @@ class Outcome:
 
 def settle(problem: Problem, point: Fit, k: int) -> Fit:
     """Cut a point down to k units and refit it."""
-    pool = Pool(problem, point, sorted(point.units), problem.objective.model(point.score))
+    pool = Pool(problem, point, sorted(point.units), problem.objective.quadratic_model(point.score))
     fit = refit(problem, [_moves.cut(pool.support(range(len(pool.units))).independent(), k)], math.inf)
     if fit is None:
         raise ValueError(
@@ -53,7 +52,7 @@ def settle(problem: Problem, point: Fit, k: int) -> Fit:
 
 def ranking(problem: Problem, point: Fit) -> list[int]:
     """Return a point's units from the most needed to the least, by backward elimination."""
-    pool = Pool(problem, point, sorted(point.units), problem.objective.model(point.score))
+    pool = Pool(problem, point, sorted(point.units), problem.objective.quadratic_model(point.score))
     support, order = pool.support(range(len(pool.units))).independent(), []
     while members := support.members:
         order.append(members[int(support.costs.argmin())])
@@ -118,7 +117,7 @@ def _rivals(problem: Problem, support: Support) -> int:
 
 def _pool(problem: Problem, fit: Fit, k: int, including: list[int], wide: bool) -> Pool:
     """Gather `including`, and the units that promise most beside the fit."""
-    slope, curvature = model = problem.objective.model(fit.score)
+    slope, curvature = model = problem.objective.quadratic_model(fit.score)
     including = list(dict.fromkeys(including))
     size = max(len(including), k) + max(_CANDIDATES, k // 2)
     if wide:
@@ -142,6 +141,6 @@ def _exact_gains(problem: Problem, fit: Fit, pulls: Tensor, weights: Tensor) -> 
     basis = torch.linalg.solve_triangular(factor, columns, upper=False)
     pulls = pulls - total(basis @ pulls) @ basis * weights
     products = design.correlate(torch.cat([pulls[None], basis * weights]))
-    norms = products.new_ones(()) if isinstance(problem.objective, Squared) else design.norms(weights)
+    norms = products.new_ones(()) if problem.objective.is_quadratic else design.norms(weights)
     outside = (norms - products[1:].square_().sum(0)).clamp_(min=norms * 100 * torch.finfo(design.matrix.dtype).eps)
     return problem.promise(products[0]).square_().div_(outside).nan_to_num_(0, 0)

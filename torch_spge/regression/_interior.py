@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ._data.rows import Rows
+from ._families.piecewise_linear import PiecewiseLinear
 from ._linear import collect, combine, factorise_
-from ._objective import Kinked
 
 _MOST_STEPS = 100
 _MOST_MAJORISERS = 20  # Convex problems in turn for the censored loss. Two or three is usual.
@@ -21,7 +21,7 @@ _WALL = 3.0  # The slope outside the box. No standardised gradient exceeds 2, so
 
 
 def refit_kinked(
-    objective: Kinked, columns: Tensor, x: Tensor, box: Tensor | None, tol: float
+    objective: PiecewiseLinear, columns: Tensor, x: Tensor, box: Tensor | None, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Return the best coefficients for each set of columns in a batch, and their residuals of stationarity."""
     if box is None and not objective.value(combine(x, columns)).any():  # No need to drift inside a flat optimum.
@@ -32,8 +32,10 @@ def refit_kinked(
         parts = columns, objective.base, low, high, rows.shares
         x, residuals[places] = _minimise(rows, x, tol, *(parts if box is None else _walled(rows, box, *parts)))
         results[places] = x
-        before, (low, high) = low, objective.slopes(combine(x, columns))
-        if low is before or not len(moved := rows.mean((low - before).abs()).nonzero()[:, 0]):
+        if (sides := objective.majoriser(combine(x, columns))) is None:
+            break
+        before, (low, high) = low, sides
+        if not len(moved := rows.mean((low - before).abs()).nonzero()[:, 0]):
             break
         places, x, columns, low, high = (values[moved] for values in (places, x, columns, low, high))
         box = None if box is None else box[:, moved]

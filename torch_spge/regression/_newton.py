@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..losses import largest_mu
+from ._families.family import Family
 from ._linear import collect, combine, factorise_
-from ._objective import Objective
 
 _MOST_STEPS = 60  # For each mu.
 _MOST_CUTS = 30  # Of a step's length.
@@ -14,11 +15,11 @@ _PERFECT = 1e-4  # A loss below this counts as this in the tolerance, which keep
 
 
 def refit_smooth(
-    objective: Objective, columns: Tensor, x: Tensor, box: Tensor | None, tol: float
+    objective: Family, columns: Tensor, x: Tensor, box: Tensor | None, tol: float
 ) -> tuple[Tensor, Tensor]:
     """Return the best coefficients for each set of columns in a batch, and their residuals of stationarity."""
     x = x if box is None else x.clamp(box[0], box[1])
-    mu = min(objective.mu(combine(x, columns)[0]), objective.loss._largest_mu)
+    mu = min(objective.mu(combine(x, columns)[0]), largest_mu(objective.loss))
     while True:
         x, value, residual = _minimise(objective, columns, x, box, mu, tol)
         # The smoothing moves the loss by at most kappa * mu, and its minimum by far less.
@@ -28,11 +29,11 @@ def refit_smooth(
 
 
 def _minimise(
-    objective: Objective, columns: Tensor, x: Tensor, box: Tensor | None, mu: float, tol: float
+    objective: Family, columns: Tensor, x: Tensor, box: Tensor | None, mu: float, tol: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     rows = objective.rows
     weighted, score = columns * rows.shares, combine(x, columns)
-    value = objective.smoothed(score, mu)
+    value = objective.smoothed_value(score, mu)
 
     def inside(x: Tensor) -> Tensor:
         return x if box is None else x.clamp(box[0], box[1])
@@ -52,7 +53,7 @@ def _minimise(
         waiting = going.clone()
         for _ in range(_MOST_CUTS):
             trial = inside(x + step)
-            trial_value = objective.smoothed(combine(trial, columns), mu)
+            trial_value = objective.smoothed_value(combine(trial, columns), mu)
             better = waiting & (trial_value <= value)
             x, value = torch.where(better[:, None], trial, x), torch.where(better, trial_value, value)
             waiting &= ~(better | close)

@@ -11,7 +11,8 @@ from ._arguments import Arguments
 from ._data.design import Design
 from ._data.ranks import Ranks
 from ._data.rows import Rows
-from ._objective import Squared, objective_type
+from ._families.family import Response
+from ._families.registry import bind
 
 _SMALL = 2**23  # Entries of A up to which a copy of any number of its columns is of no concern.
 _NARROW = 40  # Units up to which a search for the very best subset is cheap enough to be the rule.
@@ -57,11 +58,12 @@ class Problem:
         self.device, self.n, self.tol = matrix.device, matrix.n, arguments.tol
         self.rows = rows = Rows(ranks, matrix.m, arguments.weights, self.device)
         self.design = Design(matrix, rows, arguments.intercept)
-        self.objective = objective_type(arguments.loss)(
-            arguments.loss, rows.select(arguments.target), rows.select(arguments.offset), rows, arguments.intercept
+        self.objective = bind(
+            arguments.loss,
+            Response(rows.select(arguments.target), rows.select(arguments.offset), rows, arguments.intercept),
         )
         # A standardised coefficient times this is the user's.
-        self.to_user = self.design.factor * self.objective.unit
+        self.to_user = self.design.factor * self.objective.scale
         usable = self.to_user[:-1] > 0
         self.box = None
         if arguments.box is not None:
@@ -82,7 +84,7 @@ class Problem:
             self.n_units = sum(map(bool, self.members))
         self.coherence, self.is_narrow = 0.0, self.n_units <= _NARROW
         self.entries = int(ranks.sum_(self.tensor([matrix.entries])))
-        self.is_quadratic = isinstance(self.objective, Squared) and self.box is None
+        self.is_quadratic = self.objective.is_quadratic and self.box is None
         # Without a box, more columns than rows cannot fit better.
         self.most = min(self.n_units, rows.count - (arguments.intercept and self.box is None))
 

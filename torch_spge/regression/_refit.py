@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ._families.family import RefitMethod
+from ._families.piecewise_linear import PiecewiseLinear
 from ._interior import refit_kinked
 from ._linear import combine
 from ._model import Support
 from ._newton import refit_smooth
-from ._objective import Kinked
 from ._problem import Fit, Problem
 
 _ROUGH = 1e-5  # The tolerance at which rival supports are compared. The winner is then refitted in full.
@@ -66,7 +67,8 @@ def _minimise(problem: Problem, index: Tensor, columns: Tensor, x: Tensor, tol: 
     objective, box = problem.objective, None if problem.box is None else problem.box[:, index]
     if not x.shape[1]:
         return x, combine(x, columns), x.sum(1)
-    if isinstance(objective, Kinked) and objective.degree <= 1:
+    if objective.refit_method is RefitMethod.INTERIOR_POINT:
+        assert isinstance(objective, PiecewiseLinear)
         (x, residuals), near = refit_kinked(objective, columns, x, box, tol), _NEAR_KINKED
     else:
         (x, residuals), near = refit_smooth(objective, columns, x, box, tol), _NEAR_SMOOTH

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import step
 from .._core.box import Box
 from ..penalty import capped_l1
-from ._objective import Pull, Squared
+from ._families.family import ScaledGradient
 from ._problem import Fit, Problem
 from ._watch import Watch
 
@@ -19,6 +19,7 @@ _PER_ROOT = 3  # Or this times the root of A's columns, at which size its Gram c
 _POWER_ITERATIONS = 4  # Few suffice: the gradient's signs, where they start, lean towards the top eigenvector.
 _L_MARGIN = 1.05  # Power iteration approaches L from below.
 _LAST_THRESHOLD = 1e-6  # Over the first. Any gradient that is left by then is rounding.
+_OUTLIER = 4.0  # In mu. While searching, a row with a larger residual has no slope.
 _PROBES = 16  # Columns whose correlations stand for those of all.
 _COSTLY_PASS = 2**22  # Entries of A from which a working set serves three stages, not two.
 
@@ -61,7 +62,7 @@ class WorkingSet:
         # Equal weights are one factor, which goes into the step length.
         self._scale = 1.0 if self._weighted else 1 / problem.rows.count
         self._gram = None
-        if isinstance(objective, Squared):
+        if objective.is_quadratic:
             weighted = self.columns * self._shares if self._weighted else self.columns
             self._gram, self._linear = self._sum(weighted @ self._transposed), self._sum(weighted @ self._base)
         self.steepest, lipschitz = torch.stack([slopes[self.index[forced:]].max(), self._lipschitz(gradient)]).tolist()
@@ -70,7 +71,7 @@ class WorkingSet:
     def score(self, x: Tensor) -> Tensor:
         return self._transposed @ x
 
-    def steps(self, state: "State", count: int, pull: Pull, threshold: float) -> None:
+    def steps(self, state: "State", count: int, pull: ScaledGradient, threshold: float) -> None:
         """Take SPGE steps on the loss times mu, whose penalty has the slope `threshold`."""
         x, previous, t, beta, gram = state.x, state.previous, state.t, state.beta, self._gram
         length, h, v = self.lr * self._scale, self.penalised * (threshold * self.lr), _V_PER_THRESHOLD * threshold
@@ -129,7 +130,7 @@ def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fi
         round(max(_WORKING_SET * k, _PER_ROOT * (problem.entries / problem.rows.count) ** 0.5)), k
     )
     mu = objective.mu(score)
-    pull = objective.pull(score, mu, pace.robust)
+    pull = objective.scaled_gradient(score, mu, _OUTLIER if pace.robust else None)
     work = WorkingSet(problem, size, list(start.units), pull(score + objective.base.to(score.dtype)))
     x = problem.carry(start.index, start.x, work.index).to(score.dtype)
     state, threshold, last, stages = State(x, x), work.steepest, work.steepest * _LAST_THRESHOLD, 0
@@ -149,7 +150,7 @@ def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fi
         if watch.exhausted or work.size(state.x, threshold) >= k:
             break
         mu = objective.mu(score)
-        pull = objective.pull(score, mu, pace.robust)
+        pull = objective.scaled_gradient(score, mu, _OUTLIER if pace.robust else None)
     problem.coherence = max(problem.coherence, work.coherence(state.x))
     units = work.active(state.x)
     index = problem.tensor(problem.columns_of(units))
@@ -159,15 +160,15 @@ def search(problem: Problem, k: int, start: Fit, watch: Watch, pace: Pace) -> Fi
 def _log(work: WorkingSet, state: State, score: Tensor, mu: float, threshold: float, watch: Watch) -> None:
     """Record a stage. Its merit is under this stage's penalty, so it can rise from one stage to the next."""
     objective, v = work.problem.objective, _V_PER_THRESHOLD * threshold
-    curvature = objective.curvature(mu)
+    curvature = objective.curvature_bound(mu)
     penalty = threshold * curvature * v * float(capped_l1(state.x * work.penalised, v))
     tau = step.inertia(work.lr / (curvature * mu), mu, mu, step.extrapolation(state.t)[0])
     motion = tau * float((state.x - state.previous).square().sum())
-    merit = float(objective.smoothed(score, mu)) + penalty + motion + objective.loss.kappa * mu
+    merit = float(objective.smoothed_value(score, mu)) + penalty + motion + objective.loss.kappa * mu
     scalars = {
         "loss": watch.user_loss(float(objective.value(score))),
         "spge/merit": watch.user_loss(merit),
-        "spge/mu": mu * objective.unit if objective.loss.kappa else 1.0,
+        "spge/mu": mu * objective.scale if objective.loss.kappa else 1.0,
         "spge/beta": state.beta,
         "spge/restarts": watch.restarts,
     }

@@ -58,4 +58,4 @@ class Watch:
     def user_loss(self, loss: float) -> float:
         """Return a standardised loss in the user's units."""
         objective = self.problem.objective
-        return loss * objective.unit ** (objective.degree / 2) * objective.unit ** (objective.degree / 2)
+        return loss * objective.scale ** (objective.degree / 2) * objective.scale ** (objective.degree / 2)

@@ -7,9 +7,9 @@ import torch
 
 from .._core.precision import full_precision
 from ..losses import SmoothedLoss
-from ._arguments import as_loss
 from ._data.inputs import as_matrix, as_vector, require_finite_matrix
 from ._data.matrix import Matrix
+from ._families.registry import as_loss
 
 __all__ = ["lipschitz"]
 

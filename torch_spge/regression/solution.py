@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ._data.inputs import as_matrix, as_vector, require_finite_matrix
 from ._data.matrix import Matrix
+from ._families.registry import family_named
 
 __all__ = ["Solution"]
 
@@ -36,35 +37,46 @@ class Solution:
     n_iter: int
     converged: bool
     residual: float
-    _names: list[Any] | None = field(default=None)
-    _censored: bool = field(default=False)
+    _names: list[Any] | None = None
+    _loss_class: str = "SmoothedLoss"  # Its family has the link. A name keeps private paths out of a pickle.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_censored", False):  # How format 1 gave its one link.
+            self._loss_class = "CensoredLoss"
 
     def predict(self, A: Any, offset: Any = None) -> Tensor:
         """Return `A @ x + intercept + offset`, clamped at 0 for the censored loss."""
         matrix = as_matrix(A)
-        if self._names is not None and matrix.names is not None and matrix.names != self._names:
-            missing = [name for name in self._names if name not in matrix.names]
-            new = [name for name in matrix.names if name not in self._names]
-            problem = f"lacks {missing[:_SHOWN]} and adds {new[:_SHOWN]}" if missing or new else "has another order"
-            raise ValueError(f"A's columns differ from the fit's: it {problem}; select {self._names[:_SHOWN]} in order")
+        self._check_names(matrix.names)
         if matrix.n != len(self.x):
             raise ValueError(f"A has {matrix.n} columns but the fit has {len(self.x)}; pass the same columns")
         if isinstance(A, Tensor) and A.device != self.x.device:
             raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
         require_finite_matrix(matrix)
         score = linear_score(matrix, self.x, self.intercept, offset)
-        return (score.relu_() if self._censored else score).to(self.x.device, matrix.result_dtype)
+        return family_named(self._loss_class).predict(score).to(self.x.device, matrix.result_dtype)
 
     def __repr__(self) -> str:
-        shown = self.support[:_SHOWN].tolist()
-        rows = [(str(self._names[j]) if self._names else f"x[{j}]", float(self.x[j])) for j in shown]
-        rows = [("intercept", self.intercept), *rows] if self.intercept else rows
+        rows = [("intercept", self.intercept)] if self.intercept else []
+        for column in self.support[:_SHOWN].tolist():
+            rows.append((str(self._names[column]) if self._names else f"x[{column}]", float(self.x[column])))
         width = max((len(name) for name, _ in rows), default=0)
         state = "converged" if self.converged else "NOT converged"
         size = f"{len(self.support)} of {len(self.x)} nonzero"
         lines = [f"Solution({size}, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"]
         lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]
-        return "\n".join(lines + [f"  ... and {len(self.support) - _SHOWN} more"] * (len(self.support) > _SHOWN))
+        if len(self.support) > _SHOWN:
+            lines.append(f"  ... and {len(self.support) - _SHOWN} more")
+        return "\n".join(lines)
+
+    def _check_names(self, names: list[Any] | None) -> None:
+        if self._names is None or names is None or names == self._names:
+            return
+        missing = [name for name in self._names if name not in names]
+        new = [name for name in names if name not in self._names]
+        fault = f"lacks {missing[:_SHOWN]} and adds {new[:_SHOWN]}" if missing or new else "has another order"
+        raise ValueError(f"A's columns differ from the fit's: it {fault}; select {self._names[:_SHOWN]} in order")
 
 
 def linear_score(matrix: Matrix, x: Tensor, intercept: float, offset: Any) -> Tensor:

@@ -13,10 +13,11 @@ from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
 from .._core.recorder import Recorder, checked_recorder
-from ..losses import CensoredLoss, SmoothedLoss
+from ..losses import SmoothedLoss
 from ._arguments import Arguments, as_sizes
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
+from ._families.registry import family_of
 from ._problem import Fit, Problem
 from ._sizes import choose, path
 from ._subset import best_subset
@@ -189,5 +190,5 @@ def _solution(fit: Fit, problem: Problem, arguments: Arguments, watch: Watch) ->
         converged=not watch.exhausted,
         residual=fit.residual,
         _names=arguments.matrix.names,
-        _censored=isinstance(arguments.loss, CensoredLoss),
+        _loss_class=family_of(arguments.loss).loss_type.__name__,
     )
