@@ -8,7 +8,7 @@ from examples.benchmarks.counting import counting
 from tests.optim.rig import Rig
 from tests.oracles import planted, support
 from torch_spge import lipschitz, losses, pruning, solve, solve_path
-from torch_spge.regression._search import WorkingSet
+from torch_spge.regression._search.working_set import WorkingSet
 
 SETTINGS = [
     ("SPGE", {}, {"bounds": (torch.tensor(-0.2), 0.3)}),
@@ -73,8 +73,9 @@ def test_the_solvers_inner_loop_reads_nothing(loss, monkeypatch):
 
     def counted(self, state, count, *rest):
         with counting() as counts:
-            steps(self, state, count, *rest)
+            iterate = steps(self, state, count, *rest)
         seen.append((count, counts.reads))
+        return iterate
 
     monkeypatch.setattr(WorkingSet, "steps", counted)
     A, b, _ = planted()

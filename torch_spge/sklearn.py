@@ -21,12 +21,12 @@ except ImportError as error:
 from . import losses
 from ._core import checks
 from .monitoring import TensorBoardLogger
-from .regression._arguments import as_sizes
 from .regression._data.arrays import from_numpy, is_frame
 from .regression._data.inputs import as_matrix, as_vector, as_weights, require_finite_matrix
 from .regression._data.matrix import Matrix
 from .regression._families.family import Family
 from .regression._families.registry import as_loss, family_of
+from .regression._problem.arguments import as_flag, as_sizes
 from .regression.solution import Solution, linear_score
 from .regression.solve import MAX_ITER, TOL, solve, solve_path
 
@@ -87,10 +87,9 @@ class _L0Model(BaseEstimator):
     def _options(self, **more: Any) -> dict[str, Any]:
         """Return solve's arguments other than the size."""
         names = ("loss", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress")
-        options = {name: _host(value) for name, value in ({name: getattr(self, name) for name in names} | more).items()}
-        return options | {
-            "intercept": checks.choice("fit_intercept", self.fit_intercept, (True, False, np.True_, np.False_))
-        }
+        options = {name: getattr(self, name) for name in names} | more
+        options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
+        return {name: _host(value) for name, value in options.items()}
 
     def _target(self, y: Any) -> np.ndarray:
         if y is None:

@@ -4,18 +4,16 @@ import itertools
 import math
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torch_spge import solve, solve_path, step
-from torch_spge.regression import _search, _subset
-from torch_spge.regression._exchange import Outcome
+from torch_spge import solve, solve_path
+from torch_spge.regression._driver import answer
+from torch_spge.regression._problem.request import Request
+from torch_spge.regression._search.settings import Settings
 
 from .harness import save, table, timed
 from .peers import installed
@@ -24,19 +22,12 @@ from .speed import ours
 
 HARD = ("outliers", "medium", "scarce", "scarcer", "correlated", "few-rows", "collinear")
 
-# A part is turned off by patching the solver's private names.
-PARTS: dict[str, list[tuple[Any, str, Any]]] = {
-    "All parts": [],
-    "No extrapolation": [(step, "extrapolate", lambda x, previous, beta: x)],
-    "No continuation": [
-        (
-            _subset,
-            "search",
-            lambda p, k, start, watch, pace: _search.search(p, k, start, watch, replace(pace, fall=0.05)),
-        )
-    ],
-    "No exchange": [(_subset, "exchange", lambda problem, fit, *_: Outcome(fit, math.inf))],
-    "Outliers keep their pull": [(_search, "_OUTLIER", math.inf)],
+PARTS = {
+    "All parts": Settings(),
+    "No extrapolation": Settings(momentum=0.0),
+    "No continuation": Settings(quick_fall=0.05, careful_fall=0.05),
+    "No exchange": Settings(exchange=False),
+    "Outliers keep their slope": Settings(outlier_cutoff=math.inf),
 }
 
 
@@ -45,12 +36,10 @@ def ablation(options: Namespace) -> None:
         problem, results = PLANTED[name], {part: [] for part in PARTS}
         for seed in range(options.seeds):
             A, b, x = problem.draw(seed)
-            for part, patches in PARTS.items():
-                with ExitStack() as stack:
-                    for target in patches:
-                        stack.enter_context(patch.object(*target))
-                    seconds, found = timed(ours, problem, torch.as_tensor(A, device=options.device), b)
-                results[part].append((is_exact(found, x), 1e3 * seconds))
+            request = Request(torch.as_tensor(A, device=options.device), b, problem.loss, problem.k, intercept=True)
+            for part, settings in PARTS.items():
+                seconds, (fit,) = timed(answer, request, settings)
+                results[part].append((is_exact(fit.x, x), 1e3 * seconds))
         return [
             name,
             *(

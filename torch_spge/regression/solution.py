@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._data.inputs import as_matrix, as_vector, require_finite_matrix
+from ._data.inputs import as_matrix, as_offset, require_finite_matrix
 from ._data.matrix import Matrix
 from ._families.registry import family_named
 
@@ -82,7 +82,7 @@ class Solution:
 def linear_score(matrix: Matrix, x: Tensor, intercept: float, offset: Any) -> Tensor:
     """Return `A @ x + intercept + offset` in float64, from the columns that x uses."""
     x = x.to(matrix.device, torch.float64)
-    score = as_vector("offset", 0.0 if offset is None else offset, matrix, scalar=True) + intercept
+    score = as_offset(offset, matrix) + intercept
     for index in x.nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
         score.addmv_(matrix.columns(index).double().T, x[index])
     return score

@@ -61,6 +61,13 @@ def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scala
     return vector
 
 
+def as_offset(offset: Any, matrix: Matrix) -> Tensor:
+    """Return the known part of each row's score."""
+    if offset is None:
+        return torch.zeros(matrix.m, dtype=torch.float64, device=matrix.device)
+    return as_vector("offset", offset, matrix, scalar=True)
+
+
 def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:
     """Return a weight of 0 or more for each row."""
     weights = as_vector("sample_weight", sample_weight, matrix, scalar=True)

@@ -1,0 +1,106 @@
+"""From a Request to Solutions: check it on all ranks, standardise, search, and return to the user's units."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import current_thread, main_thread
+
+import torch
+
+from .._core.box import project_, round_inwards
+from .._core.precision import full_precision
+from .._core.progress import progress_bar
+from ._data.matrix import Matrix
+from ._data.ranks import GroupRanks, Ranks
+from ._families.registry import family_of
+from ._problem.arguments import Arguments
+from ._problem.fit import Fit
+from ._problem.problem import Problem
+from ._problem.request import Request
+from ._search.monitor import Monitor
+from ._search.run import Budget, Run
+from ._search.settings import Settings
+from ._search.subset import best_subset
+from ._selection.choose import choose
+from ._selection.criteria import ExtendedBic, Price
+from ._selection.path import path
+from .solution import Solution
+
+# Entries of A up to which more threads gain little, and lose threefold while NumPy's are still spinning.
+_ONE_THREAD = 2**23
+
+
+def answer(request: Request, settings: Settings) -> list[Solution]:
+    """Return a Solution for each size that the request asks for."""
+    ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
+    arguments = ranks.agree(lambda: Arguments.check(request), Arguments.shared)
+    budget = Budget(arguments.max_iter)
+    with _solver_mode(arguments.matrix):
+        problem = Problem.build(arguments, ranks)
+        if arguments.recorder is not None:
+            shape = {"rows": problem.rows.count, "columns": problem.n}
+            arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape)
+        with progress_bar(arguments.progress, "solve", " steps") as bar:
+            monitor = Monitor(problem, arguments.recorder, bar)
+            fits = _fits(Run(problem, settings, budget, monitor), arguments)
+            monitor.fitted(fits[-1], last=True)
+    if budget.exhausted:
+        warnings.warn(
+            f"solve stopped at max_iter={arguments.max_iter} before its search ended; raise max_iter for a better fit",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return [_solution(fit, problem, arguments, budget) for fit in fits]
+
+
+def _fits(run: Run, arguments: Arguments) -> list[Fit]:
+    problem, size = run.problem, arguments.n_nonzero
+    x0 = None if arguments.x0 is None else problem.point(arguments.x0)
+    if isinstance(size, list):
+        return path(run, size, x0)
+    if size is not None:
+        return [best_subset(run, size, x0)]
+    criterion = ExtendedBic(problem, run.settings) if arguments.lam is None else Price(problem, arguments.lam)
+    return [choose(run, criterion, x0)]
+
+
+@contextmanager
+def _solver_mode(matrix: Matrix) -> Iterator[None]:
+    """Turn off autograd and low precision, and keep a small CPU problem on one thread."""
+    threads = torch.get_num_threads()
+    is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD
+    # Threads that start meanwhile inherit the count, so only the main thread changes it.
+    limited = is_small and threads > 1 and current_thread() is main_thread()
+    try:
+        if limited:
+            torch.set_num_threads(1)
+        with torch.inference_mode(), full_precision(matrix.device):
+            yield
+    finally:
+        if limited:
+            torch.set_num_threads(threads)
+
+
+def _solution(fit: Fit, problem: Problem, arguments: Arguments, budget: Budget) -> Solution:
+    """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
+    ranks, dtype = problem.rows.ranks, arguments.matrix.result_dtype
+    full = problem.to_user.new_zeros(problem.n + 1)
+    full[fit.index] = fit.x * problem.to_user[fit.index]
+    x = ranks.copy_first_(full)[:-1].to(dtype, copy=True)
+    if arguments.box is not None:
+        project_(x, round_inwards((arguments.box[0], arguments.box[1]), dtype))
+    if not x.isfinite().all():
+        raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
+    # The intercept is that of the rounded x, whose error a large column mean would magnify.
+    intercept = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
+    return Solution(
+        x=x,
+        intercept=float(ranks.copy_first_(intercept)) if arguments.intercept else 0.0,
+        support=x.nonzero()[:, 0],
+        loss=problem.family.user_loss(fit.loss),
+        n_iter=budget.steps,
+        converged=not budget.exhausted,
+        residual=fit.residual,
+        _names=arguments.matrix.names,
+        _loss_class=family_of(arguments.loss).loss_type.__name__,
+    )

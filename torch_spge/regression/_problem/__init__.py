@@ -1,0 +1,1 @@
+"""From what the user asked to the standardised problem that the solver sees."""

@@ -1,0 +1,136 @@
+"""A checked Request. Every refusal but that of a non-finite entry of A happens here."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from ..._core import checks
+from ..._core.progress import checked_progress
+from ..._core.recorder import Recorder, checked_recorder
+from ...losses import SmoothedLoss
+from .._data.inputs import as_matrix, as_offset, as_vector, as_weights
+from .._data.matrix import Matrix
+from .._families.registry import as_loss, family_of
+from .by_column import as_box, as_groups, as_keep
+from .request import Request
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """A regression, in the user's units.
+
+    Attributes:
+        n_nonzero: One size, a list of them for a path, or None to have it chosen.
+        box: The lower and upper bound of each column, as (2, n).
+        groups: Each column's group, numbered from 0.
+    """
+
+    matrix: Matrix
+    target: Tensor
+    loss: SmoothedLoss
+    n_nonzero: int | list[int] | None
+    lam: float | None
+    box: Tensor | None
+    intercept: bool
+    offset: Tensor
+    weights: Tensor | None
+    keep: list[int]
+    groups: list[int] | None
+    x0: Tensor | None
+    max_iter: int
+    tol: float
+    recorder: Recorder | None
+    progress: bool | None
+
+    @classmethod
+    def check(cls, request: Request) -> Self:
+        """Check and convert a request. The cheap checks come before A is touched."""
+        recorder, progress = checked_recorder(request.logger), checked_progress(request.progress)
+        n_nonzero, lam = _size(request)
+        loss = as_loss(request.loss)
+        intercept = as_flag("intercept", request.intercept)
+        max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
+        matrix = as_matrix(request.A)
+        target = as_vector("b", request.b, matrix)
+        family_of(loss).check_target(target)
+        keep = as_keep(request.keep, matrix)
+        return cls(
+            matrix=matrix,
+            target=target,
+            loss=loss,
+            n_nonzero=n_nonzero,
+            lam=lam,
+            box=as_box(request.bounds, matrix, keep),
+            intercept=intercept,
+            offset=as_offset(request.offset, matrix),
+            weights=None if request.sample_weight is None else as_weights(request.sample_weight, matrix),
+            keep=keep,
+            groups=as_groups(request.groups, matrix),
+            x0=None if request.x0 is None else as_vector("x0", request.x0, matrix, per="column"),
+            max_iter=max_iter,
+            tol=tol,
+            recorder=recorder,
+            progress=progress,
+        )
+
+    def options(self) -> dict[str, Any]:
+        """Return the arguments that are plain numbers."""
+        return {
+            "n_nonzero": self.n_nonzero,
+            "lam": self.lam,
+            "intercept": self.intercept,
+            "max_iter": self.max_iter,
+            "tol": self.tol,
+        }
+
+    def shared(self) -> dict[str, Any]:
+        """Return a short form of everything that must be the same on all ranks."""
+        return self.options() | {
+            "the number of columns of A": self.matrix.n,
+            "the dtype of A": str(self.matrix.result_dtype),
+            "the column names of A": _digest(self.matrix.names),
+            "whether sample_weight is given": self.weights is not None,
+            "loss": repr(self.loss),
+            "bounds": _digest(self.box),
+            "keep": _digest(self.keep),
+            "groups": _digest(self.groups),
+            "x0": _digest(self.x0),
+        }
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """Return a boolean of Python or of NumPy as a plain one."""
+    return bool(checks.choice(name, value, (True, False, np.True_, np.False_)))
+
+
+def as_sizes(n_nonzero: Any) -> list[int]:
+    """Return a list of sizes that is not empty."""
+    sizes = []
+    if isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0:
+        sizes = [checks.integer("each size in n_nonzero", size) for size in n_nonzero]
+    if not sizes:
+        raise ValueError(f"n_nonzero must list at least one size, such as range(1, 21); got {n_nonzero!r}")
+    return sizes
+
+
+def _size(request: Request) -> tuple[int | list[int] | None, float | None]:
+    """Return `n_nonzero` and `lam`, of which at most one is not None."""
+    n_nonzero, lam = request.n_nonzero, request.lam
+    if request.is_path:
+        return as_sizes(n_nonzero), None
+    if n_nonzero is None:
+        return None, None if lam is None else checks.number("lam", lam)
+    if lam is not None:
+        raise ValueError(f"got both n_nonzero={n_nonzero!r} and lam={lam!r}; pass one of them, or neither")
+    return checks.integer("n_nonzero", n_nonzero), None
+
+
+def _digest(values: Any) -> str | None:
+    if values is None:
+        return None
+    data = values.cpu().numpy().tobytes() if isinstance(values, Tensor) else repr(values).encode()
+    return f"values with checksum {zlib.crc32(data):08x}"

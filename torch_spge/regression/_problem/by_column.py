@@ -1,0 +1,78 @@
+"""The arguments that speak of A's columns: `bounds`, `keep` and `groups`."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core.box import checked_box, closed
+from .._data.matrix import Matrix
+
+
+def as_box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:
+    """Return each column's lower and upper bound as (2, n), or None if none is finite."""
+    if bounds is None:
+        return None
+    box = torch.empty(2, matrix.n, dtype=torch.float64, device=matrix.device)
+    for side, bound in zip(box, closed(checked_box(bounds)), strict=True):
+        if isinstance(bound, Tensor) and bound.shape not in ((), (1,), (matrix.n,)):
+            raise ValueError(f"bounds must be numbers or have A's {matrix.n} columns, got shape {tuple(bound.shape)}")
+        side[:] = bound
+    excludes_zero = (box[0] > 0) | (box[1] < 0)
+    excludes_zero[keep] = False
+    if excludes_zero.any():
+        column = int(excludes_zero.nonzero()[0])
+        raise ValueError(
+            f"bounds must hold 0 for a column that can be left out, got {tuple(box[:, column].tolist())} for "
+            f"{matrix.label(column)}; widen them, or put the column in keep"
+        )
+    return box if box.isfinite().any() else None
+
+
+def as_keep(keep: Any, matrix: Matrix) -> list[int]:
+    """Return the sorted positions that a list of positions and names, or a mask, stands for."""
+    entries = [] if keep is None else _listed("keep", keep)
+    if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+        if len(entries) != matrix.n:
+            raise ValueError(f"keep is a mask of {len(entries)} values but A has {matrix.n} columns; pass one for each")
+        return [column for column, kept in enumerate(entries) if kept]
+    return sorted({_position(entry, matrix) for entry in entries})
+
+
+def as_groups(groups: Any, matrix: Matrix) -> list[int] | None:
+    """Return each column's group, numbered from 0, or None if every column is alone."""
+    if groups is None:
+        return None
+    labels = _listed("groups", groups)
+    if len(labels) != matrix.n:
+        raise ValueError(
+            f"groups has {len(labels)} labels but A has {matrix.n} columns; pass one label for each column"
+        )
+    numbers: dict[Any, int] = {}
+    for column, label in enumerate(labels):
+        if label is None or isinstance(label, list) or (isinstance(label, float) and math.isnan(label)):
+            raise ValueError(f"groups must give each column one label, got {label!r} for {matrix.label(column)}")
+        numbers.setdefault(label, len(numbers))
+    return [numbers[label] for label in labels] if len(numbers) < matrix.n else None
+
+
+def _position(entry: Any, matrix: Matrix) -> int:
+    if isinstance(entry, Integral) and 0 <= int(entry) < matrix.n:
+        return int(entry)
+    if isinstance(entry, str) and matrix.names and entry in matrix.names:
+        return matrix.names.index(entry)
+    raise ValueError(f"keep must hold positions from 0 to {matrix.n - 1} or a frame's column names, got {entry!r}")
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    elif hasattr(values, "to_list"):
+        values = values.to_list()
+    if isinstance(values, str | dict) or not isinstance(values, Iterable):
+        raise ValueError(f"{name} must be a list, got {values!r}; write [{values!r}] for a single entry")
+    return list(values)

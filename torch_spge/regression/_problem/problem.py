@@ -1,0 +1,124 @@
+"""A regression in standardised units."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._data.design import Design
+from .._data.ranks import Ranks
+from .._data.rows import Rows
+from .._families.family import Family, Response
+from .._families.registry import bind
+from .arguments import Arguments
+from .fit import Columns, Point
+from .terms import Terms, as_index
+
+_LARGEST_START = 2000  # Terms taken from x0 at most, which bounds the Gram of a dense start.
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is minimised. It never changes, so many runs can share it; a fold is one with other weights on the same A.
+
+    Attributes:
+        to_user: What a standardised coefficient is multiplied by to give the user's, as (n + 1,).
+        box: The standardised lower and upper bounds, as (2, n + 1).
+        entries: How many numbers A stores on all ranks.
+        tol: The relative accuracy of a refit's loss.
+    """
+
+    design: Design
+    family: Family
+    terms: Terms
+    to_user: Tensor
+    box: Tensor | None
+    entries: int
+    tol: float
+
+    @classmethod
+    def build(cls, arguments: Arguments, ranks: Ranks) -> Self:
+        """Standardise the arguments. It takes one pass over A, and no copy."""
+        matrix = arguments.matrix
+        rows = Rows(ranks, matrix.m, arguments.weights, matrix.device)
+        design = Design(matrix, rows, arguments.intercept)
+        response = Response(rows.select(arguments.target), rows.select(arguments.offset), rows, arguments.intercept)
+        family = bind(arguments.loss, response)
+        to_user = design.factor * family.scale
+        eligible = to_user[:-1] > 0
+        box = None
+        if arguments.box is not None:
+            free = arguments.box.new_tensor([[-math.inf], [math.inf]])
+            box = torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1)
+            eligible &= arguments.box.ne(0).any(0)
+        if arguments.keep:
+            eligible[arguments.keep] = False
+        forced = [matrix.n, *arguments.keep] if arguments.intercept else arguments.keep
+        terms = Terms.build(forced, eligible, arguments.groups)
+        entries = int(ranks.sum_(as_index([matrix.entries], matrix.device)))
+        return cls(design, family, terms, to_user, box, entries, arguments.tol)
+
+    @property
+    def rows(self) -> Rows:
+        return self.design.rows
+
+    @property
+    def n(self) -> int:
+        """The number of A's columns, and the position of the intercept's."""
+        return self.design.n
+
+    @property
+    def device(self) -> torch.device:
+        return self.design.matrix.device
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether this is least squares without a box, which its quadratic model describes exactly."""
+        return self.family.is_quadratic and self.box is None
+
+    @property
+    def largest_size(self) -> int:
+        """The largest size worth trying. Without a box, more columns than rows cannot fit better."""
+        taken = 1 if self.design.intercept and self.box is None else 0
+        return min(self.terms.count, self.rows.count - taken)
+
+    def gather(self, terms: Sequence[int], dtype: torch.dtype = torch.float64) -> Columns:
+        """Return the forced columns, then those of `terms`."""
+        index = self.terms.index(terms)
+        return Columns(tuple(terms), index, self.design.columns(index, dtype))
+
+    def bounds(self, index: Tensor) -> Tensor | None:
+        """Return the box of some columns, as (2, *index.shape)."""
+        return None if self.box is None else self.box[:, index]
+
+    def origin(self) -> Point:
+        """Return the point with no terms. Its intercept is the target's median where the loss has a scale, else 0."""
+        index, shares, outputs = self.terms.index(()), self.rows.shares, self.family.output_shape
+        return Point((), index, shares.new_zeros(*outputs, len(index)), shares.new_zeros(*outputs, len(shares)))
+
+    def point(self, user_x: Tensor) -> Point:
+        """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
+        x = torch.cat([user_x, user_x.new_zeros(1)]).div_(self.to_user).nan_to_num_(0, 0, 0)
+        nonzeros = (x[:-1] * self.terms.eligible).nonzero()[:, 0]
+        size = min(len(self.terms.of_columns(nonzeros).unique()), self.largest_size, _LARGEST_START)
+        columns = self.gather(self.terms.best(x[:-1].square(), size))
+        score = x[columns.index] @ columns.values
+        if self.design.intercept and self.family.degree:
+            x[-1] = -self.rows.median(score + self.family.base)
+        return Point(columns.terms, columns.index, x[columns.index], score + x[-1])
+
+    def carry(self, index: Tensor, x: Tensor, onto: Tensor) -> Tensor:
+        """Return the coefficients `x` of the columns `index` in the order of `onto`, with 0 for the others."""
+        full = x.new_zeros(*x.shape[:-1], self.n + 1)
+        full[..., index] = x
+        return full[..., onto]
+
+    def feasible_slope(self, gradient: Tensor) -> Tensor:
+        """Return each column's slope of descent from 0: the gradient's size, unless the box blocks that way."""
+        if self.box is None:
+            return gradient.abs()
+        may_fall, may_rise = self.box[0, :-1] < 0, self.box[1, :-1] > 0
+        return gradient.abs() * torch.where(gradient > 0, may_fall, may_rise)

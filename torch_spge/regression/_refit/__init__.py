@@ -1,0 +1,1 @@
+"""The exact minimum on given columns. It needs no search."""

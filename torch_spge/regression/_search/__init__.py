@@ -1,0 +1,1 @@
+"""Finding the best support of a given size."""

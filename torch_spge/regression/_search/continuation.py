@@ -1,0 +1,95 @@
+"""SPGE from zero, in stages, with a penalty whose slope falls so that coefficients can enter."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ... import step
+from ...penalty import capped_l1
+from .._problem.fit import Point
+from .run import Run
+from .working_set import Iterate, WorkingSet
+
+
+class Pace(NamedTuple):
+    """How a search proceeds.
+
+    Attributes:
+        fall: The threshold's factor from stage to stage.
+        robust: Whether rows with a large residual lose their slope, or have that of least squares.
+    """
+
+    fall: float
+    robust: bool = True
+
+
+class Found(NamedTuple):
+    """What a search ends with.
+
+    Attributes:
+        point: It has k large terms and some small ones, and is not refitted.
+        coherence: The largest correlation between two columns that the search saw.
+    """
+
+    point: Point
+    coherence: float
+
+
+def search(run: Run, k: int, pace: Pace) -> Found:
+    """Lower the penalty's slope, stage by stage, until k terms are large."""
+    problem, settings, family = run.problem, run.settings, run.problem.family
+    size = _working_set_size(run, k)
+    stages_per_set = settings.stages_per_set + (1 if problem.entries > settings.costly_pass else 0)
+    cutoff = settings.outlier_cutoff if pace.robust else None
+
+    origin, base = problem.origin(), family.base.to(family.search_dtype)
+    score = origin.score.to(family.search_dtype)
+    mu = family.mu(score)
+    scaled_gradient = family.scaled_gradient(score, mu, cutoff)
+    work = WorkingSet(problem, settings, size, (), scaled_gradient(score + base))
+    x = problem.carry(origin.index, origin.x, work.index).to(score.dtype)
+    iterate, stages = Iterate(x, x), 0
+
+    threshold, last_threshold = work.steepest, work.steepest * settings.last_threshold
+    while threshold > last_threshold:
+        threshold *= pace.fall
+        if size < problem.terms.count and stages >= stages_per_set:
+            index, active = work.index, work.active(iterate.x)
+            del work  # Free its columns before gathering the next.
+            work = WorkingSet(problem, settings, size, active, scaled_gradient(score + base))
+            x = problem.carry(index, iterate.x, work.index)
+            iterate, stages = Iterate(x, x), 0
+            run.monitor.restarted()
+        count = run.budget.take(settings.steps_per_stage)
+        iterate = work.steps(iterate, count, scaled_gradient, threshold)
+        score, stages = work.score(iterate.x), stages + 1
+        run.monitor.stepped(count)
+        if run.monitor.is_recording:
+            _report_stage(run, work, iterate, score.double(), mu, threshold)
+        if run.budget.exhausted or work.size(iterate.x, threshold) >= k:
+            break
+        mu = family.mu(score)
+        scaled_gradient = family.scaled_gradient(score, mu, cutoff)
+
+    terms = work.active(iterate.x)
+    index = problem.terms.index(terms)
+    x = problem.carry(work.index, iterate.x, index)
+    return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
+
+
+def _working_set_size(run: Run, k: int) -> int:
+    entries_per_row = run.problem.entries / run.problem.rows.count
+    wanted = max(run.settings.working_set_per_size * k, run.settings.working_set_per_root * entries_per_row**0.5)
+    return run.affordable(round(wanted), k)
+
+
+def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, mu: float, threshold: float) -> None:
+    """Report a stage. Its merit is under this stage's penalty, so it can rise from one stage to the next."""
+    family, v = run.problem.family, run.settings.v_per_threshold * threshold
+    curvature = family.curvature_bound(mu)  # The steps saw the loss divided by this.
+    penalty = threshold * curvature * v * float(capped_l1(iterate.x * work.penalised, v))
+    beta_next, _ = step.extrapolation(iterate.t, momentum=run.settings.momentum)
+    tau = step.inertia(work.lr / (curvature * mu), mu, mu, beta_next)
+    motion = tau * float((iterate.x - iterate.previous).square().sum())
+    merit = float(family.smoothed_value(score, mu)) + penalty + motion + family.loss.kappa * mu
+    run.monitor.stage(work.index, iterate.x, float(family.value(score)), merit, mu, iterate.beta)

@@ -1,0 +1,115 @@
+"""SPGE steps on a few gathered columns. They minimise the loss times mu, and never read from the device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import step
+from ..._core.box import Box
+from .._families.family import ScaledGradient
+from .._problem.problem import Problem
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What SPGE carries from step to step."""
+
+    x: Tensor
+    previous: Tensor
+    t: float = 1.0
+    beta: float = 0.0
+
+
+class WorkingSet:
+    """The columns that the steps touch: those in use, and those of the steepest descent. Choosing is a pass over A.
+
+    Args:
+        size: The number of terms.
+        active: The terms that must be among them.
+        row_slopes: Each row's scaled gradient at the present point.
+
+    Attributes:
+        penalised: 1 for each column, but 0 for the forced ones.
+        steepest: The largest slope among the penalised ones.
+        lr: 1 / L.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: Settings, size: int, active: Sequence[int], row_slopes: Tensor
+    ) -> None:
+        self._problem, self._settings, self._sum = problem, settings, problem.rows.ranks.sum_
+        family, rows, forced = problem.family, problem.rows, len(problem.terms.forced)
+        dtype = family.search_dtype
+        gradient = problem.design.correlate((row_slopes * rows.shares)[None])[0]
+        slopes = problem.feasible_slope(gradient)
+        gathered = problem.gather(problem.terms.best(slopes.square(), size, active), dtype)
+        self.index, self._columns, self._transposed = gathered.index, gathered.values, gathered.values.T
+        self.penalised = self._columns.new_ones(len(self.index))
+        self.penalised[:forced] = 0
+        self._box: Box | None = None
+        if (bounds := problem.bounds(self.index)) is not None:
+            lower, upper = bounds.to(dtype)
+            self._box = lower, upper
+
+        self._base, self._shares = family.base.to(dtype), rows.shares.to(dtype)
+        # Equal weights are one factor. It goes into the step length, which saves a product on every row.
+        self._weighted = rows.weighted
+        self._common_weight = 1.0 if rows.weighted else 1 / rows.count
+        self._gram = None
+        if family.is_quadratic:  # The gradient is then `gram @ x + linear`, whatever the number of rows.
+            weighted = self._columns * self._shares if rows.weighted else self._columns
+            self._gram, self._linear = self._sum(weighted @ self._transposed), self._sum(weighted @ self._base)
+
+        steepest = slopes[self.index[forced:]].max()
+        self.steepest, lipschitz = torch.stack([steepest, self._lipschitz(gradient)]).tolist()
+        self.lr = 1 / (max(lipschitz, 1.0) * settings.lipschitz_margin)
+
+    def score(self, x: Tensor) -> Tensor:
+        return self._transposed @ x
+
+    def steps(self, start: Iterate, count: int, scaled_gradient: ScaledGradient, threshold: float) -> Iterate:
+        """Take SPGE steps, with a penalty whose slope is `threshold`."""
+        x, previous, t, beta = start.x, start.previous, start.t, start.beta
+        length, h = self.lr * self._common_weight, self.penalised * (threshold * self.lr)
+        v = self._settings.v_per_threshold * threshold
+        for _ in range(count):
+            beta, t = step.extrapolation(t, momentum=self._settings.momentum)
+            y = step.extrapolate(x, previous, beta)
+            if self._gram is None:
+                gradient = self._collect(scaled_gradient(torch.addmv(self._base, self._transposed, y)))
+            else:
+                gradient = torch.addmv(self._linear, self._gram, y)
+            previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
+        return Iterate(x, previous, t, beta)
+
+    def size(self, x: Tensor, threshold: float) -> int:
+        """Return the number of terms that have reached v."""
+        large = torch.hardshrink(x, self._settings.v_per_threshold * threshold).mul_(self.penalised)
+        return int(large.count_nonzero()) if self._problem.terms.members is None else len(self.active(large))
+
+    def active(self, x: Tensor) -> list[int]:
+        """Return the terms with a nonzero coefficient."""
+        return sorted(set(self._problem.terms.of_columns(self.index[x * self.penalised != 0]).tolist()))
+
+    def coherence(self, x: Tensor) -> float:
+        """Return the largest correlation between one of the largest coefficients' columns and any other here."""
+        probes = (x.abs() * self.penalised).topk(min(self._settings.coherence_probes, len(x))).indices
+        products = self._sum((self._columns[probes] * self._shares) @ self._transposed)
+        return float(products.scatter_(1, probes[:, None], 0).abs_().max())
+
+    def _lipschitz(self, gradient: Tensor) -> Tensor:
+        """Return about the largest eigenvalue of the columns' Gram, by power iteration."""
+        signs = gradient[self.index.clamp(max=self._problem.n - 1)].sign_()
+        vector = signs.add_(0.5).to(self._columns.dtype)  # The half keeps every entry off zero.
+        for _ in range(self._settings.power_iterations):
+            before = vector.mul_(self._common_weight)
+            vector = self._collect(self.score(before)) if self._gram is None else self._gram @ before
+        lengths = torch.linalg.vector_norm(torch.stack([vector, before]), dim=1, dtype=torch.float64)
+        return lengths[0] / lengths[1] * self._common_weight
+
+    def _collect(self, row_values: Tensor) -> Tensor:
+        """Return each column's weighted product with values on the rows, without the common weight."""
+        return self._sum(torch.mv(self._columns, row_values * self._shares if self._weighted else row_values))

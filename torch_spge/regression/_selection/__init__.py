@@ -1,0 +1,1 @@
+"""Fits of many sizes, and the choice among them."""
