@@ -9,7 +9,6 @@ from torch import nn
 from tests.oracles import events, series
 from torch_spge import AdaSPGE, SparsityScheduler, TensorBoardLogger, param_groups, pruning
 from torch_spge.pruning import _one_shot
-from torch_spge.pruning._grams import as_groups
 
 
 def error(pruned, weight, gram):
@@ -31,15 +30,17 @@ def gpt():
 @pytest.fixture
 def grams(monkeypatch):
     """Each layer's name and Gram, as the solver gets them."""
-    seen, names, solve = {}, [], _one_shot.solve_layer
-    monkeypatch.setattr(_one_shot, "as_groups", lambda layer, n: names.append(layer.name) or as_groups(layer, n))
+    seen, visit_layers = {}, _one_shot.visit_layers
 
-    def spy(weight, gram, *rest):
-        assert names[-1] not in seen
-        seen[names[-1]] = weight.clone(), gram.clone()
-        return solve(weight, gram, *rest)
+    def spy(model, calls, trace, prune):
+        def visit(layer, gram):
+            assert layer.name not in seen
+            seen[layer.name] = layer.adapter.matrices().clone(), gram.clone()
+            prune(layer, gram)
 
-    monkeypatch.setattr(_one_shot, "solve_layer", spy)
+        return visit_layers(model, calls, trace, visit)
+
+    monkeypatch.setattr(_one_shot, "visit_layers", spy)
     return seen
 
 

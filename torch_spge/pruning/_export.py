@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .._core import sharding
-from ._layers import find_layers, is_conv1d
+from ._layers.find import find_layers
 
 
 def masks(model: nn.Module) -> dict[str, Tensor]:
     """Return a mask, true at the nonzeros, for each linear or convolution weight, by its parameter's name."""
-    return {layer.name: _dense(layer.weight) != 0 for layer in find_layers(model)}
+    return {layer.name: sharding.whole(layer.weight.detach()).to_dense() != 0 for layer in find_layers(model)}
 
 
 @dataclass(repr=False)
@@ -29,20 +29,25 @@ class Report:
     @property
     def sparsity(self) -> float:
         """The share of zeros over all the layers."""
-        size = sum(shape.numel() for shape, _ in self.layers.values())
-        return 1 - sum(count for _, count in self.layers.values()) / size if size else 0.0
+        size, nonzeros = self._totals()
+        return 1 - nonzeros / size if size else 0.0
 
     def __repr__(self) -> str:
-        rows = [
-            (name, " x ".join(map(str, shape)), shape.numel(), count) for name, (shape, count) in self.layers.items()
-        ]
-        rows.append(("total", "", sum(row[2] for row in rows), sum(row[3] for row in rows)))
-        cells = [("layer", "shape", "weights", "nonzeros", "zeros")]
-        cells += [
-            (a, b, f"{size:,}", f"{count:,}", f"{(size - count) / max(size, 1):.2%}") for a, b, size, count in rows
-        ]
-        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-        return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells)
+        rows = [["layer", "shape", "weights", "nonzeros", "zeros"]]
+        for name, (shape, nonzeros) in self.layers.items():
+            rows.append([name, " x ".join(map(str, shape)), *_counts(shape.numel(), nonzeros)])
+        rows.append(["total", "", *_counts(*self._totals())])
+        name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+        return "\n".join("  ".join([name.ljust(name_width), *map(str.rjust, rest, widths)]) for name, *rest in rows)
+
+    def _totals(self) -> tuple[int, int]:
+        """Return the numbers of weights and of nonzeros."""
+        layers = self.layers.values()
+        return sum(shape.numel() for shape, _ in layers), sum(nonzeros for _, nonzeros in layers)
+
+
+def _counts(size: int, nonzeros: int) -> list[str]:
+    return [f"{size:,}", f"{nonzeros:,}", f"{(size - nonzeros) / max(size, 1):.2%}"]
 
 
 def report(model: nn.Module) -> Report:
@@ -69,15 +74,13 @@ def to_sparse(model: nn.Module) -> nn.Module:
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
     replacements = []
     for layer in find_layers(model):
-        module, weight = layer.holders[0][0], layer.weight.detach()
-        plain = type(module).forward is nn.Linear.forward or is_conv1d(module)
-        if plain and len(layer.holders) == 1 and module not in skipped and weight.layout == torch.strided:
-            stored = int(weight.count_nonzero()) * (weight.element_size() + 4) + 4 * max(weight.shape)
-            if stored < weight.nbytes:
-                replacements.append((module, _compressed(weight.T if layer.transposed else weight)))
+        adapter = layer.adapter
+        replaceable = adapter.is_plain_product and len(layer.adapters) == 1 and adapter.module not in skipped
+        if replaceable and layer.weight.layout == torch.strided and _is_smaller_compressed(layer.weight.detach()):
+            replacements.append((adapter.module, _compressed(adapter.matrices()[0])))
     for module, weight in replacements:
         module.__class__ = SparseLinear
-        module.out_features, module.in_features = weight.shape  # type: ignore[assignment]
+        module.out_features, module.in_features = weight.shape
         module.weight = nn.Parameter(weight, requires_grad=False)
     return model
 
@@ -102,13 +105,15 @@ class SparseLinear(nn.Linear):
         return clone
 
 
+def _is_smaller_compressed(weight: Tensor) -> bool:
+    index_bytes = 4  # For each nonzero's column, and each row's start.
+    nonzeros = int(weight.count_nonzero())
+    return nonzeros * (weight.element_size() + index_bytes) + max(weight.shape) * index_bytes < weight.nbytes
+
+
 def _compressed(weight: Tensor) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
         rows = weight.contiguous().to_sparse_csr()
         indices = rows.crow_indices().int(), rows.col_indices().int()
         return torch.sparse_csr_tensor(*indices, rows.values(), rows.shape, device=rows.device, check_invariants=False)
-
-
-def _dense(weight: Tensor) -> Tensor:
-    return sharding.whole(weight.detach()).to_dense()

@@ -68,31 +68,30 @@ def sample_ridge(inputs: int) -> float:
 
 
 def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern, ridge: float = _RIDGE) -> Tensor:
-    """Prune a (groups, out, in) weight with a Gram for each group. The groups share one count of zeros."""
+    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros."""
     zeros = round(sparsity * weight.numel())
-    if isinstance(pattern, Blocks):
-        if not pattern.cutoff(weight.flatten(0, 1).abs(), torch.inf).any():
-            return weight.clone()
-    elif zeros <= weight.numel() - int(weight.count_nonzero()):
+    if _is_sparse_already(weight, zeros, pattern):
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), full_precision(weight.device):
         gram, scale = _balanced(*_normalised(gram, dtype), ridge)
         dense = weight * scale
         z = _search(dense, gram, zeros, pattern)
-        keep = (
-            pattern.winners(z.flatten(0, 1).abs()).view_as(z)
-            if isinstance(pattern, Blocks)
-            else select.largest(z.abs(), zeros)
-        )
+        keep = _largest(z, zeros, pattern)
         x = (_refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
         # Rounding to half precision must neither add a zero nor overflow.
         info = torch.finfo(weight.dtype)
         return torch.where(keep & (x == 0) & (weight != 0), info.tiny, x).clamp_(info.min, info.max)
 
 
+def _is_sparse_already(weight: Tensor, zeros: int, pattern: Pattern) -> bool:
+    if isinstance(pattern, Blocks):
+        return not pattern.cutoff(weight.flatten(0, 1).abs(), torch.inf).any()
+    return zeros <= weight.numel() - int(weight.count_nonzero())
+
+
 def _normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Return the Gram with a unit diagonal, and the inputs' relative sizes as (groups, 1, in)."""
+    """Return the Gram with a unit diagonal, and the inputs' relative sizes as (matrices, 1, in)."""
     gram = gram.to(torch.promote_types(gram.dtype, dtype))
     diagonal = gram.diagonal(0, 1, 2)
     largest = diagonal.max().clamp(min=torch.finfo(gram.dtype).tiny)
@@ -108,9 +107,13 @@ def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor
 
     A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
     """
-    while (found := torch.linalg.cholesky_ex(ridged := _shifted(gram, ridge))).info.any():
+    while True:
+        ridged = _shifted(gram, ridge)
+        factor, failed = torch.linalg.cholesky_ex(ridged)
+        if not failed.any():
+            break
         ridge *= 4  # Rounding, to half precision above all, can leave a Gram indefinite.
-    own = torch.cholesky_inverse(found.L).diagonal(0, 1, 2).rsqrt()[:, None]
+    own = torch.cholesky_inverse(factor).diagonal(0, 1, 2).rsqrt()[:, None]
     own /= own.log().mean().exp()
     return ridged.div_(own).div_(own.mT), scale * own
 
@@ -136,6 +139,13 @@ def _search(dense: Tensor, gram: Tensor, zeros: int, pattern: Pattern) -> Tensor
             away = x.lerp(z, -1.0).sub_(dense)
             z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(away, inverse, alpha=_RELAXATION * rho)
     return z
+
+
+def _largest(z: Tensor, zeros: int, pattern: Pattern) -> Tensor:
+    """Return the mask of the latents that stay."""
+    if isinstance(pattern, Blocks):
+        return pattern.winners(z.flatten(0, 1).abs()).view_as(z)
+    return select.largest(z.abs(), zeros)
 
 
 def _refit(dense: Tensor, gram: Tensor, start: Tensor, mask: Tensor) -> Tensor:

@@ -11,12 +11,11 @@ from torch import Tensor, nn
 from .._core import sharding
 from .._core.progress import checked_progress, progress_bar
 from .._core.recorder import Recorder, checked_recorder
-from .._thresholds.patterns import as_pattern
-from ._calls import as_calls
-from ._grams import as_groups
+from ._calibration.batches import as_calls
+from ._calibration.trace import Trace
+from ._calibration.walk import visit_layers
 from ._layer_solver import check_request, sample_ridge, solve_layer
-from ._layers import Layer, find_layers
-from ._order import Trace, not_finite, visit_layers
+from ._layers.find import Layer, find_layers
 
 
 def prune_model(
@@ -42,7 +41,7 @@ def prune_model(
         sparsity: The share of zeros in each layer.
         pattern: None for single weights, or "N:M" to keep N of each M inputs.
         exclude: Names of modules or parameters to leave dense, in full or as patterns such as "*.attn.*".
-        logger: Where to record each layer's error and sparsity.
+        logger: A `TensorBoardLogger`, to record each layer's error and sparsity.
         progress: Whether to show a bar. None shows one on a terminal once the work is slow.
 
     Example:
@@ -61,22 +60,18 @@ def prune_model(
         weight = layer.weight
         if sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
             raise ValueError(f"{layer.name} is sharded, stored sparse or not finite; prune an ordinary, finite model")
-        groups = getattr(layer.holders[0][0], "groups", 1)
-        as_pattern(pattern, layer.transposed).check(
-            layer.name, weight.chunk(groups if layer.transposed else 1)[0].shape
-        )
+        layer.adapter.check_pattern(layer.name, pattern)
     calls = as_calls(model, batches, next(model.parameters()).device)
     if logger is not None:
         logger.describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
 
     def prune(layer: Layer, gram: Tensor) -> None:
-        if not gram.isfinite().all():
-            raise not_finite(layer)
-        dense, restore = as_groups(layer, len(gram))
+        dense = layer.adapter.matrices()
         sparse = solve_layer(dense, gram, sparsity, kind, sample_ridge(gram.shape[-1]))
+        scalars = {} if logger is None else _scalars(layer.name, dense, sparse, gram)
+        layer.adapter.write_(sparse)
         if logger is not None:
-            _log(logger, layer, dense, sparse, gram, restore(sparse))
-        layer.weight.copy_(restore(sparse))  # One operation, so an interrupt cannot leave half a layer.
+            logger.record(scalars, {layer.name: layer.weight})
         if bar is not None:
             bar.update()
 
@@ -106,9 +101,14 @@ def _inference(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def _log(logger: Recorder, layer: Layer, dense: Tensor, sparse: Tensor, gram: Tensor, weight: Tensor) -> None:
+def _scalars(name: str, dense: Tensor, sparse: Tensor, gram: Tensor) -> dict[str, float]:
+    """Return a layer's relative error and its share of zeros: under its own name, and as the run's next point."""
+
+    def energy(matrices: Tensor) -> float:
+        return float(((matrices @ gram) * matrices).sum())
+
     dense = dense.to(gram.dtype)
-    lost, whole = (float(((x @ gram) * x).sum()) for x in (sparse - dense, dense))
-    measures = {"error": lost / whole if whole else 0.0, "sparsity": 1 - int(sparse.count_nonzero()) / sparse.numel()}
-    scalars = {tag: value for name, value in measures.items() for tag in (f"{name}/{layer.name}", f"prune/{name}")}
-    logger.record(scalars, {layer.name: weight})
+    whole = energy(dense)
+    error = energy(sparse - dense) / whole if whole else 0.0
+    sparsity = 1 - int(sparse.count_nonzero()) / sparse.numel()
+    return {f"error/{name}": error, f"sparsity/{name}": sparsity, "prune/error": error, "prune/sparsity": sparsity}

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ._layers import CONVOLUTIONS
+from ._layers.convolution import CONVOLUTIONS
 
 # Modules that treat each unit alone, and hold nothing for it.
 _POINTWISE = (
@@ -70,10 +71,8 @@ def _chain(model: nn.Module) -> list[_Link]:
             links.append(_Link(name, module, weight, bias))
         elif links:
             links[-1].after.append((name, module))
-        hidden = [
-            inner for inner in module.modules() if inner is not module or not links or inner is not links[-1].module
-        ]
-        if any(_has_dead_rows(inner) for inner in hidden):
+        newest = links[-1].module if links else None
+        if any(_has_dead_rows(inner) for inner in module.modules() if inner is not newest):
             raise ValueError(
                 f"shrink cannot see through {name!r} ({type(module).__name__}); call it on its Sequential parts"
             )
@@ -104,7 +103,7 @@ def _drop(first: _Link, second: _Link) -> int:
     dead[0] &= ~dead.all()  # A layer needs one unit.
     if not dead.any():
         return 0
-    _require_safe(first, second, incoming is not None)
+    _require_safe(first, second, sizes_fit=incoming is not None)
     assert incoming is not None
     if first.alive is None:
         first.alive = torch.arange(units, device=dead.device)
@@ -151,11 +150,7 @@ def _constants(link: _Link) -> Tensor:
     values = link.bias.clone()
     for _, module in link.after:
         if isinstance(module, _NORMS):
-            own = [
-                None if t is None else t[link.alive]
-                for t in (module.running_mean, module.running_var, module.weight, module.bias)
-            ]
-            values = nn.functional.batch_norm(values[None], own[0], own[1], own[2], own[3], eps=module.eps)[0]
+            values = nn.functional.batch_norm(values[None], **_norm_tensors(module, link.alive), eps=module.eps)[0]
         elif isinstance(module, _POINTWISE):
             values = module(values)
     return values
@@ -169,17 +164,24 @@ def _commit(link: _Link) -> None:
     names = ("out_features", "in_features") if isinstance(module, nn.Linear) else ("out_channels", "in_channels")
     for name, size in zip(names, link.weight.shape, strict=False):
         setattr(module, name, size)
-    for _, norm in link.after if link.alive is not None else ():
-        if isinstance(norm, _NORMS):
+    for _, norm in link.after:
+        if link.alive is not None and isinstance(norm, _NORMS):
             norm.num_features = len(link.weight)
-            for name in ("weight", "bias", "running_mean", "running_var"):
-                if getattr(norm, name) is not None:
-                    _replace(norm, name, getattr(norm, name)[link.alive])
+            for name, values in _norm_tensors(norm, link.alive).items():
+                _replace(norm, name, values)
+
+
+def _norm_tensors(norm: nn.Module, alive: Tensor | None) -> dict[str, Any]:
+    """Return the tensors that a batch norm has, for the units that are alive."""
+    tensors = {name: getattr(norm, name) for name in ("weight", "bias", "running_mean", "running_var")}
+    return {name: values[alive] for name, values in tensors.items() if values is not None}
 
 
 def _replace(module: nn.Module, name: str, values: Tensor) -> None:
     old, values = getattr(module, name), values.detach().clone()
-    setattr(module, name, values if name in module._buffers else nn.Parameter(values, old is None or old.requires_grad))
+    if name not in module._buffers:
+        values = nn.Parameter(values, requires_grad=old is None or old.requires_grad)
+    setattr(module, name, values)
 
 
 def _pads_with_zeros(module: nn.Module) -> bool:

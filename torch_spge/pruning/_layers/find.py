@@ -1,32 +1,34 @@
 """Which of a model's weights can be pruned."""
 
 import difflib
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
 
-CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d
-TRANSPOSED_CONVOLUTIONS = nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
-PROJECTIONS = "in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight"
+from .adapter import LayerAdapter, adapters_of
 
 
 @dataclass(eq=False)
 class Layer:
-    """A weight, and the modules that hold it: more than one if it is tied.
+    """A weight, and an adapter for each module that uses it: more than one if it is tied.
 
     Attributes:
-        transposed: Whether its first dimension runs over inputs, not outputs.
         last: Whether it belongs to the last registered layer.
     """
 
     name: str
     weight: nn.Parameter
-    holders: list[tuple[nn.Module, str]]
-    transposed: bool
+    adapters: list[LayerAdapter]
     last: bool = False
+
+    @property
+    def adapter(self) -> LayerAdapter:
+        """The adapter that decides how the weight is read and written."""
+        return self.adapters[0]
 
 
 def find_layers(model: nn.Module, exclude: Iterable[str] | str = ()) -> list[Layer]:
@@ -34,20 +36,12 @@ def find_layers(model: nn.Module, exclude: Iterable[str] | str = ()) -> list[Lay
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model, not its parameters")
     excluded = _excluded(model, [exclude] if isinstance(exclude, str) else list(exclude))
+    excluded |= {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)}
     layers: dict[int, Layer] = {}
     last = None
-    for prefix, module in model.named_modules():
-        if isinstance(module, nn.Embedding | nn.EmbeddingBag):
-            excluded.add(id(module.weight))
-        for attribute, weight in module.named_parameters(recurse=False, remove_duplicate=False):
-            if _is_weight(module, attribute):
-                if isinstance(weight, nn.UninitializedParameter):
-                    raise ValueError(
-                        f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first"
-                    )
-                transposed = is_conv1d(module) or isinstance(module, TRANSPOSED_CONVOLUTIONS)
-                last = layers.setdefault(id(weight), Layer(f"{prefix}.{attribute}".lstrip("."), weight, [], transposed))
-                last.holders.append((module, attribute))
+    for name, adapter in _named_adapters(model):
+        last = layers.setdefault(id(adapter.weight), Layer(name, adapter.weight, []))
+        last.adapters.append(adapter)
     if last is not None:
         last.last = True
     return [layer for key, layer in layers.items() if key not in excluded and layer.weight.numel()]
@@ -67,34 +61,35 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
         [['0.weight'], ['1.weight'], ['0.bias', '1.bias']]
     """
     layers = [layer for layer in find_layers(model, exclude) if layer.weight.requires_grad]
-    groups: dict[Any, dict[str, Any]] = {}
+    alike: dict[tuple[bool, bool], dict[str, nn.Parameter]] = defaultdict(dict)
     for layer in layers:
-        flags = {"sparse": True, "transposed": layer.transposed, "last": layer.last}
-        group = groups.setdefault((layer.transposed, layer.last), {"params": [], "layer_names": [], **flags})
-        group["params"].append(layer.weight)
-        group["layer_names"].append(layer.name)
+        alike[layer.adapter.transposed, layer.last][layer.name] = layer.weight
+    groups = [
+        _group(weights, sparse=True, transposed=transposed, last=last) for (transposed, last), weights in alike.items()
+    ]
     taken = {id(layer.weight) for layer in layers}
-    # The names are not under torch's "param_names", which would force names on every group added later.
     if dense := {name: param for name, param in model.named_parameters() if id(param) not in taken}:
-        groups[None] = {
-            "params": list(dense.values()),
-            "layer_names": list(dense),
-            "sparse": False,
-            "weight_decay": 0.0,
-        }
-    return list(groups.values())
+        groups.append(_group(dense, sparse=False, weight_decay=0.0))
+    return groups
 
 
-def is_conv1d(module: nn.Module) -> bool:
-    """Whether this is Hugging Face's Conv1D: a linear layer whose weight is (in, out)."""
-    return any(kind.__name__ == "Conv1D" for kind in type(module).__mro__) and hasattr(module, "nf")
+def _group(params: dict[str, nn.Parameter], **options: Any) -> dict[str, Any]:
+    # The names are not under torch's "param_names", which would force names on every group added later.
+    return {"params": list(params.values()), "layer_names": list(params), **options}
 
 
-def _is_weight(module: nn.Module, attribute: str) -> bool:
-    if isinstance(module, nn.MultiheadAttention):
-        return attribute in PROJECTIONS
-    linear = isinstance(module, (nn.Linear, *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS)) or is_conv1d(module)
-    return linear and attribute == "weight"
+def _named_adapters(model: nn.Module) -> Iterator[tuple[str, LayerAdapter]]:
+    """Yield each adapter in the model, with its weight's full name."""
+    claimed = set()
+    for prefix, module in model.named_modules():
+        if module in claimed:
+            continue
+        for adapter in adapters_of(module):
+            if isinstance(adapter.weight, nn.UninitializedParameter):
+                raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")
+            holder, _, _ = adapter.name.rpartition(".")
+            claimed.add(module.get_submodule(holder))
+            yield f"{prefix}.{adapter.name}".lstrip("."), adapter
 
 
 def _excluded(model: nn.Module, patterns: list[str]) -> set[int]:

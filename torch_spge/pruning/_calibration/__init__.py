@@ -1,0 +1,1 @@
+"""Running batches through a model, to learn what each layer is given."""

@@ -1,0 +1,39 @@
+"""Linear layers."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor, nn
+
+from .adapter import Inputs, LayerAdapter, register
+
+
+@register
+class Linear(LayerAdapter):
+    """`nn.Linear` and its subclasses."""
+
+    @staticmethod
+    def weight_names(module: nn.Module) -> Sequence[str]:
+        return ["weight"] if isinstance(module, nn.Linear) else []
+
+    def rows(self, inputs: Inputs) -> Iterator[Sequence[Tensor]]:
+        yield [inputs.tokens(inputs.first)[None]]
+
+    @property
+    def is_plain_product(self) -> bool:
+        return type(self.module).forward is nn.Linear.forward
+
+
+@register
+class TransposedLinear(Linear):
+    """Hugging Face's Conv1D: a linear layer whose weight is (in, out). It is known by name, without an import."""
+
+    transposed = True
+
+    @staticmethod
+    def weight_names(module: nn.Module) -> Sequence[str]:
+        is_conv1d = any(kind.__name__ == "Conv1D" for kind in type(module).__mro__) and hasattr(module, "nf")
+        return ["weight"] if is_conv1d else []
+
+    @property
+    def is_plain_product(self) -> bool:
+        return True
