@@ -109,10 +109,10 @@ def example_one(options: argparse.Namespace) -> None:
         ends = [(x, len(history)) for x, history in (example.run(m, options.max_iter) for m in METHODS.values())]
         fit = solve(example.A, example.b, lam=lam, bounds=(0, 1))
         points = [f"({x[0]:.2g}, {x[1]:.2g})" for x in (ends[0][0], ends[1][0], fit.x)]
-        return [lam, v, *points, f"{ends[0][1]}, {ends[1][1]}"]
+        return [lam, v, *points, ends[0][1], ends[1][1]]
 
     cases = (0.7, 0.4), (0.8, 0.5), (0.9, 0.6), (1, 0.7), (1, 0.5), (1, 0.3), (1.2, 0.8), (1.3, 0.9), (1.4, 1)
-    table(("lam", "v", "SPG", "SPGE", "solve", "Iterations"), (row(*case) for case in cases))
+    table(("lam", "v", "SPG", "SPGE", "solve", "SPG's iterations", "SPGE's iterations"), (row(*case) for case in cases))
     example = first(*cases[0])
     found = solve(example.A, example.b, lam=example.lam, bounds=(0, 1)).x.sort(descending=True).values
     histories = [example.run(momentum, options.max_iter)[1] for momentum in METHODS.values()]
@@ -139,7 +139,7 @@ def planted_example(number: int, options: argparse.Namespace) -> None:
                     results[name].append(((x != 0).equal(example.truth != 0), example.error(x), *cost))
             for name, result in results.items():
                 exact, errors, iterations, times = np.transpose(result)
-                over = "{:.1f}, {:.1f}".format(*np.median(gains, 0)) if name == "SPGE" else ""
+                over = np.median(gains, 0) if name == "SPGE" else (None, None)
                 counts = f"{exact.sum():.0f} of {len(exact)}"
                 yield [
                     f"{m} x {n}, {k}",
@@ -148,10 +148,12 @@ def planted_example(number: int, options: argparse.Namespace) -> None:
                     f"{errors.mean():.1e}",
                     np.median(iterations),
                     np.median(times),
-                    over,
+                    *over,
                 ]
 
-    table(("Size", "Method", "Exact", "Mean error", "Iterations", "Seconds", "Gain: iterations, time"), rows())
+    table(
+        ("Size", "Method", "Exact", "Mean error", "Iterations", "Seconds", "Gain in iterations", "Gain in time"), rows()
+    )
     plot(number, *plots[-1], options.out)
 
 

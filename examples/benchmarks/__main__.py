@@ -34,10 +34,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder of real data; docs/benchmarks.md says which files")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--tiny", action="store_true", help="shrink the work to seconds, to see that it runs")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in BENCHMARKS and name not in PLANTED]:
         parser.error(f"unknown benchmark {unknown[0]!r}; choose from {', '.join([*BENCHMARKS, *PLANTED])}")
+    if options.tiny:
+        print("These are tiny problems and untrained models: the figures say nothing about the real ones.")
     # A planted problem's name races that problem alone.
     options.problems = [name for name in options.names if name in PLANTED]
     for name in dict.fromkeys("speed" if name in PLANTED else name for name in options.names or BENCHMARKS):

@@ -26,9 +26,10 @@ OPTIMIZERS: dict[str, Callable[..., Any]] = {
 
 
 def steps(options: Namespace) -> None:
+    count, problem = (4 if options.tiny else 200), PLANTED["large"].sized(options.tiny)
     calls, memory = {}, {}
     for name, make in OPTIMIZERS.items():
-        params = [nn.Parameter(torch.randn(32, 32, device=options.device)) for _ in range(200)]
+        params = [nn.Parameter(torch.randn(32, 32, device=options.device)) for _ in range(count)]
         for param in params:
             param.grad = torch.randn_like(param)
         optimizer = make(params)
@@ -47,28 +48,32 @@ def steps(options: Namespace) -> None:
                 call()
             yield [name, 1e3 * own, own / seconds[0], counts.reads, counts.launches, memory.get(name, "")]
 
-    table(("A step on 200 tensors of 32 x 32", "ms", "Over AdamW", "Reads", "Launches", "State over weights"), rows())
-    A, b = (torch.as_tensor(array, device=options.device) for array in PLANTED["large"].draw(0)[:2])
+    table(
+        (f"A step on {count} tensors of 32 x 32", "ms", "Over AdamW", "Reads", "Launches", "State over weights"), rows()
+    )
+    A, b = (torch.as_tensor(array, device=options.device) for array in problem.draw(0)[:2])
     with counting() as counts:
-        ours(PLANTED["large"], A, b)
+        ours(problem, A, b)
     print(f"\nOne large solve: {counts.reads} reads, {counts.launches} launches")
 
 
 @torch.no_grad()
 def export(options: Namespace) -> None:
+    width = 128 if options.tiny else 2048
+
     def saved(model: nn.Module) -> int:
         torch.save(model.state_dict(), file := io.BytesIO())
         return file.tell()
 
     def row(convert: Callable[[nn.Module], nn.Module], zeros: float) -> list[Any]:
         torch.manual_seed(0)
-        layers = [nn.Linear(2048, 2048, device=options.device) for _ in range(3)]
+        layers = [nn.Linear(width, width, device=options.device) for _ in range(3)]
         dense = nn.Sequential(layers[0], nn.ReLU(), layers[1], nn.ReLU(), layers[2])
         for layer in layers[:2] if convert is pruning.shrink else layers:
             layer.weight.mul_(torch.rand_like(layer.weight[:, : 1 if convert is pruning.shrink else None]) > zeros)
         exported, ratios = convert(copy.deepcopy(dense)), []
         for batch in (1, 256):
-            x = torch.randn(batch, 2048, device=options.device)
+            x = torch.randn(batch, width, device=options.device)
             before, after = np.median([[timed(model, x)[0] for model in (dense, exported)] for _ in range(15)], axis=0)
             ratios.append(before / after)
         return [convert.__name__, f"{zeros:.0%}", saved(dense) / saved(exported), *ratios]

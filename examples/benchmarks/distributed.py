@@ -26,7 +26,8 @@ def ranks(options: Namespace) -> None:
         return [loss, f"{rows:,}", alone, passes, shared, alone / shared, *traffic]
 
     with local_ranks(2, timeout=600) as submit:
-        cases = ((rows, loss) for loss in ("l1", "squared") for rows in (100_000, 1_000_000))
+        heights = (1000,) if options.tiny else (100_000, 1_000_000)
+        cases = ((rows, loss) for loss in ("l1", "squared") for rows in heights)
         header = "Loss", "Rows", "One rank, s", "In passes", "Two ranks, s", "Speed-up", "Collectives", "MB a rank"
         table(header, (row(*case) for case in cases))
 

@@ -61,6 +61,8 @@ def has_text(options: Namespace) -> bool:
 
 
 def _cell(value: Any) -> str:
+    if value is None:
+        return ""
     if not isinstance(value, float):
         return str(value)
     return f"{value:.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -10,7 +10,7 @@ from unittest.mock import patch
 import torch
 from sklearn.datasets import load_sample_images
 from torch import Tensor, nn
-from transformers import AutoModel, AutoModelForCausalLM
+from transformers import AutoModel, AutoModelForCausalLM, DistilBertConfig, GPT2Config, ResNetConfig
 
 from examples.prune_pretrained import perplexity as measure_perplexity
 from examples.prune_pretrained import sequences
@@ -19,7 +19,13 @@ from torch_spge.pruning import _one_shot
 
 from .harness import has_text, table, timed
 
-MODEL = "distilbert/distilgpt2"
+MODEL, RESNET, BERT = "distilbert/distilgpt2", "microsoft/resnet-50", "distilbert/distilbert-base-uncased"
+# With --tiny these stand in, untrained, with bytes for tokens.
+TINY = {
+    MODEL: GPT2Config(vocab_size=256, n_embd=16, n_layer=4, n_head=2, bos_token_id=0, eos_token_id=0),
+    RESNET: ResNetConfig(embedding_size=4, hidden_sizes=[16, 16], depths=[1, 1]),
+    BERT: DistilBertConfig(vocab_size=256, dim=16, hidden_dim=32, n_layers=1, n_heads=2),
+}
 SETTINGS = {"50%": (0.5, None), "70%": (0.7, None), "2:4": (0.5, "2:4")}
 # Recorded with the peers' own code, as (SparseGPT, ALPS): neither is a package.
 ERRORS = {
@@ -30,15 +36,28 @@ ERRORS = {
 PERPLEXITIES = {"50%": (87.8, 80.1), "70%": (281.4, 124.0), "2:4": (95.7, 86.2)}
 
 
+def load(name: str, options: Namespace, kind: Any = AutoModel) -> Any:
+    """Return the model of this name, the same each time."""
+    torch.manual_seed(0)
+    model = kind.from_config(TINY[name]).eval() if options.tiny else kind.from_pretrained(name)
+    return model.to(options.device)
+
+
+def wikitext(name: str, part: str, options: Namespace) -> Tensor:
+    """Return a part of WikiText-2 as rows of this model's tokens."""
+    path = options.data / f"wikitext2_{part}.txt"
+    return torch.tensor(list(path.read_bytes()[: 64 * 16])).view(64, 16) if options.tiny else sequences(name, path)
+
+
 @torch.no_grad()
 def layers(options: Namespace) -> None:
     if not has_text(options):
         return
-    model = AutoModel.from_pretrained(MODEL).to(options.device)
+    model = load(MODEL, options)
     inputs: dict[str, Tensor] = {}
     for name in ERRORS:
         model.get_submodule(name).register_forward_pre_hook(lambda _, args, name=name: inputs.update({name: args[0]}))
-    model(sequences(MODEL, options.data / "wikitext2_test.txt")[:32].to(options.device))
+    model(wikitext(MODEL, "test", options)[:32].to(options.device))
 
     def rows() -> Iterator[list[Any]]:
         for name, recorded in ERRORS.items():
@@ -56,8 +75,8 @@ def layers(options: Namespace) -> None:
 def perplexity(options: Namespace) -> None:
     if not has_text(options):
         return
-    calibration = sequences(MODEL, options.data / "wikitext2_valid.txt")[:32]
-    test = sequences(MODEL, options.data / "wikitext2_test.txt")[:64]
+    calibration = wikitext(MODEL, "valid", options)[:32]
+    test = wikitext(MODEL, "test", options)[:64]
     solve_layer, threads = _one_shot.solve_layer, torch.get_num_threads()
 
     def row(setting: str) -> list[Any]:
@@ -71,7 +90,7 @@ def perplexity(options: Namespace) -> None:
             spent.append(seconds)
             return result
 
-        model, (sparsity, pattern) = AutoModelForCausalLM.from_pretrained(MODEL).to(options.device), SETTINGS[setting]
+        model, (sparsity, pattern) = load(MODEL, options, AutoModelForCausalLM), SETTINGS[setting]
         with patch.object(_one_shot, "solve_layer", clocked):
             seconds, _ = timed(pruning.prune_model, model.base_model, calibration.split(4), sparsity, pattern=pattern)
         return [
@@ -101,11 +120,10 @@ def families(options: Namespace) -> None:
         corners = torch.randint(200, (count, 2), generator=generator).tolist()
         return torch.cat([photos[:, :, y : y + 224, left + x // 3 :][..., :224] for y, x in corners])
 
-    bert = "distilbert/distilbert-base-uncased"
-    text = sequences(bert, options.data / "wikitext2_valid.txt")
+    text = wikitext(BERT, "valid", options)
 
     def row(name: str, calibration: Tensor, test: Tensor) -> list[Any]:
-        dense = AutoModel.from_pretrained(name).to(options.device)
+        dense = load(name, options)
         ours, magnitude, test = copy.deepcopy(dense), copy.deepcopy(dense), test.to(options.device)
         seconds, _ = timed(pruning.prune_model, ours, calibration.split(8), 0.5)
         for weight in (weight for group in param_groups(magnitude) if group["sparse"] for weight in group["params"]):
@@ -117,5 +135,5 @@ def families(options: Namespace) -> None:
         wanted = dense(test).last_hidden_state
         return [name, change(ours), change(magnitude), seconds]
 
-    cases = ("microsoft/resnet-50", crops(16, 0), crops(4, 345)), (bert, text[:32], text[32:40])
+    cases = (RESNET, crops(16, 0), crops(4, 345)), (BERT, text[:32], text[32:40])
     table(("Model at 50%", "Change in outputs", "Magnitude pruning's", "Seconds"), (row(*case) for case in cases))

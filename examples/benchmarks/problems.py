@@ -1,6 +1,6 @@
 """Planted regressions: data with a known sparse answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ class Planted:
     @property
     def loss(self) -> str:
         return "squared" if self.noise == "gauss" else "l1"
+
+    def sized(self, tiny: bool) -> "Planted":
+        """Return this problem, or if `tiny`, a small and easy one of its kind."""
+        return replace(self, rows=120, columns=60, k=3, rho=min(self.rho, 0.5)) if tiny else self
 
     def draw(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return A, b and the true coefficients."""

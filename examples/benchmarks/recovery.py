@@ -3,7 +3,6 @@
 import itertools
 import math
 from argparse import Namespace
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -32,38 +31,34 @@ PARTS = {
 
 
 def ablation(options: Namespace) -> None:
-    def row(name: str) -> list[str]:
-        problem, results = PLANTED[name], {part: [] for part in PARTS}
-        for seed in range(options.seeds):
-            A, b, x = problem.draw(seed)
-            request = Request(torch.as_tensor(A, device=options.device), b, problem.loss, problem.k, intercept=True)
-            for part, settings in PARTS.items():
-                seconds, (fit,) = timed(answer, request, settings)
-                results[part].append((is_exact(fit.x, x), 1e3 * seconds))
-        return [
-            name,
-            *(
-                f"{sum(hit for hit, _ in runs)}, {np.median([ms for _, ms in runs]):.0f} ms"
-                for runs in results.values()
-            ),
-        ]
-
-    table(("Exact, time", *PARTS), map(row, HARD))
+    exact, ms = np.zeros((2, len(HARD), len(PARTS), options.seeds))
+    for (i, name), seed in itertools.product(enumerate(HARD), range(options.seeds)):
+        problem = PLANTED[name].sized(options.tiny)
+        A, b, x = problem.draw(seed)
+        request = Request(torch.as_tensor(A, device=options.device), b, problem.loss, problem.k, intercept=True)
+        for j, settings in enumerate(PARTS.values()):
+            seconds, (fit,) = timed(answer, request, settings)
+            exact[i, j, seed], ms[i, j, seed] = is_exact(fit.x, x), 1e3 * seconds
+    for title, figures in (("Exact supports", exact.sum(2)), ("Milliseconds", np.median(ms, axis=2))):
+        table((title, *PARTS), ([name, *row] for name, row in zip(HARD, figures, strict=True)))
 
 
 def phase(options: Namespace) -> None:
     heights, shares = (100, 125, 150, 175, 200, 250, 300), (0.0, 0.1, 0.2, 0.3, 0.4)
+    columns, k = 1000, 20
+    if options.tiny:
+        heights, shares, columns, k = (60, 90), (0.0, 0.2), 40, 3
     solvers = {
         "torch_spge": lambda A, b, k: solve(torch.as_tensor(A, device=options.device), b, n_nonzero=k, intercept=True).x
     }
     solvers |= installed("quantes")
     exact = np.zeros((len(solvers), len(shares), len(heights)))
     for (i, share), (j, rows), seed in itertools.product(enumerate(shares), enumerate(heights), range(options.seeds)):
-        A, b, x = Planted(rows, 1000, 20, 0.5, "outliers", share).draw(seed)
-        exact[:, i, j] += [is_exact(solver(A, b, 20), x) / options.seeds for solver in solvers.values()]
+        A, b, x = Planted(rows, columns, k, 0.5, "outliers", share).draw(seed)
+        exact[:, i, j] += [is_exact(solver(A, b, k), x) / options.seeds for solver in solvers.values()]
     table(("Solver", "Share of exact supports over the grid"), zip(solvers, exact.mean((1, 2)), strict=True))
     figure = Figure((4.5 * len(solvers), 3.4), layout="constrained")
-    figure.suptitle("Share of exact supports: 20 of 1,000 columns")
+    figure.suptitle(f"Share of exact supports: {k} of {columns:,} columns")
     for axes, name, grid in zip(figure.subplots(1, len(solvers), squeeze=False)[0], solvers, exact, strict=True):
         axes.imshow(grid, origin="lower", cmap="Blues", vmin=0, vmax=1, aspect="auto")
         for (i, j), value in np.ndenumerate(grid):
@@ -75,26 +70,24 @@ def phase(options: Namespace) -> None:
 
 
 def sizes(options: Namespace) -> None:
-    def rows() -> Iterator[list[Any]]:
-        for name in ("outliers", "cauchy", "scarce", "correlated", "few-rows"):
-            problem, runs = PLANTED[name], []
-            for seed in range(options.seeds):
-                A, b, x = problem.draw(seed)
-                given = torch.as_tensor(A, device=options.device), b, problem.loss
-                seconds, fit = timed(solve, *given, intercept=True)
-                on_noise = solve(given[0], b - A @ x, problem.loss, intercept=True)
-                path = timed(solve_path, *given, n_nonzero=range(1, 21), intercept=True)[0]
-                each = (
-                    sum(timed(solve, *given, n_nonzero=k, intercept=True)[0] for k in range(1, 21))
-                    if seed < 3
-                    else np.nan
-                )
-                one = timed(ours, problem, given[0], b)[0]
-                runs.append(
-                    (len(fit.support) == problem.k, len(on_noise.support) == 0, 1e3 * seconds, path / each, path / one)
-                )
-            found, none, *times = np.transpose(runs)
-            yield [name, int(found.sum()), int(none.sum()), *np.nanmedian(times, axis=1)]
+    path_sizes = range(1, 4 if options.tiny else 21)
 
-    header = "Problem", "True size", "None on noise", "ms", "Path over its 20 solves", "Path in solves at the true k"
-    table(header, rows())
+    def measure(problem: Planted, seed: int) -> list[float]:
+        A, b, x = problem.draw(seed)
+        given = torch.as_tensor(A, device=options.device), b, problem.loss
+        seconds, fit = timed(solve, *given, intercept=True)
+        on_noise = solve(given[0], b - A @ x, problem.loss, intercept=True)
+        path, _ = timed(solve_path, *given, n_nonzero=path_sizes, intercept=True)
+        each = np.nan
+        if seed < 3:  # Solves at wrong sizes are slow.
+            each = sum(timed(solve, *given, n_nonzero=k, intercept=True)[0] for k in path_sizes)
+        one, _ = timed(ours, problem, given[0], b)
+        return [len(fit.support) == problem.k, len(on_noise.support) == 0, 1e3 * seconds, path / each, path / one]
+
+    def row(name: str) -> list[Any]:
+        runs = [measure(PLANTED[name].sized(options.tiny), seed) for seed in range(options.seeds)]
+        found, none, *times = np.transpose(runs)
+        return [name, int(found.sum()), int(none.sum()), *np.nanmedian(times, axis=1)]
+
+    header = "Problem", "True size", "None on noise", "ms", "Path over its solves", "Path in solves at the true k"
+    table(header, map(row, ("outliers", "cauchy", "scarce", "correlated", "few-rows")))

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,29 @@ from .peers import installed
 from .problems import PLANTED, Planted, is_exact
 
 AS_OFTEN = 0.1  # A peer is in the race if its share of exact supports is within this of ours.
+SOLVERS = "solve", "OMP", "abess", "L0Learn", "quantes"
+
+
+@dataclass
+class Race:
+    """The exact supports and the median milliseconds of each solver that ran on a problem."""
+
+    problem: str
+    seeds: int
+    exact: dict[str, int]
+    ms: dict[str, float]
+
+    @property
+    def rival(self) -> str | None:
+        """The fastest peer that is right as often."""
+        needed = self.exact["solve"] - AS_OFTEN * self.seeds
+        peers = [solver for solver, exact in self.exact.items() if solver != "solve" and exact >= needed]
+        return min(peers, key=self.ms.__getitem__, default=None)
+
+    @property
+    def speed(self) -> float | None:
+        """The rival's time over ours."""
+        return None if self.rival is None else self.ms[self.rival] / self.ms["solve"]
 
 
 def ours(problem: Planted, A: Any, b: Any) -> torch.Tensor:
@@ -25,14 +48,18 @@ def ours(problem: Planted, A: Any, b: Any) -> torch.Tensor:
 
 
 def speed(options: Namespace) -> None:
-    header = "Problem", "Exact", "ms", "Peers: exact, ms", "Fastest as exact", "Speed over it"
-    rows = table(header, (_race(name, options) for name in options.problems or PLANTED))
-    raced = [row for row in rows if isinstance(row[-1], float)][::-1]
+    races = [_race(name, options) for name in options.problems or PLANTED]
+    table(("Exact supports", *SOLVERS), ([race.problem, *map(race.exact.get, SOLVERS)] for race in races))
+    table(
+        ("Milliseconds", *SOLVERS, "Fastest as exact", "Speed over it"),
+        ([race.problem, *map(race.ms.get, SOLVERS), race.rival or "none", race.speed] for race in races),
+    )
+    raced = [race for race in reversed(races) if race.rival]
     figure = Figure((7, 1.2 + 0.32 * len(raced)), layout="constrained")
     axes = figure.subplots()
-    ratios = np.array([row[-1] for row in raced])
+    ratios = np.array([race.speed for race in raced])
     colours = ["tab:blue" if ratio > 1 else "tab:orange" for ratio in ratios]
-    bars = axes.barh([f"{row[0]} ({row[-2]})" for row in raced], ratios - 1, left=1, color=colours)
+    bars = axes.barh([f"{race.problem} ({race.rival})" for race in raced], ratios - 1, left=1, color=colours)
     axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlim=(0.2, 50), xlabel="Speed of solve over the fastest peer that is right as often")
@@ -40,8 +67,8 @@ def speed(options: Namespace) -> None:
     save(figure, options.out, "speed")
 
 
-def _race(name: str, options: Namespace) -> list[Any]:
-    problem = PLANTED[name]
+def _race(name: str, options: Namespace) -> Race:
+    problem = PLANTED[name].sized(options.tiny)
     names = ("quantes", "abess") if problem.loss == "l1" else ("OMP", "abess", "L0Learn")
     peers = installed(*names[: 2 if name == "large" else 3])
     times, hits = defaultdict(list), defaultdict(int)
@@ -50,7 +77,7 @@ def _race(name: str, options: Namespace) -> list[Any]:
         calls = {
             key: (peer, np.asfortranarray(A) if key == "L0Learn" else A, b, problem.k) for key, peer in peers.items()
         }
-        calls["ours"] = (ours, problem, *(torch.as_tensor(array, device=options.device) for array in (A, b)))
+        calls["solve"] = (ours, problem, *(torch.as_tensor(array, device=options.device) for array in (A, b)))
         for solver in list(calls)[:: 1 if seed % 2 else -1]:
             if seed == 0:
                 timed(*calls[solver])
@@ -58,14 +85,11 @@ def _race(name: str, options: Namespace) -> list[Any]:
             times[solver].append(seconds)
             hits[solver] += is_exact(found, x)
     ms = {solver: 1e3 * float(np.median(seconds)) for solver, seconds in times.items()}
-    rivals = [peer for peer in peers if hits[peer] >= hits["ours"] - AS_OFTEN * options.seeds]
-    rival = min(rivals, key=ms.__getitem__, default=None)
-    others = "; ".join(f"{peer} {hits[peer]}, {ms[peer]:.{int(ms[peer] < 100)}f}" for peer in peers)
-    return [name, hits["ours"], ms["ours"], others, rival or "none", ms[rival] / ms["ours"] if rival else ""]
+    return Race(name, options.seeds, dict(hits), ms)
 
 
 def passes(options: Namespace) -> None:
-    problem = PLANTED["large"]
+    problem = PLANTED["large"].sized(options.tiny)
     source, target, _ = problem.draw(0)
 
     def rows() -> Iterator[list[Any]]:
@@ -90,20 +114,20 @@ def growth(options: Namespace) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for noise in ("gauss", "outliers"):
-            base = Planted(1000, 5000, 20, 0.5, noise)
+            base = Planted(1000, 5000, 20, 0.5, noise).sized(options.tiny)
             unit = measure(base)
             yield [
                 base.loss,
-                *measure(replace(base, rows=10_000)) / unit,
-                *measure(replace(base, columns=50_000)) / unit,
+                *measure(replace(base, rows=10 * base.rows)) / unit,
+                *measure(replace(base, columns=10 * base.columns)) / unit,
             ]
 
-    table(("Loss", "10x rows: time", "memory", "10x columns: time", "memory"), rows())
+    table(("Loss", "10x rows: time", "10x rows: memory", "10x columns: time", "10x columns: memory"), rows())
 
 
 def sparse(options: Namespace) -> None:
     rng = np.random.default_rng(0)
-    m, n, k = 20_000, 1_000_000, 20
+    m, n, k = (400, 1000, 3) if options.tiny else (20_000, 1_000_000, 20)
     places = rng.integers(m, size=10 * n, dtype=np.int32), np.arange(n, dtype=np.int32).repeat(10)
     A = scipy.sparse.csc_array((rng.normal(size=10 * n), places), (m, n))
     x = np.zeros(n)

@@ -2,7 +2,6 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -36,34 +35,35 @@ def fingerprints(seed: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def tables(options: Namespace) -> None:
-    data = {
-        "diabetes": load_diabetes(return_X_y=True),
-        "spectra (simulated)": spectra(0),
-        "fingerprints (simulated)": fingerprints(0),
-    }
+    real = {"diabetes": load_diabetes(return_X_y=True)}
     for path in sorted(options.data.glob("*.csv")) if options.data else ():
         values = np.loadtxt(path, delimiter=",", skiprows=1)
-        data[path.stem] = values[:, 1:], values[:, 0]
+        real[path.stem] = values[:, 1:], values[:, 0]
+    _compare("Real table", real, options)
+    _compare("Simulated table", {"spectra": spectra(0), "fingerprints": fingerprints(0)}, options)
+
+
+def _compare(title: str, data: dict[str, tuple[np.ndarray, np.ndarray]], options: Namespace) -> None:
+    """Print our squared error over the best peer's on each table, at each size."""
     peers = installed("OMP", "abess", "L0Learn")
 
     def ours(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
-        return (
-            solve(torch.as_tensor(A, device=options.device), b, "squared", n_nonzero=k, intercept=True).x.cpu().numpy()
-        )
+        fit = solve(torch.as_tensor(A, device=options.device), b, "squared", n_nonzero=k, intercept=True)
+        return fit.x.cpu().numpy()
 
-    def rows() -> Iterator[list[Any]]:
-        for (name, (A, b)), k in itertools.product(data.items(), (3, 6, 12)):
-            if k < A.shape[1]:
-                A, everything = (A - A.mean(0)) / A.std(0), [(slice(None), slice(None))]
-                folds = list(KFold(5, shuffle=True, random_state=0).split(A))
-                fitted, held_out = (
-                    min(_error(peer, A, b, k, s) for peer in peers.values()) for s in (everything, folds)
-                )
-                seconds, error = timed(_error, ours, A, b, k, everything)
-                yield [name, k, error / fitted, _error(ours, A, b, k, folds) / held_out, 1e3 * seconds]
+    def row(name: str, k: int) -> list[Any]:
+        A, b = data[name]
+        A = (A - A.mean(0)) / A.std(0)
+        everything, folds = [(slice(None), slice(None))], list(KFold(5, shuffle=True, random_state=0).split(A))
+        peers_fitted = min(_error(peer, A, b, k, everything) for peer in peers.values())
+        peers_held_out = min(_error(peer, A, b, k, folds) for peer in peers.values())
+        seconds, fitted = timed(_error, ours, A, b, k, everything)
+        return [name, k, fitted / peers_fitted, _error(ours, A, b, k, folds) / peers_held_out, 1e3 * seconds]
 
-    results = table(("Table", "k", "Squared error over the best peer's", "The same, cross-validated", "ms"), rows())
-    print(f"\nMeans: {np.mean([row[2:4] for row in results], axis=0).round(3)}")
+    cases = itertools.product(data, (2,) if options.tiny else (3, 6, 12))
+    header = title, "k", "Error over the best peer's", "The same, cross-validated", "ms"
+    rows = table(header, (row(name, k) for name, k in cases if k < data[name][0].shape[1]))
+    print(f"\nMeans: {np.mean([row[2:4] for row in rows], axis=0).round(3)}")
 
 
 def _error(solver: Solver, A: np.ndarray, b: np.ndarray, k: int, splits: list[Any]) -> float:
@@ -104,7 +104,10 @@ def optimum(options: Namespace) -> None:
         ),
         "near ties, 30 x 10, l1, k = 4": ((*near_ties(seed, 10), 4, "l1") for seed in range(5 * options.seeds)),
     }
-    ratios = ((name, np.array([ratio(*case) for case in group])) for name, group in cases.items())
+    first = 1 if options.tiny else None
+    ratios = (
+        (name, np.array([ratio(*case) for case in itertools.islice(group, first)])) for name, group in cases.items()
+    )
     table(
         ("Problems", "At the optimum", "Worst excess"),
         ((name, f"{(r < 1 + 1e-6).sum()} of {len(r)}", f"{r.max() - 1:.3%}") for name, r in ratios),

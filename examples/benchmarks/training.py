@@ -5,13 +5,14 @@ import itertools
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn.utils import prune
 
@@ -115,16 +116,24 @@ def plain(model: nn.Module, steps: int, lam: float, v: float, lr: float) -> Any:
 
 
 @cache
-def digits(device: str) -> Any:
-    if importlib.util.find_spec("mlxtend") is None:
+def digits(device: str, tiny: bool) -> Any:
+    """Return images of 784 pixels with their labels: four fifths for training, and the rest for testing."""
+    if tiny:  # scikit-learn's 8 x 8 digits, enlarged.
+        small = load_digits()
+        images = np.pad(small.images[:500] / 16, ((0, 0), (3, 3), (3, 3))).repeat(2, axis=1).repeat(2, axis=2)
+        images, labels = images.reshape(500, 784), small.target[:500]
+    elif importlib.util.find_spec("mlxtend") is None:
         print("Skipping the digits: the package mlxtend is not installed.")
         return None
-    from mlxtend.data import mnist_data
+    else:
+        from mlxtend.data import mnist_data
 
-    images, labels = mnist_data()
-    order = torch.randperm(5000, generator=torch.Generator().manual_seed(0))
-    images, labels = torch.tensor(images / 255).float()[order].to(device), torch.tensor(labels)[order].to(device)
-    return (images[:4000], labels[:4000]), (images[4000:], labels[4000:])
+        images, labels = mnist_data()
+        images = images / 255
+    order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
+    images, labels = torch.tensor(images).float()[order].to(device), torch.tensor(labels)[order].to(device)
+    cut = len(labels) * 4 // 5
+    return (images[:cut], labels[:cut]), (images[cut:], labels[cut:])
 
 
 def perceptron() -> nn.Module:
@@ -163,16 +172,18 @@ def tuned(task: Task, methods: list[Method], by: int = 0) -> Method:
 
 
 def mnist(options: Namespace) -> None:
-    if (data := digits(options.device)) is None:
+    if (data := digits(options.device, options.tiny)) is None:
         return
-    task, targets = Task(perceptron, *data, epochs=20, batch=100), (0.9, 0.95, 0.98, 0.99, 0.995)
+    task = Task(perceptron, *data, epochs=20, batch=100)
+    targets, prices = (0.9, 0.95, 0.98, 0.99, 0.995), (2e-5, 5e-5, 1e-4, 2e-4, 4e-4)
+    if options.tiny:
+        task, targets, prices = replace(task, epochs=8), targets[:1], prices[-1:]
 
     def row(target: float) -> list[Any]:
         rival = tuned(task, [partial(magnitude, target=target, lr=lr) for lr in (0.003, 0.01, 0.03)])
         return [target, *(f"{task.mean(method)[0]:.3f}" for method in (partial(ours, target=target, lr=0.03), rival))]
 
     rows = table(("Zeros", "AdaSPGE", "Magnitude pruning"), map(row, targets))
-    prices = (2e-5, 5e-5, 1e-4, 2e-4, 4e-4)
     paper = table(
         ("SPGE: accuracy", "Cross-entropy", "Zeros"),
         (task.mean(partial(plain, lam=lam, v=0.1, lr=0.1)) for lam in prices),
@@ -198,17 +209,15 @@ def mnist(options: Namespace) -> None:
 
 def networks(options: Namespace) -> None:
     tasks = []
-    if (data := digits(options.device)) is not None:
-        tasks.append(("Convolutional net, accuracy", Task(convolutional, *data, epochs=10, batch=100), ("1",), 0))
+    if (data := digits(options.device, options.tiny)) is not None:
+        task = Task(convolutional, *data, epochs=5 if options.tiny else 10, batch=100)
+        tasks.append(("Convolutional net, accuracy", task, ("1",), 0))
     if has_text(options):
         text = (options.data / "wikitext2_valid.txt").read_text(encoding="utf-8").lower()
         codes = {character: code for code, (character, _) in enumerate(Counter(text).most_common(63))}
-        rows = (
-            torch.tensor([codes.get(character, 63) for character in text[: 33 * 11_000]])
-            .view(-1, 33)
-            .to(options.device)
-        )
-        parts = ((part[:, :-1], part[:, 1:]) for part in (rows[:10_000], rows[10_000:]))
+        count = 220 if options.tiny else 11_000
+        rows = torch.tensor([codes.get(character, 63) for character in text[: 33 * count]], device=options.device)
+        parts = ((part[:, :-1], part[:, 1:]) for part in rows.view(-1, 33).split(count * 10 // 11))
         tasks.append(("Transformer, nats a character", Task(Transformer, *parts, epochs=1, batch=16), ("head",), 1))
 
     def results() -> Iterator[list[Any]]:

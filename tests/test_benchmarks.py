@@ -1,0 +1,208 @@
+"""Every benchmark runs at a tiny size, and computes what can be known of it in advance."""
+
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from examples.benchmarks import __main__ as command
+from examples.benchmarks import harness, one_shot, recovery, speed
+from examples.benchmarks.problems import PLANTED, Planted, is_exact
+from tests.oracles import brute_force, least_squares, with_ones
+from torch_spge._core.recorder import Recorder
+from torch_spge.regression._driver import answer
+from torch_spge.regression._problem.request import Request
+
+
+def as_number(cell):
+    try:
+        return float(cell.removesuffix("%").replace(",", ""))
+    except ValueError:
+        return cell
+
+
+def parsed(output):
+    """Each Markdown table in the output, as its columns by their headings."""
+    tables = []
+    for block in output.split("\n\n"):
+        lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line[:1] == "|"]
+        if lines:
+            header, _, *rows = lines
+            tables.append({name: [as_number(row[i]) for row in rows] for i, name in enumerate(header)})
+    return tables
+
+
+@pytest.fixture
+def run(request, tmp_path, monkeypatch, capsys):
+    """Runs the benchmark that the test is named after."""
+    for part in ("valid", "test"):
+        (tmp_path / f"wikitext2_{part}.txt").write_text("the quick brown fox jumps over a lazy dog. " * 200)
+
+    def run(*arguments):
+        name = request.node.name.removeprefix("test_")
+        options = ["--tiny", "--seeds=1", f"--data={tmp_path}", f"--out={tmp_path}"]
+        monkeypatch.setattr(sys, "argv", ["benchmarks", name, *arguments, *options])
+        command.main()
+        return parsed(capsys.readouterr().out)
+
+    return run
+
+
+def test_every_benchmark_has_a_test():
+    assert {f"test_{name}" for name in command.BENCHMARKS} <= globals().keys()
+
+
+def test_speed(run, tmp_path):
+    exact, ms = run()
+    assert exact["Exact supports"] == list(PLANTED)
+    assert set(exact["solve"]) == {1}
+    row = exact["Exact supports"].index("tall")
+    assert exact["OMP"][row] == 1
+    assert ms["Speed over it"][row] == pytest.approx(ms[ms["Fastest as exact"][row]][row] / ms["solve"][row], rel=0.02)
+    assert (tmp_path / "speed.png").exists()
+
+
+def test_only_a_peer_that_is_right_as_often_is_a_rival():
+    race = speed.Race("", 20, {"solve": 20, "a": 17, "b": 18, "c": 20}, {"solve": 2.0, "a": 1.0, "b": 5.0, "c": 9.0})
+    assert (race.rival, race.speed) == ("b", 2.5)
+
+
+def test_a_support_is_exact_only_with_the_same_nonzeros():
+    truth = np.array([1.0, 0.0, -2.0])
+    assert [is_exact(torch.tensor(x), truth) for x in ([5, 0, 5], [1, 1e-9, -2], [1, 0, 0])] == [True, False, False]
+
+
+def test_peak_memory_counts_what_is_alive_at_once():
+    def twice():
+        for _ in range(2):
+            torch.ones(1000).neg()
+
+    assert harness.peak_memory("cpu", twice) == pytest.approx(8000, abs=64)
+
+
+def test_passes(run):
+    (table,) = run()
+    assert len(set(zip(table["dtype"], table["Layout"], strict=True))) == 4
+    assert all(50 < share < 500 for share in table["Peak memory over A's"])  # So small an A is copied about whole.
+
+
+def test_growth(run):
+    (table,) = run()
+    assert all(2 < ratio <= 10 for ratio in table["10x rows: memory"] + table["10x columns: memory"])
+
+
+def test_sparse(run):
+    (table,) = run()
+    assert table["Exact"] == ["True", "True"]
+    assert table["A, MB"][0] == pytest.approx(10_000 * 12 / 1e6, rel=0.05)
+
+
+def test_ablation(run):
+    exact, _ = run()
+    assert list(exact)[1:] == list(recovery.PARTS)
+    assert set(exact["All parts"]) == {1}
+
+
+class Losses(Recorder, list):
+    def describe(self, settings):
+        self.clear()
+
+    def record(self, scalars, weights, step=None):
+        self.append(scalars["loss"])
+
+
+def test_each_part_of_the_ablation_changes_the_search():
+    A, b, _ = Planted(120, 200, 8, 0.97, "outliers").draw(0)
+    runs = {part: Losses() for part in recovery.PARTS}
+    for part, settings in recovery.PARTS.items():
+        answer(Request(A, b, "l1", n_nonzero=8, logger=runs[part]), settings)
+    assert [part for part, losses in runs.items() if losses == runs["All parts"]] == ["All parts"]
+
+
+def test_phase(run, tmp_path):
+    (table,) = run()
+    assert table["Share of exact supports over the grid"][0] == 1
+    assert (tmp_path / "phase.png").exists()
+
+
+def test_sizes(run):
+    (table,) = run()
+    assert table["True size"] == table["None on noise"] == [1] * 5
+
+
+def test_tables(run, tmp_path):
+    # OMP takes the third column first, and never drops it. The best pair is the first two.
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(60, 3))
+    A[:, 2] = A[:, 0] + A[:, 1] + 0.5 * A[:, 2]
+    b = A[:, 0] + A[:, 1] + 0.1 * rng.normal(size=60)
+    np.savetxt(tmp_path / "decoy.csv", np.column_stack([b, A]), delimiter=",", header="b,x,y,z")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("examples.benchmarks.peers._is_installed", lambda name: name == "OMP")
+        real, simulated = run()
+    assert (real["Real table"], simulated["Simulated table"]) == (["diabetes", "decoy"], ["spectra", "fingerprints"])
+    omp = min(least_squares(with_ones(A[:, [first, 2]]), b) for first in (0, 1))
+    assert real["Error over the best peer's"] == pytest.approx([1, brute_force(A, b, 2) / omp], rel=0.1)
+
+
+def test_optimum(run):
+    (table,) = run()
+    assert table["At the optimum"] == ["1 of 1"] * 4
+    assert table["Worst excess"] == [0] * 4  # Not below it either, which would show a wrong enumeration.
+
+
+def test_mnist(run, tmp_path):
+    ours, paper = run()
+    assert min(ours["AdaSPGE"] + ours["Magnitude pruning"]) > 0.7  # Guessing gives 0.1.
+    assert 0.1 < paper["Zeros"][0] < 1
+    assert (tmp_path / "mnist.png").exists()
+
+
+def test_networks(run):
+    (table,) = run()
+    for method in ("AdaSPGE", "Magnitude pruning", "Dense"):
+        accuracies, nats = table[method][:2], table[method][2:]
+        assert min(accuracies) > 0.4
+        assert max(nats) < np.log(28)  # The text has 28 kinds of character.
+
+
+def test_export(run):
+    (table,) = run()
+    # A nonzero takes twice the bytes of a dense weight. Without half the hidden units, 5/12 of the weights are left.
+    assert table["Times smaller"][:2] == pytest.approx([1 / 0.8, 1 / 0.4], rel=0.1)
+    assert table["Times smaller"][4] == pytest.approx(12 / 5, rel=0.15)
+
+
+def test_steps(run):
+    (table,) = run()
+    assert table["Reads"][1:] == [0, 0, 1, 1]
+    assert table["State over weights"] == [2, 4, "", 1, ""]
+
+
+def test_ranks(run):
+    (table,) = run()
+    assert table["Loss"] == ["l1", "squared"]
+    assert min(table["MB a rank"]) > 2 * 500 * 8 / 1e6  # The columns' two moments alone.
+    assert max(table["MB a rank"]) < 1000 * 500 * 4 / 1e6  # All of A.
+
+
+def test_layers(run):
+    (table,) = run()
+    recorded = [figures for layer in one_shot.ERRORS.values() for figures in layer.values()]
+    for error, over_alps, (_, alps) in zip(table["Error"], table["Over ALPS's"], recorded, strict=True):
+        assert 0 < error < 0.22  # What magnitude pruning of normal weights loses at 70% on white inputs.
+        assert over_alps == pytest.approx(error / alps, rel=0.02)
+
+
+def test_perplexity(run):
+    (table,) = run()
+    assert table["Perplexity"] == pytest.approx([256] * 3, rel=0.1)  # An untrained model guesses among all bytes.
+    assert len(set(table["Perplexity"])) > 1  # The same model was pruned in different ways.
+    assert all(0 < part <= whole for part, whole in zip(table["Solves, s"], table["Whole call, s"], strict=True))
+
+
+def test_families(run):
+    (table,) = run()
+    pairs = list(zip(table["Change in outputs"], table["Magnitude pruning's"], strict=True))
+    assert [0 < ours < magnitude for ours, magnitude in pairs] == [True, True]
