@@ -16,16 +16,9 @@ from sklearn.linear_model import LogisticRegression
 import torch_spge
 from examples.benchmarks.problems import PLANTED
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
+from tests.regression.problems import LOSSES, target_for
 from torch_spge import losses, solve
 from torch_spge.regression._families.registry import as_loss
-
-LOSSES = ["l1", "squared", "censored", "hinge", "logistic", losses.QuantileLoss(0.8), losses.CensoredLoss(1.5)]
-
-
-def target_for(loss, b):
-    if loss in ("hinge", "logistic"):
-        return b > 0
-    return b.clip(min=0) if loss == "censored" or isinstance(loss, losses.CensoredLoss) else b
 
 
 @pytest.mark.parametrize("loss", LOSSES, ids=str)

@@ -1,0 +1,74 @@
+"""A new kind of layer is one class, which training, one-shot pruning, reports and export all see."""
+
+import pytest
+import torch
+from torch import nn
+
+from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
+from torch_spge.pruning._layers import adapter
+from torch_spge.pruning._layers.adapter import LayerAdapter, register
+
+
+class Routed(nn.Module):
+    """Two weights. One holds a matrix for each of two experts, which see different rows, and is stored transposed."""
+
+    def __init__(self):
+        super().__init__()
+        self.experts, self.shared = nn.Parameter(torch.randn(2 * 8, 4)), nn.Parameter(torch.randn(8, 4))
+
+    def forward(self, x):
+        first, second = self.experts.chunk(2)
+        return torch.where(x[:, :1] > 0, x @ first, x @ second) + x @ self.shared
+
+
+class RoutedAdapter(LayerAdapter):
+    transposed = True
+
+    @staticmethod
+    def weight_names(module):
+        return ["experts", "shared"] if isinstance(module, Routed) else []
+
+    @property
+    def count(self):
+        return 2 if self.name == "experts" else 1
+
+    def rows(self, inputs):
+        x = inputs.first
+        yield [x[x[:, 0] > 0][None], x[x[:, 0] <= 0][None]] if self.name == "experts" else [x[None]]
+
+
+@pytest.fixture
+def model(monkeypatch):
+    monkeypatch.setattr(adapter, "_KINDS", list(adapter._KINDS))
+    register(RoutedAdapter)
+    return nn.Sequential(Routed(), nn.Linear(4, 4))
+
+
+def test_each_matrix_is_pruned_on_its_own_rows(model):
+    x = torch.randn(64, 8)
+    first = x[:, 0] > 0
+    x[first, 4:], x[~first, 1:5] = 0, 0  # Each expert has four inputs that it never sees.
+    pruning.prune_model(model, [x], 0.5)
+    assert model[0].experts.any(1).tolist() == [bool(used) for used in (1, 1, 1, 1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 1, 1)]
+    assert {name: count for name, (_, count) in pruning.report(model).layers.items()} == {
+        "0.experts": 32,
+        "0.shared": 16,
+        "1.weight": 8,
+    }
+
+
+def test_training_puts_its_pattern_along_the_inputs(model):
+    optimizer = AdaSPGE(param_groups(model), pattern="2:4")
+    model(torch.randn(16, 8)).sum().backward()
+    optimizer.step()
+    SparsityScheduler(optimizer, 0.5, 1).step()
+    for name in ("0.experts", "0.shared"):
+        assert (pruning.masks(model)[name].T.reshape(-1, 4).sum(1) == 2).all()
+
+
+@pytest.mark.filterwarnings("ignore:Sparse ")
+def test_export_leaves_alone_what_is_no_plain_product(model):
+    x = torch.randn(64, 8)
+    expected = pruning.prune_model(model, [x], 0.9)(x)
+    torch.testing.assert_close(pruning.to_sparse(model)(x), expected)
+    assert (type(model[0]), model[1].weight.layout) == (Routed, torch.sparse_csr)

@@ -1,0 +1,88 @@
+"""The rules of docs/architecture.md, and the import paths that a release had."""
+
+import ast
+import importlib
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import torch_spge
+from torch_spge import losses
+
+ROOT = Path(torch_spge.__file__).parent
+SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
+# In each package, a part may import only from the parts before it.
+ORDERS = {
+    "": "_core _thresholds penalty step losses optim regression pruning monitoring sklearn __init__",
+    "regression.": "_data _families _problem _refit _search _selection solution _driver solve lipschitz",
+    "pruning.": "_layers _calibration _layer_solver _one_shot _shrink _export __init__",
+}
+APART = {"optim", "regression", "pruning"}
+RELEASED = {
+    "losses": "CensoredLoss HingeLoss L1Loss LogisticLoss QuantileLoss SmoothedLoss SquaredLoss",
+    "monitoring": "TensorBoardLogger",
+    "penalty": "capped_l1 prox_capped_l1",
+    "optim.spge": "SPGE stationarity",
+    "optim.ada_spge": "AdaSPGE",
+    "optim.mu_scheduler": "MuScheduler",
+    "optim.sparsity_scheduler": "SparsityScheduler",
+    "regression.solve": "solve solve_path",
+    "regression.solution": "Solution",
+    "regression.lipschitz": "lipschitz",
+    "pruning": "masks prune_layer prune_model report shrink to_sparse",
+    "sklearn": "L0Classifier L0Regressor L0RegressorCV",
+}
+
+
+def nodes(module, kind):
+    return [node for node in ast.walk(ast.parse(SOURCES[module].read_text())) if isinstance(node, kind)]
+
+
+def imports():
+    """Each module with each name that it imports from the package, in full."""
+    for module in SOURCES:
+        package = f"torch_spge.{module}".rpartition(".")[0]
+        for node in nodes(module, ast.ImportFrom):
+            if node.level:
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((module, f"{source}.{alias.name}".removeprefix("torch_spge.")) for alias in node.names)
+
+
+@pytest.mark.parametrize("package", ORDERS)
+def test_imports_point_one_way(package):
+    order = ORDERS[package].split()
+    pairs = {
+        tuple(name.removeprefix(package).split(".")[0] for name in pair)
+        for pair in imports()
+        if all(name.startswith(package) for name in pair)
+    }
+    assert len(pairs) > len(order)
+    assert {(user, used) for user, used in pairs if order.index(used) > order.index(user)} == set()
+    assert {(user, used) for user, used in pairs if user != used and {user, used} <= APART} == set()
+
+
+def test_no_module_imports_anothers_private_name():
+    private = {name for _, name in imports() if name.rpartition(".")[2].startswith("_")}
+    assert private - SOURCES.keys() == set()
+
+
+def test_only_families_name_a_particular_loss():
+    particular = set(losses.__all__) - {"SmoothedLoss"}
+    users = {module for module, name in imports() if name.rpartition(".")[2] in particular}
+    users |= {module for module in SOURCES for node in nodes(module, ast.Attribute) if node.attr in particular}
+    assert {module.rpartition(".")[0] for module in users} == {"regression._families"}
+
+
+def test_no_arguments_travel_in_locals():
+    assert [module for module in SOURCES for node in nodes(module, ast.Name) if node.id == "locals"] == []
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_released_paths_still_import(module):
+    assert set(RELEASED[module].split()) <= set(importlib.import_module(f"torch_spge.{module}").__all__)
+
+
+def test_optim_exports_the_optimizers_and_schedulers():
+    names = "SPGE", "AdaSPGE", "MuScheduler", "SparsityScheduler"
+    assert [getattr(torch_spge.optim, name) for name in names] == [getattr(torch_spge, name) for name in names]
