@@ -8,6 +8,7 @@ from examples.benchmarks.counting import counting
 from tests.optim.rig import Rig
 from tests.oracles import planted, support
 from torch_spge import lipschitz, losses, pruning, solve, solve_path
+from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._search.working_set import WorkingSet
 
 SETTINGS = [
@@ -96,7 +97,8 @@ def test_solve_names_the_device_of_every_tensor(loss, layout, device):
         prediction, constant = fit.predict(A), lipschitz(A, loss, b)
     assert set(fit.support.tolist()) == set(support(x.cpu())) <= set(path[0].support.tolist())
     assert {(t.device, t.dtype) for t in (fit.x, prediction)} == {(A.device, torch.float32)}
-    assert constant > 0
+    norm = float(torch.linalg.matrix_norm(A.to_dense(), 2))
+    assert constant == pytest.approx(as_loss(loss).curvature(b.double()) * norm**2 / len(b), rel=2e-3)
 
 
 @pytest.mark.parametrize("pattern", [None, "2:4"])

@@ -6,12 +6,20 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 import transformers
+from matplotlib.figure import Figure
+from scipy.optimize import brute
+from sklearn.datasets import load_diabetes
+from sklearn.model_selection import train_test_split
+from statsmodels.datasets import fair
 from tokenizers import Tokenizer, models, pre_tokenizers
+from torch.nn.utils import prune
 
 from examples.benchmarks.ranks import LOOPBACK
-from tests.oracles import events, series
+from tests.oracles import brute_force, events, piecewise_minimum, series
 from torch_spge import pruning
 
 
@@ -27,14 +35,15 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def number(output, label):
-    return float(re.search(rf"{label}.*?(\d+\.\d+)", output)[1])
+    return float(re.search(rf"{label}.*?(-?\d+\.\d+)", output)[1])
 
 
 def test_quickstart(run):
     output = run("quickstart")
     assert "bmi" in output
     assert number(output, "torch_spge") < number(output, "least squares") / 2
-    assert series(events("runs/quickstart"), "loss")
+    logged = series(events("runs/quickstart"), "loss")
+    assert logged[-1] == pytest.approx(number(output, "loss="), rel=1e-5)
 
 
 def test_sparse_linear(run):
@@ -49,14 +58,34 @@ def test_sparse_training(run):
     assert number(output, "shrunk, sparse") == number(output, "trained") > 0.95
 
 
-def test_path(run):
+def test_path(run, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     run("path")
-    assert Path("results/path.png").stat().st_size
+    curve, coefficients = figures[0].axes
+    A, b = load_diabetes(return_X_y=True, scaled=False)
+    best = [brute_force(A, b, k, piecewise_minimum) for k in (0, 1, 10)]
+    np.testing.assert_allclose(curve.lines[0].get_ydata()[[0, 1, 10]], best, rtol=1e-6)
+    assert np.count_nonzero([line.get_ydata() for line in coefficients.lines], axis=0).tolist() == list(range(11))
 
 
 def test_censored(run):
-    output = run("censored")
-    assert number(output, r"p=1, \d+ nonzero") < number(output, "least squares")
+    output, survey = run("censored"), fair.load_pandas()
+    rating, rating_test, b, b_test = train_test_split(survey.exog.rate_marriage, survey.endog, random_state=0)
+
+    def error(line, rating, b):
+        return np.abs((line[0] + line[1] * rating.to_numpy()).clip(min=0) - b.to_numpy()).mean()
+
+    assert "1 of 16 nonzero" in output
+    printed = number(output, "intercept"), number(output, "rate_marriage")
+    best = brute(error, [(0, 3), (-1, 0)], args=(rating, b), Ns=30, full_output=True)[1]
+    assert error(printed, rating, b) == pytest.approx(number(output, "loss="), abs=1e-5)
+    assert number(output, "loss=") <= best + 1e-6
+    held_out = number(output, r"p=1, 1 nonzero")
+    assert held_out == pytest.approx(error(printed, rating_test, b_test), abs=1e-3)
+    assert held_out < b_test.mean()  # That of predicting 0.
+    squared = {name: number(output, rf"{name}, \d+ nonzero +\S+") for name in ("p=2", "least squares")}
+    assert squared["p=2"] < 1.01 * squared["least squares"]
 
 
 def test_paper(run):
@@ -66,15 +95,34 @@ def test_paper(run):
 
 
 def test_prune_pretrained(run, tmp_path):
-    tokenizer = Tokenizer(models.WordLevel({"a": 0, "b": 1, "c": 2}, "a"))
+    words = np.random.default_rng(0).permutation(16).tolist() * 64  # Each word decides the next.
+    (tmp_path / "text").write_text(" ".join(map(str, words)))
+    tokenizer = Tokenizer(models.WordLevel({str(word): word for word in words}, "0"))
     tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
     transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
-    config = transformers.GPT2Config(vocab_size=3, n_embd=8, n_layer=1, n_head=2)
-    transformers.GPT2LMHeadModel(config).save_pretrained(tmp_path)
-    (tmp_path / "text").write_text("a b c b " * 200)
-    output = run("prune_pretrained", str(tmp_path), "text", "--save=pruned")
-    assert number(output, "after") == pytest.approx(number(output, "before"), rel=0.05)
-    assert pruning.report(transformers.AutoModel.from_pretrained("pruned")).sparsity == 0.5
+    config = transformers.GPT2Config(vocab_size=16, n_positions=256, n_embd=16, n_layer=1, n_head=2)
+    model, (seen, held_out) = transformers.GPT2LMHeadModel(config).eval(), torch.tensor(words).view(2, 2, 256)
+
+    def nats(model, rows):
+        return torch.nn.functional.cross_entropy(model(rows).logits[:, :-1].mT, rows[:, 1:])
+
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(40):
+        optimizer.zero_grad()
+        nats(model, seen).backward()
+        optimizer.step()
+    model.requires_grad_(False).save_pretrained(tmp_path)
+
+    output = run("prune_pretrained", str(tmp_path), "text", "--sparsity=0.875", "--save=pruned")
+    pruned = transformers.GPT2LMHeadModel.from_pretrained("pruned").requires_grad_(False)
+    before, after = number(output, "before"), number(output, "after")
+    assert [before, after] == pytest.approx([float(nats(each, held_out).exp()) for each in (model, pruned)], abs=0.01)
+    assert pruning.report(pruned).sparsity == 0.875
+    for name in pruning.masks(model):
+        prune.l1_unstructured(model.get_submodule(name.removesuffix(".weight")), "weight", 0.875)
+    magnitude = float(nats(model, held_out).exp())
+    assert before < 2  # Guessing gives 16.
+    assert after - before < (magnitude - before) / 2
 
 
 def test_large_solve(tmp_path, monkeypatch):
@@ -83,7 +131,3 @@ def test_large_solve(tmp_path, monkeypatch):
     launch = "torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2 -m examples.large_solve"
     command = [sys.executable, "-m", *launch.split(), "--rows=500", "--columns=100"]
     assert "True support: True" in subprocess.check_output(command, cwd=tmp_path, text=True, timeout=200)
-
-
-def test_a_benchmark(run):
-    assert "| outliers | 1 |" in run("benchmarks.__main__", "outliers", "--seeds=1")

@@ -57,7 +57,9 @@ def test_kappa_and_curvature_are_bounds(loss, mu, other, level):
     assert (values - variant(loss, other)(s, target)).abs().max() <= loss.kappa * abs(mu - other) + 1e-9
     assert (values - variant(loss, mu).unsmoothed(s, target)).abs().max() <= loss.kappa * mu + 1e-9
     (slope,) = torch.autograd.grad(values.sum(), s)
-    assert (slope.diff() / s.diff()).abs().max() <= loss.curvature(target) / min(mu, loss._largest_mu) * (1 + 1e-6)
+    assert (slope.diff() / s.diff()).abs().max() <= loss.curvature(target) / min(mu, losses.largest_mu(loss)) * (
+        1 + 1e-6
+    )
 
 
 @every_loss
@@ -71,8 +73,13 @@ def test_half_precision_with_a_tiny_mu(loss, device):
     s = torch.tensor([0.0, 1.0, 20.0], dtype=torch.half, device=device, requires_grad=True)
     value = variant(loss, 1e-9, "mean").half()(s, torch.ones_like(s))
     value.backward()
+    wide = s.detach().double().requires_grad_()
+    variant(loss, 1e-9, "mean")(wide, torch.ones_like(wide)).backward()
     assert value.dtype == torch.half
-    assert s.grad.isfinite().all()
+    assert float(value.detach()) == pytest.approx(
+        float(loss.unsmoothed(wide.detach(), torch.ones_like(wide))), rel=1e-3
+    )
+    torch.testing.assert_close(s.grad, wide.grad.half())
 
 
 @every_loss

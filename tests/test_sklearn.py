@@ -8,8 +8,9 @@ import pytest
 import scipy.sparse
 from sklearn.datasets import load_iris
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -55,8 +56,16 @@ def test_three_classes_named_by_strings():
     model = pickle.loads(pickle.dumps(L0Classifier(n_nonzero=2).fit(iris.data, names)))
     assert model.score(iris.data, names) > 0.93
     assert (np.count_nonzero(model.coef_, axis=1) <= 2).all()
-    np.testing.assert_allclose(model.predict_proba(iris.data).sum(axis=1), 1)
     assert not hasattr(L0Classifier("hinge"), "predict_proba")
+
+
+@pytest.mark.parametrize("cuts", [[0], [-1, 1]], ids=["two classes", "three classes"])
+def test_probabilities_are_those_of_plain_logistic_regression(cuts):
+    A, b, _ = planted(300, 4, noise=2.0)
+    labels = np.array(["mid", "top", "base"])[np.digitize(b, cuts)]
+    peer = OneVsRestClassifier(LogisticRegression(C=1e12, tol=1e-10)).fit(A, labels)
+    ours = L0Classifier(n_nonzero=4).fit(A, labels)
+    np.testing.assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-5)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

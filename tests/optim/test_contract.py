@@ -112,7 +112,9 @@ def test_a_skipped_step(kind):
     scaler.step(rig.optimizer)
     rig.schedule()
     assert torch.equal(rig.weights(), before)
-    assert rig.train(12).weights().isfinite().all()
+    twin = Rig(kind)
+    twin.schedule()
+    assert torch.equal(rig.train(12).weights(), twin.train(12).weights())
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32])
