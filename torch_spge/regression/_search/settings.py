@@ -11,7 +11,7 @@ class Settings:
 
     # The device is read only between stages, and ten steps bring a stage near enough to its end.
     steps_per_stage: int = 10
-    # As in `SPGE`. At 0 there is no extrapolation, and hard problems take up to half as long again.
+    # As in `SPGE`. At 0 there is no extrapolation, and problems with few rows take longer.
     momentum: str | float = "fista"
     # The threshold's factor from stage to stage. This finds a well-determined support in half the steps,
     quick_fall: float = 0.6
