@@ -15,6 +15,7 @@ from examples.benchmarks.ranks import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+UNSIGNED = {"Solution"}  # Users never make one.
 
 
 def code(page):
@@ -41,12 +42,32 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+def describes(written, function):
+    parameters = inspect.signature(function).parameters.values()
+    return written == str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
+
+
 def test_the_reference_is_whole_and_true():
     listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
     modules = "losses", "pruning", "sklearn"
     public = {f"{module}.{name}" for module in modules for name in getattr(torch_spge, module).__all__}
     assert listed.keys() >= (public | set(torch_spge.__all__)) - set(modules)
     for name, written in listed.items():
-        parameters = inspect.signature(attrgetter(name)(torch_spge)).parameters.values()
-        real = inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"])
-        assert str(real).startswith(written.removesuffix("...)")), name
+        if name not in UNSIGNED:
+            assert describes(written, attrgetter(name)(torch_spge)), name
+
+
+@pytest.mark.parametrize(
+    ("written", "right"),
+    [
+        ("(a, b=1, *, c=2)", True),
+        ("", False),
+        ("(a, b=1", False),
+        ("(a, b=1)", False),
+        ("(a, b=1, ...)", False),
+        ("(a, b=1, c=2)", False),
+        ("(a, b=10, *, c=2)", False),
+    ],
+)
+def test_the_check_of_a_signature_can_fail(written, right):
+    assert describes(written, lambda a, b=1, *, c=2: None) == right
