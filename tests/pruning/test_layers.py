@@ -37,9 +37,13 @@ class RoutedAdapter(LayerAdapter):
         yield [x[x[:, 0] > 0][None], x[x[:, 0] <= 0][None]] if self.name == "experts" else [x[None]]
 
 
-@pytest.fixture
-def model(monkeypatch):
+@pytest.fixture(autouse=True)
+def forget_new_kinds(monkeypatch):
     monkeypatch.setattr(adapter, "_KINDS", list(adapter._KINDS))
+
+
+@pytest.fixture
+def model():
     register(RoutedAdapter)
     return nn.Sequential(Routed(), nn.Linear(4, 4))
 
@@ -72,3 +76,55 @@ def test_export_leaves_alone_what_is_no_plain_product(model):
     expected = pruning.prune_model(model, [x], 0.9)(x)
     torch.testing.assert_close(pruning.to_sparse(model)(x), expected)
     assert (type(model[0]), model[1].weight.layout) == (Routed, torch.sparse_csr)
+
+
+class Stack(nn.Module):
+    """Three matrices of 6 outputs and 8 inputs, in one weight with an axis for them."""
+
+    def __init__(self, transposed):
+        super().__init__()
+        self.transposed = transposed
+        self.weight = nn.Parameter(torch.randn(3, 8, 6) if transposed else torch.randn(3, 6, 8))
+
+    def matrices(self):
+        return self.weight.mT if self.transposed else self.weight
+
+    def forward(self, x):
+        return x @ self.matrices().mT
+
+
+@pytest.fixture(params=[False, True], ids=["out, in", "in, out"])
+def stack(request):
+    @register
+    class StackAdapter(LayerAdapter):
+        stacked, transposed = True, request.param
+
+        @staticmethod
+        def weight_names(module):
+            return ["weight"] if isinstance(module, Stack) else []
+
+        def rows(self, inputs):
+            yield [inputs.first]
+
+    return Stack(request.param)
+
+
+def test_each_matrix_of_a_stack_keeps_the_inputs_that_it_sees(stack):
+    seen = torch.tensor([[1, 1, 0, 0], [0, 1, 0, 1], [1, 0, 0, 1]]).repeat(1, 2)[:, None]
+    expected = stack.matrices().detach() * seen
+    pruning.prune_model(stack, [torch.randn(3, 40, 8) * seen], 0.5, pattern="2:4")
+    torch.testing.assert_close(stack.matrices().detach(), expected)
+
+
+@pytest.mark.parametrize(("pattern", "cell"), [("2:4", 4), ("rows", 8), ("columns", 6)])
+def test_a_stack_trains_to_a_pattern_in_each_matrix(stack, pattern, cell):
+    model = nn.Sequential(stack, nn.Linear(6, 1))
+    optimizer = AdaSPGE(param_groups(model)[:1], pattern=pattern)
+    model(torch.randn(3, 5, 8)).sum().backward()
+    optimizer.step()
+    SparsityScheduler(optimizer, 0.5, 1).step()
+    mask = stack.matrices() != 0
+    counts = (mask.mT if pattern == "columns" else mask).reshape(3, -1, cell).sum(2)
+    assert set(counts.flatten().tolist()) == ({2} if pattern == "2:4" else {0, cell})
+    assert int(mask.sum()) == 72
+    assert not torch.equal(mask[0], mask[1])

@@ -16,9 +16,23 @@ _NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, whi
 
 @dataclass(frozen=True)
 class Pattern:
-    """Single weights. A cell is whatever a pattern zeroes as one."""
+    """Single weights. A cell is whatever a pattern zeroes as one.
+
+    Attributes:
+        transposed: Whether a weight's inputs come before its outputs.
+        stacked: Whether an axis before both runs over separate matrices.
+    """
 
     transposed: bool = False
+    stacked: bool = False
+
+    @property
+    def input_axis(self) -> int:
+        return int(self.stacked) + (0 if self.transposed else 1)
+
+    @property
+    def output_axis(self) -> int:
+        return int(self.stacked) + (1 if self.transposed else 0)
 
     def check(self, name: str, shape: torch.Size) -> None:
         """Refuse a weight that cannot take the pattern."""
@@ -52,9 +66,9 @@ class Lines(Pattern):
             raise ValueError(f"{name} has shape {tuple(shape)}, so no rows or columns; keep it dense with param_groups")
 
     def magnitudes(self, z: Tensor) -> Tensor:
-        output_axis, input_axis = (1, 0) if self.transposed else (0, 1)
-        axis = output_axis if self.rows else input_axis
-        return z.square().sum([other for other in range(z.ndim) if other != axis], keepdim=True).sqrt_()
+        axis = self.output_axis if self.rows else self.input_axis
+        within_matrix = range(int(self.stacked), z.ndim)
+        return z.square().sum([other for other in within_matrix if other != axis], keepdim=True).sqrt_()
 
     def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
         return z * (new / magnitudes.clamp(min=torch.finfo(z.dtype).tiny))
@@ -73,7 +87,7 @@ class Blocks(Pattern):
         return 1 - self.n / self.m
 
     def check(self, name: str, shape: torch.Size) -> None:
-        if len(shape) < 2 or shape[self._axis] % self.m:
+        if len(shape) < 2 or shape[self.input_axis] % self.m:
             raise ValueError(
                 f"{name} has shape {tuple(shape)}, and pattern '{self.n}:{self.m}' needs its inputs to be a multiple "
                 f"of {self.m}; name it in exclude"
@@ -82,7 +96,7 @@ class Blocks(Pattern):
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> Tensor:
         # A block's n largest are never cut, so an infinite threshold gives the pattern itself.
         blocks = self._split(magnitudes)
-        along = self._axis + 1
+        along = self.input_axis + 1
         if self.m > _NETWORK:
             edge = blocks.topk(self.n + 1, along).values.select(along, self.n)
         else:
@@ -92,25 +106,20 @@ class Blocks(Pattern):
     def winners(self, magnitudes: Tensor) -> Tensor:
         """Return the mask of each block's n largest. Of equals, the later wins."""
         edge = self._split(self.cutoff(magnitudes, torch.inf))
-        blocks, along = self._split(magnitudes), self._axis + 1
+        blocks, along = self._split(magnitudes), self.input_axis + 1
         tied = blocks == edge
         spare = self.m - self.n - (blocks < edge).sum(along, keepdim=True)
         return ((blocks > edge) | (tied & (tied.cumsum(along) > spare))).reshape(magnitudes.shape)
 
-    @property
-    def _axis(self) -> int:
-        """The axis of the inputs."""
-        return 0 if self.transposed else 1
-
     def _split(self, values: Tensor) -> Tensor:
-        return values.unflatten(self._axis, (-1, self.m))
+        return values.unflatten(self.input_axis, (-1, self.m))
 
 
-def as_pattern(pattern: Any, transposed: bool = False) -> Pattern:
+def as_pattern(pattern: Any, transposed: bool = False, stacked: bool = False) -> Pattern:
     """Return the Pattern that a user's `pattern` names."""
     if not (pattern is None or isinstance(pattern, str)):
         raise ValueError(f"pattern must be None, 'rows', 'columns' or a string such as '2:4', got {pattern!r}")
-    return _parse(pattern, transposed)
+    return _parse(pattern, transposed, stacked)
 
 
 def as_share(name: str, value: Any) -> float:
@@ -139,15 +148,15 @@ def _kth_smallest_slice(slices: list[Tensor], k: int) -> Tensor:
 
 
 @cache
-def _parse(pattern: str | None, transposed: bool) -> Pattern:
+def _parse(pattern: str | None, transposed: bool, stacked: bool) -> Pattern:
     if pattern is None:
         return Pattern()
     if pattern in ("rows", "columns"):
-        return Lines(transposed, pattern == "rows")
+        return Lines(transposed, stacked, pattern == "rows")
     if not (match := re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
         raise ValueError(f"pattern must be None, 'rows', 'columns' or 'N:M' such as '2:4', got {pattern!r}")
     n, m = map(int, match.groups())
     if n >= m:
         meant = f"did you mean '{m}:{n}'?" if n > m else "use pattern=None for no pattern"
         raise ValueError(f"pattern 'N:M' keeps N of each M weights, so needs N < M, got {pattern!r}; {meant}")
-    return Blocks(transposed, n, m)
+    return Blocks(transposed, stacked, n, m)

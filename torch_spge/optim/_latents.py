@@ -28,7 +28,7 @@ def is_pruned(group: Group) -> bool:
 
 def group_pattern(group: Group) -> Pattern:
     """Return the group's pattern."""
-    return as_pattern(group["pattern"], group["transposed"])
+    return as_pattern(group["pattern"], group["transposed"], group.get("stacked", False))
 
 
 def group_batches(group: Group, params: Sequence[Tensor]) -> list[Batch]:

@@ -46,7 +46,8 @@ class LayerAdapter(ABC):
         name: The weight's name in it. A dotted name claims a child, which then gets no adapter of its own.
     """
 
-    transposed: ClassVar[bool] = False  # Whether the weight is stored as (matrices * in, out, *kernel).
+    transposed: ClassVar[bool] = False  # Whether `in` and `out` change places in the stored shape.
+    stacked: ClassVar[bool] = False  # Whether the matrices have an axis of their own, as in (experts, out, in).
     reads_first_argument: ClassVar[bool] = True  # Whether its rows depend on nothing else in the call.
 
     def __init__(self, module: Any, name: str) -> None:
@@ -71,7 +72,7 @@ class LayerAdapter(ABC):
     @property
     def count(self) -> int:
         """The number of matrices."""
-        return 1
+        return len(self.weight) if self.stacked else 1
 
     @property
     def is_plain_product(self) -> bool:
@@ -89,12 +90,14 @@ class LayerAdapter(ABC):
 
     def check_pattern(self, label: str, pattern: str | None) -> None:
         """Refuse a pattern that the matrices cannot take. `label` names the weight in the error."""
-        stored = self.weight.chunk(self.count)[0] if self.transposed else self.weight
-        as_pattern(pattern, self.transposed).check(label, stored.shape)
+        inputs_are_joined = self.transposed and not self.stacked  # A block must not span two matrices.
+        stored = self.weight.chunk(self.count)[0] if inputs_are_joined else self.weight
+        as_pattern(pattern, self.transposed, self.stacked).check(label, stored.shape)
 
     def _arranged(self) -> Tensor:
         """Return a view of the weight as (matrices, out, *kernel, in)."""
-        stack = self.weight.detach().unflatten(0, (self.count, -1))
+        weight = self.weight.detach()
+        stack = weight if self.stacked else weight.unflatten(0, (self.count, -1))
         return (stack.transpose(1, 2) if self.transposed else stack).movedim(2, -1)
 
 

@@ -61,12 +61,14 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
         [['0.weight'], ['1.weight'], ['0.bias', '1.bias']]
     """
     layers = [layer for layer in find_layers(model, exclude) if layer.weight.requires_grad]
-    alike: dict[tuple[bool, bool], dict[str, nn.Parameter]] = defaultdict(dict)
+    alike: dict[tuple[bool, bool, bool], dict[str, nn.Parameter]] = defaultdict(dict)
     for layer in layers:
-        alike[layer.adapter.transposed, layer.last][layer.name] = layer.weight
-    groups = [
-        _group(weights, sparse=True, transposed=transposed, last=last) for (transposed, last), weights in alike.items()
-    ]
+        alike[layer.adapter.transposed, layer.adapter.stacked, layer.last][layer.name] = layer.weight
+    groups = []
+    for (transposed, stacked, last), weights in alike.items():
+        groups.append(_group(weights, sparse=True, transposed=transposed, last=last))
+        if stacked:  # Format 1 has no such key, so only the groups that need it get it.
+            groups[-1]["stacked"] = True
     taken = {id(layer.weight) for layer in layers}
     if dense := {name: param for name, param in model.named_parameters() if id(param) not in taken}:
         groups.append(_group(dense, sparse=False, weight_decay=0.0))
