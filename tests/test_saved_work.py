@@ -24,7 +24,7 @@ RUNS = {
     "format1_ada_spge_mixed.pt": mixed_rig,
 }
 ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_regressor_cv.pickle"]
-SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle"]
+SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle", "solution_with_loss_class.pickle"]
 EXPORTS = ["format1_to_sparse.pt"]
 
 

@@ -200,7 +200,8 @@ class L0RegressorCV(_L0Regression):
         target, options = as_vector("y", y, matrix), self._options(offset=offset)
         weights = as_weights(1.0 if sample_weight is None else _host(sample_weight), matrix)
         splits = list(check_cv(self.cv).split(np.empty((matrix.m, 1)), y))
-        sizes = self._sizes(matrix, target, options | {"sample_weight": sample_weight})
+        weighted = options | {"sample_weight": _host(sample_weight)}
+        sizes = self._sizes(matrix, target, weighted)
         table, masses = [], []
         for split in splits:
             # A fold is a set of weights, so X is never copied.
@@ -215,8 +216,7 @@ class L0RegressorCV(_L0Regression):
                 f"cv={self.cv!r} has no split with a nonzero sample_weight on both sides; use other splits"
             )
         best = sizes[int(np.argmin(np.average(table, axis=0, weights=masses)))]
-        options |= {"sample_weight": _host(sample_weight), "logger": logger}
-        self._store(X, [solve(matrix, target, n_nonzero=best, **options)])
+        self._store(X, [solve(matrix, target, n_nonzero=best, logger=logger, **weighted)])
         self.n_nonzero_, self.sizes_, self.cv_losses_ = best, np.array(sizes), np.transpose(table)
         return self
 
@@ -225,7 +225,7 @@ class L0RegressorCV(_L0Regression):
             return list(range(checks.integer("n_nonzero", self.n_nonzero) + 1))
         if self.n_nonzero is not None:
             return sorted(set(as_sizes(self.n_nonzero)))
-        guess = len(solve(matrix, target, **options | {"sample_weight": _host(options["sample_weight"])}).support)
+        guess = len(solve(matrix, target, **options).support)
         beyond = np.linspace(_CV_SIZES, max(2 * guess, _CV_SIZES), _CV_SIZES).round().astype(int).tolist()
         return sorted({min(size, matrix.n, max(matrix.m // 2, 1)) for size in (*range(_CV_SIZES), *beyond, guess)})
 
@@ -285,7 +285,8 @@ class L0Classifier(ClassifierMixin, _L0Model):
         if len(classes) < 2:
             raise ValueError(f"y has one class or none, {classes.tolist()}; a classifier needs at least two")
         options = self._options(sample_weight=sample_weight, offset=offset, logger=logger)
-        targets = [np.where(labels == label, 1, -1) for label in ([1] if len(classes) == 2 else range(len(classes)))]
+        positives = [1] if len(classes) == 2 else range(len(classes))
+        targets = [np.where(labels == positive, 1, -1) for positive in positives]
         self._store(X, [solve(matrix, target, n_nonzero=self.n_nonzero, lam=self.lam, **options) for target in targets])
         self.classes_ = classes
         return self

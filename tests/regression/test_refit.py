@@ -12,8 +12,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from tests.oracles import least_squares, piecewise_minimum, with_ones
-from tests.regression.problems import problem_of, refit_from_zero, table
+from tests.regression.problems import LOSSES, problem_of, refit_from_zero, table, target_for
 from torch_spge import losses
+from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._refit.refit import refit, refit_batch
 from torch_spge.regression._search.monitor import Monitor
 from torch_spge.regression._search.run import Budget, Run
@@ -60,6 +61,20 @@ def test_logistic(seed, terms):
     peer = LogisticRegression(C=1e12, tol=1e-10, solver="newton-cholesky").fit(A[:, terms], labels)
     expected = log_loss(labels, peer.predict_proba(A[:, terms]))
     assert user_loss(problem_of(A, labels, "logistic"), terms) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=str)
+def test_no_nearby_point_has_less_of_the_modules_own_loss(loss):
+    # It fails for a family whose sides, degree or derivatives are not those of its loss.
+    A, b, _ = table()
+    b = torch.tensor(target_for(loss, b)).double()
+    problem = problem_of(A, b, loss)
+    fit, family = refit_from_zero(problem, [0, 2, 5]), problem.family
+    nearby = fit.x + 0.01 * torch.randn(500, 4, dtype=torch.float64)
+    scores = torch.cat([fit.x[None], nearby]) @ problem.gather(fit.terms).values
+    own, *others = as_loss(loss).exact(family.scale * scores + family.centre, b.expand_as(scores)).mean(1).tolist()
+    assert own == pytest.approx(family.user_loss(fit.loss))
+    assert own < min(others)
 
 
 @pytest.mark.parametrize("loss", ["l1", "squared"])

@@ -60,11 +60,14 @@ class Family:
     a batch. Outputs lie just before the last axis, so they share their columns, and products and means over rows need
     not know of them. Methods take whole scores, so a loss may couple rows or outputs; it then overrides `hessian`.
 
-    The user's score is `scale * (score + offset)`, and the user's loss is `scale**degree` times the one here.
+    `check_target` and `predict` work in the user's units. Elsewhere `target` and `offset` have been divided by `scale`,
+    and the loss module is called on the prediction `score + offset`. The user's score is `scale` times that
+    prediction, and the user's loss is `scale**degree` times the one here.
 
     Attributes:
         centre: The part of the intercept that has been moved into `offset`, in the user's units.
-        base: What the search adds to the score before it calls a scaled gradient.
+        base: What the search adds to the score before it calls a scaled gradient: the offset. A loss of the residual
+            takes the target off it, which saves that subtraction in every step.
     """
 
     loss_type: ClassVar[type[SmoothedLoss]] = SmoothedLoss  # `register` sets it.

@@ -13,7 +13,11 @@ _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a
 
 
 class PiecewiseLinear(Family, ABC):
-    """`max(low * r, high * r)` of the residual `r = score + base`, with `low <= 0 <= high` for each row."""
+    """`max(low * r, high * r)` of the residual `r = prediction - target`, with `low <= 0 <= high` for each row.
+
+    A subclass whose kink is elsewhere moves `base`. One whose loss does not grow in proportion to the target's units
+    sets `degree` to 0, and one whose slopes are not -1 and 1 writes its own `dispersion`.
+    """
 
     degree = 1.0
     has_outliers = True
@@ -27,7 +31,7 @@ class PiecewiseLinear(Family, ABC):
 
     @abstractmethod
     def sides(self) -> tuple[Tensor, Tensor]:
-        """Return each row's slopes below and above its kink."""
+        """Return `low` and `high`, each with the target's shape."""
 
     def majoriser(self, score: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return the sides of a convex loss that lies above this one and touches it at `score`; None if convex."""

@@ -46,7 +46,9 @@ def family_named(loss_class: str) -> type[Family]:
     for loss_type, family in _FAMILIES.items():
         if loss_type.__name__ == loss_class:
             return family
-    raise ValueError(f"this fit was made with {loss_class}, which this release lacks; upgrade torch_spge")
+    raise ValueError(
+        f"this fit was made with {loss_class}, which is unknown here; upgrade torch_spge, or import its family"
+    )
 
 
 def bind(loss: SmoothedLoss, response: Response) -> Family:
