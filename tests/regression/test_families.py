@@ -71,7 +71,8 @@ def test_a_smooth_familys_hessian_is_autograds(loss, seed):
     columns, x = torch.randn(3, 60, dtype=torch.float64), torch.randn(3, dtype=torch.float64)
     expected = torch.autograd.functional.hessian(lambda x: exact(family)(x @ columns) @ family.rows.shares, x)
     score = (x @ columns)[None]
-    torch.testing.assert_close(family.hessian(score, family.derivatives(score, 1.0)[1], columns[None])[0], expected)
+    curvature, weighted = family.derivatives(score, 1.0).curvature, columns * family.rows.shares
+    torch.testing.assert_close(family.hessian(score, curvature, columns[None], weighted[None])[0], expected)
 
 
 @pytest.mark.parametrize("loss", ["l1", "hinge", losses.QuantileLoss(0.8), losses.CensoredLoss(2)], ids=str)

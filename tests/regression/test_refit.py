@@ -16,8 +16,9 @@ from tests.regression.problems import LOSSES, problem_of, refit_from_zero, table
 from torch_spge import losses
 from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._refit.refit import refit, refit_batch
+from torch_spge.regression._search.budget import Budget
 from torch_spge.regression._search.monitor import Monitor
-from torch_spge.regression._search.run import Budget, Run
+from torch_spge.regression._search.run import Run
 from torch_spge.regression._search.settings import Settings
 from torch_spge.regression._search.subset import best_subset
 
@@ -95,7 +96,8 @@ def test_runs_share_a_problem_and_leave_no_trace_in_it():
     A, b, _ = table()
 
     def best(problem, k):
-        return best_subset(Run(problem, Settings(), Budget(1000), Monitor(problem, None, None)), k, None).x
+        budget = Budget(1000)
+        return best_subset(Run(problem, Settings(), budget, Monitor(problem, budget, None, None)), k, None).x
 
     shared = problem_of(A, b, "l1", bounds=(-3, 3))
     for k in (5, 1, 3):

@@ -17,8 +17,9 @@ from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._problem.request import Request
+from ._search.budget import Budget
 from ._search.monitor import Monitor
-from ._search.run import Budget, Run
+from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
 from ._selection.choose import choose
@@ -41,7 +42,7 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
             shape = {"rows": problem.rows.count, "columns": problem.n}
             arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
-            monitor = Monitor(problem, arguments.recorder, bar)
+            monitor = Monitor(problem, budget, arguments.recorder, bar)
             fits = _fits(Run(problem, settings, budget, monitor), arguments)
             monitor.fitted(fits[-1], last=True)
     if budget.exhausted:

@@ -139,10 +139,12 @@ class Family:
         change = self.slope(prediction + width, mu) - self.slope(prediction - width, mu)
         return Derivatives(self.slope(prediction, mu), change.clamp_(min=0) / (2 * width))
 
-    def hessian(self, score: Tensor, curvature: Tensor, columns: Tensor) -> Tensor:
-        """Return the Hessians in the coefficients of (batch, size, rows) columns, given the curvature at `score`."""
-        weighted = (columns * self.rows.shares).mul_(curvature.unsqueeze(1))
-        return self.rows.ranks.sum_(torch.bmm(weighted, columns.mT))
+    def hessian(self, score: Tensor, curvature: Tensor, columns: Tensor, weighted: Tensor) -> Tensor:
+        """Return the Hessians in the coefficients of (batch, size, rows) columns, given the curvature at `score`.
+
+        `weighted` is `columns * rows.shares`, which the caller keeps from step to step.
+        """
+        return self.rows.ranks.sum_(torch.bmm(weighted * curvature.unsqueeze(1), columns.mT))
 
     def curvature_bound(self, mu: float) -> float:
         """Return the bound on the curvature that `scaled_gradient` divides by."""

@@ -45,7 +45,7 @@ def _minimise_smoothed(
         if not (going & (residual > tol**1.5)).any():
             break
         floor = (rows.mean(curvature) * _LEAST_CURVATURE).clamp_(min=1e-12)
-        hessian = family.hessian(score, curvature.clamp(min=floor[:, None]), columns)
+        hessian = family.hessian(score, curvature.clamp(min=floor[:, None]), columns, weighted)
         step = _direction(hessian, gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).sum(1) <= tol * value.abs().clamp(min=_PERFECT)

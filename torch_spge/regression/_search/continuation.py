@@ -42,12 +42,11 @@ def search(run: Run, k: int, pace: Pace) -> Found:
     stages_per_set = settings.stages_per_set + (1 if problem.entries > settings.costly_pass else 0)
     cutoff = settings.outlier_cutoff if pace.robust else None
 
-    origin, base = problem.origin(), family.base.to(family.search_dtype)
-    score = origin.score.to(family.search_dtype)
+    score, base = problem.origin().score.to(family.search_dtype), family.base.to(family.search_dtype)
     mu = family.mu(score)
     scaled_gradient = family.scaled_gradient(score, mu, cutoff)
     work = WorkingSet(problem, settings, size, (), scaled_gradient(score + base))
-    x = problem.carry(origin.index, origin.x, work.index).to(score.dtype)
+    x = score.new_zeros(len(work.index))
     iterate, stages = Iterate(x, x), 0
 
     threshold, last_threshold = work.steepest, work.steepest * settings.last_threshold

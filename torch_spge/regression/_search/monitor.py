@@ -7,6 +7,7 @@ from ..._core.recorder import Recorder
 from .._problem.fit import Fit
 from .._problem.problem import Problem
 from .._problem.terms import as_index
+from .budget import Budget
 
 _HISTOGRAM_INTERVAL = 10  # Records between histograms.
 
@@ -18,14 +19,13 @@ class Monitor:
         is_recording: Whether any rank has a recorder. All ranks must compute what one of them records.
     """
 
-    def __init__(self, problem: Problem, recorder: Recorder | None, bar: tqdm | None) -> None:
-        self._problem, self._recorder, self._bar = problem, recorder, bar
-        self._steps = self._restarts = self._records = 0
+    def __init__(self, problem: Problem, budget: Budget, recorder: Recorder | None, bar: tqdm | None) -> None:
+        self._problem, self._budget, self._recorder, self._bar = problem, budget, recorder, bar
+        self._restarts = self._records = 0
         self.is_recording = bool(problem.rows.ranks.max_(as_index([recorder is not None], problem.device)))
 
     def stepped(self, steps: int) -> None:
-        """Count some SPGE steps."""
-        self._steps += steps
+        """Move the bar on by some SPGE steps."""
         if self._bar is not None:
             self._bar.update(steps)
 
@@ -59,7 +59,11 @@ class Monitor:
             return
         values = (x * problem.to_user[index])[index < problem.n]
         nonzeros = int(values.count_nonzero())
-        counts = {"sparsity/total": 1 - nonzeros / problem.n, "solve/nonzeros": nonzeros, "solve/n_iter": self._steps}
+        counts = {
+            "sparsity/total": 1 - nonzeros / problem.n,
+            "solve/nonzeros": nonzeros,
+            "solve/n_iter": self._budget.steps,
+        }
         pictured = last or self._records % _HISTOGRAM_INTERVAL == 0
         self._recorder.record(scalars | counts, {"x": values} if pictured else {})
         self._records += 1
