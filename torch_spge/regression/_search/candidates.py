@@ -11,7 +11,6 @@ from .._refit.linear import factorise_
 from .model import Pool
 from .run import Run
 
-_LEAST_CANDIDATES = 4  # Beyond the terms that must be there, however large A is.
 _ROUNDINGS = 100  # A column whose part outside a span is within this many roundings of 0 lies in it.
 
 
@@ -37,7 +36,7 @@ def _pool_size(run: Run, k: int, included: int, wide: bool) -> int:
     if wide:
         fitting = settings.wide_pool * problem.terms.count // (problem.rows.count * problem.n)
         size = max(size, settings.wide_pool_per_size * k, fitting)
-    return max(run.affordable(size, k), included + _LEAST_CANDIDATES)
+    return max(run.affordable(size, k), included + settings.least_candidates)
 
 
 def _exact_gains(problem: Problem, fit: Fit, row_slopes: Tensor, weights: Tensor) -> Tensor:

@@ -19,7 +19,6 @@ from .run import Run
 
 _ROUNDING = 1e-20  # Of the model's value: the least gain that counts once the loss itself is 0.
 _PERFECT = 1e3  # A loss within this many least gains of 0 leaves nothing to explain.
-_LEAST_RIVALS = 3  # However many rows there are.
 
 
 class Outcome(NamedTuple):
@@ -92,7 +91,7 @@ def _rival_count(run: Run, support: Support) -> int:
     settings = run.settings
     entries = run.problem.rows.count * (len(support.positions) + settings.refit_overhead)
     wanted = settings.narrow_rivals if run.is_narrow else settings.wide_rivals
-    return max(min(settings.rival_entries // entries, wanted), _LEAST_RIVALS)
+    return max(min(settings.rival_entries // entries, wanted), settings.least_rivals)
 
 
 def _confirm(run: Run, rivals: list[Support], to_beat: float) -> Fit | None:

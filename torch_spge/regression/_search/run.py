@@ -28,6 +28,6 @@ class Run:
         dense_entries = problem.rows.count * problem.n
         if dense_entries <= self.settings.small_table:
             return wanted
-        needed = k + max(k // 2, 4)  # A support, and some rivals for its terms.
+        needed = k + max(k // 2, self.settings.least_candidates)  # A support, and some rivals for its terms.
         allowed = problem.entries * problem.terms.count // (self.settings.copy_parts * dense_entries)
         return min(wanted, max(needed, allowed))

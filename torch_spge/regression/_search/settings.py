@@ -47,6 +47,8 @@ class Settings:
     small_table: int = 2**23
     # Beyond that, gathered columns stay within one part in this many of A, if k allows.
     copy_parts: int = 10
+    # However large A is, this many terms are gathered beyond a support, or it would have no rivals.
+    least_candidates: int = 4
     # The most products of a support's column with a column of A that a scan for exact gains may hold.
     exact_scan: int = 2**23
 
@@ -74,6 +76,8 @@ class Settings:
     rival_entries: int = 2**20
     # counting a refit's own vectors over the rows as this many columns.
     refit_overhead: int = 12
+    # However many rows there are, so that an error of the model in its best proposal is not final.
+    least_rivals: int = 3
     # A rival is refitted if the model puts it within this share of the loss, which allows for the model's error.
     near_miss: float = 0.3
     # The tolerance at which rivals are compared. The winner is then refitted in full.
@@ -98,6 +102,10 @@ class Settings:
 
     # The size to which the search first goes, which covers most sparse models in one search.
     first_reach: int = 100
+    # Where memory limits that search, it still gathers the columns for this size,
+    smallest_reach: int = 8
+    # and with few rows it starts with this many for each term, since a ranking near interpolation is poor.
+    rows_per_reach: int = 3
     # It goes twice as far if the best size is above this share of its reach, where the ranking is poor.
     crowded: float = 0.6
     # The ratio between the sizes that are refitted first. Those around the best are then filled in.

@@ -10,8 +10,6 @@ from .._search.subset import polish
 from .._search.trim import ranking, trim_and_refit
 from .criteria import Criterion, Fits
 
-_SMALLEST_REACH = 8  # On a table so large that memory limits the first search, it still goes for about this size.
-
 
 def choose(run: Run, criterion: Criterion, x0: Point | None) -> Fit:
     """Survey the sizes cheaply, then improve the fits around the best one."""
@@ -27,8 +25,8 @@ def choose(run: Run, criterion: Criterion, x0: Point | None) -> Fit:
 def _survey(run: Run, criterion: Criterion, fits: Fits) -> float:
     """Enter fits from searches that reach ever further, and return the coherence that they saw."""
     settings, coherence = run.settings, 0.0
-    third_of_rows = max(run.problem.rows.count // 3, 1)
-    reach = min(criterion.limit, run.affordable(settings.first_reach, _SMALLEST_REACH), third_of_rows)
+    rows_allow = max(run.problem.rows.count // settings.rows_per_reach, 1)
+    reach = min(criterion.limit, run.affordable(settings.first_reach, settings.smallest_reach), rows_allow)
     while reach:
         found = search(run, reach, Pace(settings.careful_fall))
         coherence = max(coherence, found.coherence)
