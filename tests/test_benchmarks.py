@@ -35,14 +35,14 @@ def parsed(output):
 
 @pytest.fixture
 def run(request, tmp_path, monkeypatch, capsys):
-    """Runs the benchmark that the test is named after."""
+    """Runs a benchmark: by default, the one that the test is named after."""
     for part in ("valid", "test"):
         (tmp_path / f"wikitext2_{part}.txt").write_text("the quick brown fox jumps over a lazy dog. " * 200)
 
-    def run(*arguments):
-        name = request.node.name.removeprefix("test_")
+    def run(name=None):
+        name = name or request.node.name.removeprefix("test_")
         options = ["--tiny", "--seeds=1", f"--data={tmp_path}", f"--out={tmp_path}"]
-        monkeypatch.setattr(sys, "argv", ["benchmarks", name, *arguments, *options])
+        monkeypatch.setattr(sys, "argv", ["benchmarks", name, *options])
         command.main()
         return parsed(capsys.readouterr().out)
 
@@ -61,6 +61,11 @@ def test_speed(run, tmp_path):
     assert exact["OMP"][row] == 1
     assert ms["Speed over it"][row] == pytest.approx(ms[ms["Fastest as exact"][row]][row] / ms["solve"][row], rel=0.02)
     assert (tmp_path / "speed.png").exists()
+
+
+def test_a_problems_name_races_it_alone(run):
+    exact, _ = run("outliers")
+    assert (exact["Exact supports"], exact["solve"]) == (["outliers"], [1])
 
 
 def test_only_a_peer_that_is_right_as_often_is_a_rival():

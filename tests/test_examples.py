@@ -59,9 +59,15 @@ def test_sparse_training(run):
 
 
 def test_path(run, monkeypatch):
-    figures = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    figures, savefig = [], Figure.savefig
+
+    def spy(figure, *arguments, **options):
+        figures.append(figure)
+        savefig(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", spy)
     run("path")
+    assert Path("results/path.png").stat().st_size
     curve, coefficients = figures[0].axes
     A, b = load_diabetes(return_X_y=True, scaled=False)
     best = [brute_force(A, b, k, piecewise_minimum) for k in (0, 1, 10)]
@@ -83,6 +89,7 @@ def test_censored(run):
     assert number(output, "loss=") <= best + 1e-6
     held_out = number(output, r"p=1, 1 nonzero")
     assert held_out == pytest.approx(error(printed, rating_test, b_test), abs=1e-3)
+    assert held_out < number(output, "least squares")
     assert held_out < b_test.mean()  # That of predicting 0.
     squared = {name: number(output, rf"{name}, \d+ nonzero +\S+") for name in ("p=2", "least squares")}
     assert squared["p=2"] < 1.01 * squared["least squares"]

@@ -56,6 +56,7 @@ def test_three_classes_named_by_strings():
     model = pickle.loads(pickle.dumps(L0Classifier(n_nonzero=2).fit(iris.data, names)))
     assert model.score(iris.data, names) > 0.93
     assert (np.count_nonzero(model.coef_, axis=1) <= 2).all()
+    np.testing.assert_allclose(model.predict_proba(iris.data).sum(axis=1), 1)
     assert not hasattr(L0Classifier("hinge"), "predict_proba")
 
 
