@@ -37,13 +37,18 @@ def assemble(part: Tensor, like: Any) -> Tensor:
     return DTensor.from_local(part, *layout(like), shape=like.shape, stride=like.stride()).full_tensor()
 
 
-def share(tensor: Tensor, like: Any) -> Tensor:
-    """Return the part of a whole `tensor` that matches this rank's part of `like`."""
+def spread(tensor: Tensor, like: Any) -> Tensor:
+    """Return a whole `tensor` sharded as `like` is."""
     if not is_sharded(like):
         return tensor
     from torch.distributed.tensor import distribute_tensor
 
-    return distribute_tensor(tensor.contiguous(), *layout(like), src_data_rank=None).to_local()
+    return distribute_tensor(tensor.contiguous(), *layout(like), src_data_rank=None)
+
+
+def share(tensor: Tensor, like: Any) -> Tensor:
+    """Return the part of a whole `tensor` that matches this rank's part of `like`."""
+    return local(spread(tensor, like))
 
 
 def reduce_(value: Tensor, like: Any, operation: str = "SUM") -> Tensor:

@@ -11,13 +11,6 @@ from .._core.box import checked_box, require_zero
 Group = dict[str, Any]
 
 
-def unwrap(optimizer: Any) -> Any:
-    """Return the optimizer inside a trainer's wrapper, such as Lightning's or Accelerate's."""
-    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
-        optimizer = optimizer.optimizer
-    return optimizer
-
-
 def trainable(group: Group) -> list[Tensor]:
     """Return the group's parameters that are neither frozen nor empty."""
     return [param for param in group["params"] if param.requires_grad and param.numel()]

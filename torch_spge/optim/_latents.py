@@ -14,7 +14,7 @@ from .._core import sharding
 from .._core.box import project_
 from .._thresholds.patterns import Pattern, as_pattern
 from ._batch import Batch, batches, wide
-from ._groups import Group
+from ._groups import Group, named
 
 State = dict[Tensor, dict[str, Any]]
 
@@ -29,6 +29,15 @@ def is_pruned(group: Group) -> bool:
 def group_pattern(group: Group) -> Pattern:
     """Return the group's pattern."""
     return as_pattern(group["pattern"], group["transposed"], group.get("stacked", False))
+
+
+def check_pattern(group: Group, position: int) -> None:
+    """Refuse a weight that cannot take the pattern of the group at `position`. A frozen one need not, yet."""
+    pattern = group_pattern(group)
+    if group["pattern"] and is_pruned(group):
+        for name, param in named(group, position):
+            if param.requires_grad and param.numel():
+                pattern.check(name, param.shape)
 
 
 def group_batches(group: Group, params: Sequence[Tensor]) -> list[Batch]:
@@ -91,11 +100,14 @@ def _thresholded(group: Group, param: Tensor, z: Tensor, threshold: float | Tens
 def _started(own: dict[str, Any], group: Group, param: Tensor) -> dict[str, Any]:
     """Return a parameter's state, having made what it still lacks."""
     dtype = wide(param.dtype)
-    if not own:
+    if "step" not in own:
         own["step"] = 0
         own["exp_avg"] = torch.zeros_like(param, dtype=dtype)
         own["exp_avg_sq"] = torch.zeros_like(param, dtype=dtype)
-    if "latent" not in own and (is_pruned(group) or param.dtype != dtype):
+    needs_latent = is_pruned(group) or param.dtype != dtype
+    if needs_latent and "latent" not in own:
         own["latent"] = param.detach().to(dtype, copy=True)
         own["written"] = param.detach().clone()
+    elif not needs_latent and "latent" in own:  # It was pruned once, and now goes on from its latent.
+        param.copy_(own.pop("latent").where(param == own.pop("written"), param))
     return own

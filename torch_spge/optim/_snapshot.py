@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ._groups import Group, named, unwrap
+from .._core.wrappers import unwrap
+from ._groups import Group, named
 from ._latents import is_pruned
 from .mu_scheduler import MuScheduler
 
@@ -47,7 +48,9 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
         scalars["loss"] = scheduler.state_dict()["value"]
 
     weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
-    return Snapshot(settings, scalars, {name: param for name, param in weights.items() if param.numel()})
+    # A layer that has been frozen from the start is not on the schedule yet.
+    scheduled = {name: p for name, p in weights.items() if p.numel() and (p.requires_grad or p in optimizer.state)}
+    return Snapshot(settings, scalars, scheduled or {name: p for name, p in weights.items() if p.numel()})
 
 
 def _is_sparse(group: Group) -> bool:

@@ -11,8 +11,17 @@ from .._core import checks
 from .._core.box import Box, project_
 from ._base import CheckedOptimizer
 from ._batch import Batch
-from ._groups import Group, check_bounds, gradients, named, with_gradient
-from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
+from ._followers import ungated
+from ._groups import Group, check_bounds, gradients, with_gradient
+from ._latents import (
+    batch_threshold,
+    check_pattern,
+    group_batches,
+    is_pruned,
+    read_latents,
+    write_latents,
+)
+from ._regroup import regrouped
 
 __all__ = ["AdaSPGE"]
 
@@ -30,7 +39,8 @@ class AdaSPGE(CheckedOptimizer):
         threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it.
         cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold.
         damping: The latents of zero weights take this share of Adam's move. Their decay is whole.
-        pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs.
+        pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs. With the groups of
+            `param_groups`, a row's bias and batch norm go to zero with it.
         bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
 
     Example:
@@ -79,12 +89,18 @@ class AdaSPGE(CheckedOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        for group in self.param_groups:
+        for position, group in enumerate(self.param_groups):
             _check_options(group)
-        for group in self.param_groups:
-            for batch in group_batches(group, with_gradient(group)):
-                self._update(group, batch)
+            check_pattern(group, position)
+        with ungated(self.state, self.param_groups):
+            for group in self.param_groups:
+                for batch in group_batches(group, with_gradient(group)):
+                    self._update(group, batch)
         return value
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a copy of `state_dict`. If it has the same parameters in other groups, they are matched by name."""
+        super().load_state_dict(regrouped(state_dict, self.param_groups))
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the thresholds as plain numbers."""
@@ -135,11 +151,9 @@ class AdaSPGE(CheckedOptimizer):
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
         group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
-        pattern = group_pattern(group)
-        if is_pruned(group):
-            for name, param in named(group, len(self.param_groups)):
-                if param.requires_grad and param.numel():
-                    pattern.check(name, param.shape)
+        check_pattern(group, len(self.param_groups))
+        if group["pattern"] != "rows":  # Format 1 has no such key, so only the groups that need it keep it.
+            group.pop("followers", None)
         check_bounds(group, hold_zero=is_pruned(group))
 
 

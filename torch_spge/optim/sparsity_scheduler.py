@@ -1,6 +1,7 @@
 """The schedule of AdaSPGE's threshold."""
 
 import math
+import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -9,9 +10,12 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
+from .._core.wording import listed
+from .._core.wrappers import unwrap
 from .._thresholds.patterns import Blocks, as_share, require_share
+from ._followers import ungated
 from ._format import FORMAT, check_format
-from ._groups import Group, named, trainable, unwrap
+from ._groups import Group, named, trainable
 from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
 from ._threshold import Weight, threshold_
 from .ada_spge import AdaSPGE
@@ -21,14 +25,16 @@ __all__ = ["SparsityScheduler"]
 _SAVED = ("target", "total_steps", "start", "end", "scope", "last_epoch")
 _RAMP_UPDATES = 60  # The threshold is chosen at least this often along the ramp,
 _LONGEST_WAIT = 8  # and at least once in this many steps. It moves little between them.
-_NAN_INTERVAL = 100  # Steps between looks for NaN off the CPU, where a look waits for the device.
+_LOOK_INTERVAL = 100  # Steps between looks at the weights off the CPU, where a look waits for the device.
+_NEARLY_EMPTY = 0.1  # Of the average share of nonzeros. A layer that loses a fair contest keeps more than this.
 
 
 class SparsityScheduler(LRScheduler):
     """Sets the threshold of `AdaSPGE` so that the share of zeros follows a cubic ramp to `target`.
 
     From the ramp's end on, the count of zeros is exact after each `step`. Of equal weights the earlier go first.
-    It never touches the learning rate. It is an `LRScheduler` so that trainers and `ChainedScheduler` accept it.
+    It warns once of layers that the others have nearly emptied. It never touches the learning rate.
+    It is an `LRScheduler` so that trainers and `ChainedScheduler` accept it.
 
     Args:
         optimizer: The `AdaSPGE` to schedule.
@@ -58,11 +64,9 @@ class SparsityScheduler(LRScheduler):
         self.end = checks.number("end, a share of total_steps that is not before start,", end, self.start, 1, "[]")
         self.scope = checks.choice("scope", scope, ("global", "layer"))
         self.last_epoch = 0
+        self._has_warned = False
         if not self._groups():
-            raise ValueError(
-                "optimizer has no trainable weight to prune; check exclude and the groups' 'sparse', "
-                "and note that pattern='rows' leaves the last layer whole"
-            )
+            self._explain_nothing_to_prune()
 
     @property
     def sparsity(self) -> float:
@@ -78,7 +82,10 @@ class SparsityScheduler(LRScheduler):
         ramp_steps = int((self.end - self.start) * self.total_steps)
         wait = max(min(ramp_steps // _RAMP_UPDATES, _LONGEST_WAIT), 1)
         if share and (share == self.target or steps % wait == 0):
-            self._apply(groups, share)
+            with ungated(self.optimizer.state, self.optimizer.param_groups):
+                self._apply(groups, share)
+        if share == self.target and not self._has_warned:
+            self._warn_of_emptied(steps)
         self.last_epoch = steps
 
     def get_last_lr(self) -> list[Any]:
@@ -109,15 +116,50 @@ class SparsityScheduler(LRScheduler):
             require_share("target", self.target, group_pattern(group))
         return groups
 
+    def _pruned(self) -> list[tuple[str, Tensor]]:
+        """Return the parameters of the pruned groups with their names, frozen ones too."""
+        groups = enumerate(self.optimizer.param_groups)
+        return [pair for position, group in groups if is_pruned(group) for pair in named(group, position)]
+
+    def _explain_nothing_to_prune(self) -> None:
+        """Refuse the optimizer, unless it trains other parameters and has frozen layers that may join later."""
+        frozen = [name for name, _ in self._pruned()]
+        if not frozen or not any(map(trainable, self.optimizer.param_groups)):
+            raise ValueError(
+                "optimizer has no trainable weight to prune; check exclude and the groups' 'sparse', "
+                "and note that pattern='rows' leaves the last layer whole"
+            )
+        warnings.warn(
+            f"nothing is pruned while {listed(frozen)} are frozen, and LoRA adapters never are; unfreeze them, or "
+            "prune them with prune_model",
+            stacklevel=3,
+        )
+
+    def _warn_of_emptied(self, steps: int) -> None:
+        """Look when the wait for a device is due anyway. The CPU also looks as the ramp ends, and as the run does."""
+        is_an_end = steps in (1, self.total_steps) or self._share(steps - 1) < self.target
+        if not (is_an_end or steps % _LOOK_INTERVAL == 0):
+            return
+        emptied = []
+        for name, param in self._pruned():
+            if param.requires_grad and param.numel() and _may_look(param, steps):
+                kept = int(sharding.reduce_(sharding.local(param).count_nonzero(), param)) / param.numel()
+                if kept <= _NEARLY_EMPTY * (1 - self.target):
+                    emptied.append(f"{name} (keeps {kept:.2%})")
+        if emptied:
+            warnings.warn(
+                f"at a target of {self.target:.1%} zeros, training has nearly emptied {listed(emptied)}, since layers "
+                "compete by the size of their weights; pass scope='layer', or name these in exclude",
+                stacklevel=4,  # Past torch.no_grad.
+            )
+            self._has_warned = True
+
     def _refuse_nan(self, steps: int) -> None:
-        for position, group in enumerate(self.optimizer.param_groups):
-            if not is_pruned(group):
-                continue
-            for name, param in named(group, position):
-                if param.is_cpu or (steps % _NAN_INTERVAL == 0 and not param.is_meta):
-                    total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
-                    if math.isnan(total):
-                        raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
+        for name, param in self._pruned():
+            if (param.requires_grad or param in self.optimizer.state) and _may_look(param, steps):
+                total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
+                if math.isnan(total):
+                    raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
     def _apply(self, groups: list[Group], share: float) -> None:
         """Choose the thresholds for this share of zeros, and write the parameters again."""
@@ -158,6 +200,10 @@ class SparsityScheduler(LRScheduler):
             share = pattern.share
         threshold = threshold_(rivals, share)
         return float(threshold) if rivals[0].param.is_cpu else threshold
+
+
+def _may_look(param: Tensor, steps: int) -> bool:
+    return param.is_cpu or (steps % _LOOK_INTERVAL == 0 and not param.is_meta)
 
 
 def _packed(thresholds: list[Any]) -> Any:

@@ -12,9 +12,10 @@ from .. import step
 from .._core import checks
 from .._core.box import Box
 from .._core.devices import read
+from .._core.wrappers import unwrap
 from ._base import CheckedOptimizer
 from ._batch import Batch, batches
-from ._groups import Group, check_bounds, gradients, trainable, unwrap, with_gradient
+from ._groups import Group, check_bounds, gradients, trainable, with_gradient
 
 __all__ = ["SPGE", "stationarity"]
 

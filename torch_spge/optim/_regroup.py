@@ -1,0 +1,68 @@
+"""Loading state whose parameters were grouped otherwise.
+
+Which weights `param_groups` makes sparse has changed since the first release, and torch matches saved state to
+parameters by their places in the groups. So where the groups differ, the state is matched by name.
+"""
+
+import warnings
+from typing import Any
+
+from .._core.wording import listed
+from .._core.wrappers import bare_name
+from ._groups import Group
+
+_OF_MEMBERS = "layer_names", "param_names", "transposed", "stacked", "last", "followers"  # All else is an option.
+
+
+def regrouped(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
+    """Return the state in these groups, if it holds the same parameters in others. Otherwise return it as it is."""
+    saved = state_dict["param_groups"]
+    if not all("layer_names" in group and "sparse" in group for group in (*saved, *groups)):
+        return state_dict
+    old, new = list(map(_names, saved)), list(map(_names, groups))
+    homes = {name: group for group, names in zip(saved, old, strict=True) for name in names}
+    if old == new or sorted(name for names in new for name in names) != sorted(homes):
+        return state_dict
+    migrated = [_migrated(group, saved, homes) for group in groups]
+    _warn_of_moves(groups, homes, len(saved))
+    return state_dict | {"param_groups": migrated}
+
+
+def _names(group: Group) -> list[str]:
+    return [bare_name(name) for name in group["layer_names"]]
+
+
+def _migrated(group: Group, saved: list[Group], homes: dict[str, Group]) -> Group:
+    """Return a group as it would have been saved, with the options of the saved group that is most like it."""
+    names = _names(group)
+    alike = [other for other in (*(homes[name] for name in names), *saved) if other["sparse"] == group["sparse"]]
+    # With no saved group of its kind, it goes on at the learning rate that its first parameter had.
+    options = alike[0] if alike else group | {"lr": homes[names[0]]["lr"]}
+    result = {key: value for key, value in options.items() if key not in _OF_MEMBERS}
+    result |= {key: group[key] for key in _OF_MEMBERS if key in group}
+    result["params"] = [homes[name]["params"][_names(homes[name]).index(name)] for name in names]
+    if isinstance(result["threshold"], list):
+        result["threshold"] = [_own_threshold(homes[name], name) for name in names]
+    return result
+
+
+def _own_threshold(group: Group, name: str) -> float:
+    threshold = group["threshold"] if group["sparse"] else 0.0
+    return threshold[_names(group).index(name)] if isinstance(threshold, list) else threshold
+
+
+def _warn_of_moves(groups: list[Group], homes: dict[str, Group], saved_count: int) -> None:
+    changes = []
+    for sparse, fate in ((True, "are pruned from now on, once they train"), (False, "are no longer pruned")):
+        names = [name for group in groups if group["sparse"] == sparse for name in _names(group)]
+        if moved := [name for name in names if homes[name]["sparse"] != sparse]:
+            changes.append(f"{listed(moved)} {fate}")
+    if saved_count != len(groups):
+        changes.append(
+            f"its {saved_count} groups are now {len(groups)}, so make a LambdaLR anew with last_epoch, "
+            "and do not load its state"
+        )
+    if changes:
+        warnings.warn(
+            f"state_dict was saved with other groups, and is loaded by name: {'; '.join(changes)}", stacklevel=3
+        )
