@@ -16,7 +16,8 @@ SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path
 ORDERS = {
     "": "_core _thresholds penalty step losses optim regression pruning monitoring sklearn __init__",
     "regression.": "_data _families _problem _refit _search _selection solution _driver solve lipschitz",
-    "pruning.": "_layers _calibration _layer_solver _one_shot _shrink _export __init__",
+    "pruning.": "_operations _layers _calibration _layer_solver _one_shot _shrink _masks _sparse_weight _export "
+    "__init__",
 }
 APART = {"optim", "regression", "pruning"}
 RELEASED = {

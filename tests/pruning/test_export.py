@@ -8,13 +8,14 @@ from torch.nn.utils import prune
 from transformers.pytorch_utils import Conv1D
 
 from tests.optim.rig import Rig
+from tests.pruning.models import decoder, perceptron
 from torch_spge import pruning
 
 
 def test_masks_and_report():
     model = Rig("AdaSPGE").train(12).model
     masks, before = pruning.masks(model), model[0].weight.clone()
-    assert str(pruning.report(model)).splitlines()[-1].split() == ["total", "144", "72", "50.00%"]
+    assert str(pruning.report(model)).splitlines()[-2].split() == ["total", "144", "72", "50.00%"]
     prune.custom_from_mask(model[0], "weight", masks["0.weight"])
     assert torch.equal(model[0].weight, before)
     assert torch.equal(model[0].weight_mask.bool(), before != 0)
@@ -36,59 +37,61 @@ def test_to_sparse_keeps_the_outputs(dtype, device):
     assert pruning.report(model).sparsity == sparsity
 
 
-def test_shrink_folds_constants_through_a_chain(device):
-    model = nn.Sequential(
-        nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.BatchNorm2d(4), nn.Sigmoid(), nn.MaxPool2d(2)),
-        *(
-            nn.Conv2d(4, 5, 2, bias=False),
-            nn.GELU(),
-            nn.Flatten(),
-            nn.Linear(20, 6),
-            nn.Dropout(),
-            nn.Tanh(),
-            nn.Linear(6, 3),
-        ),
-    ).to(device)
-    inputs = torch.randn(7, 2, 6, 6, device=device)
-    model(inputs)
-    model[0][0].weight.data[1], model[1].weight.data[:2], model[4].weight.data[5], model[7].weight.data[:, 0] = (
-        0,
-        0,
-        0,
-        0,
-    )
-    model[1].weight.data[2, [0, 2, 3]] = 0  # It reads only a constant channel, so it dies in turn.
-    model[7].weight.data[1] = 0  # An output stays.
-    expected = model.eval()(inputs)
-    assert pruning.shrink(model) is model
-    torch.testing.assert_close(model(inputs), expected)
-    assert [len(layer.weight) for layer in (model[0][0], model[1], model[4], model[7])] == [3, 2, 4, 3]
+def sparse_perceptron():
+    return pruning.to_sparse(pruning.prune_model(perceptron(), [torch.randn(40, 8)], 0.9))
 
 
-class Residual(nn.Sequential):
-    def forward(self, x):
-        return x + super().forward(x)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_a_converted_model_changes_its_type_and_device(dtype, device):
+    model, x = sparse_perceptron(), torch.randn(5, 8)
+    expected, report = model(x), pruning.report(model)
+    for version in (copy.deepcopy(model).to(device, dtype), copy.deepcopy(model.to(device, dtype))):
+        weight = version[0].weight
+        assert (weight.layout, weight.values().dtype, weight.values().device.type) == (
+            torch.sparse_csr,
+            dtype,
+            device.type,
+        )
+        torch.testing.assert_close(version(x.to(device, dtype)).cpu().float(), expected, atol=0.02, rtol=0)
+        assert pruning.report(version) == report
+    assert version[0].weight.values().data_ptr() != model[0].weight.values().data_ptr()
 
 
 @pytest.mark.parametrize(
-    "build",
+    "use",
     [
-        lambda: nn.Sequential(nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 4), nn.LayerNorm(4), nn.Linear(4, 4)),
-        lambda: nn.Sequential(nn.Linear(4, 4), nn.Softmax(1), nn.Linear(4, 4)),
-        lambda: nn.Sequential(nn.Conv2d(4, 4, 1), nn.Conv2d(4, 4, 3, padding=1)),
-        lambda: nn.Sequential(nn.Conv2d(4, 4, 1), nn.Conv2d(4, 4, 1, groups=2)),
-        lambda: nn.Sequential(nn.Conv1d(4, 4, 1), nn.Linear(4, 4)),
-        lambda: nn.Sequential(nn.Linear(4, 4), Residual(nn.Linear(4, 4)), nn.Linear(4, 4)),
-        lambda: nn.Sequential(*[nn.Linear(4, 4)] * 2),
-        lambda: Residual(nn.Linear(4, 4), nn.Linear(4, 4)),
+        lambda weight, x: weight @ x.mT,
+        lambda weight, x: x @ weight.T,
+        lambda weight, x: nn.functional.linear(x.double(), weight.double()),
+        lambda weight, x: torch.einsum("oi,bti->bto", weight, x),
+        lambda weight, x: weight[2:5].float() * 2,
+        lambda weight, x: torch.cat([weight, x[0]]).norm(dim=0),
     ],
 )
-def test_shrink_refuses_with_the_model_unchanged(build):
-    model = build()
-    for param in model.parameters():
-        if param.ndim > 1:
-            param.data[0] = 0
-    before = copy.deepcopy(model.state_dict())
-    with pytest.raises(ValueError, match="shrink"):
-        pruning.shrink(model)
-    torch.testing.assert_close(model.state_dict(), before)
+def test_a_converted_weight_serves_as_a_dense_one(use):
+    weight, x = sparse_perceptron()[0].weight, torch.randn(2, 3, 8)
+    torch.testing.assert_close(use(weight, x), use(weight.to_dense(), x))
+    assert weight.layout == torch.sparse_csr
+
+
+def test_a_model_that_reads_a_converted_weight_runs():
+    model, ids = decoder("mamba", time_step_rank=8), torch.randint(32, (2, 12))
+    expected = pruning.prune_model(model, [ids], 0.9, exclude=["*.A_log"])(ids)[0]
+    torch.testing.assert_close(pruning.to_sparse(model)(ids)[0], expected)
+    assert model.layers[0].mixer.dt_proj.weight.layout == torch.sparse_csr
+
+
+def test_a_converted_state_dict_saves_and_loads(tmp_path):
+    model, other, x = sparse_perceptron(), sparse_perceptron(), torch.randn(5, 8)
+    torch.save(model.state_dict(), tmp_path / "state.pt")
+    other.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
+    torch.testing.assert_close(other(x), model(x))
+
+
+def test_what_needs_dense_weights_says_so(tmp_path):
+    model = pruning.to_sparse(pruning.prune_model(decoder(), [torch.randint(32, (2, 12))], 0.9))
+    with pytest.raises(RuntimeError, match="save the model before to_sparse"):
+        model.save_pretrained(tmp_path)
+    for strict in (False, True):
+        with pytest.raises(Exception, match="to_sparse"):
+            torch.export.export(sparse_perceptron(), (torch.randn(5, 8),), strict=strict)

@@ -18,7 +18,10 @@ class Routed(nn.Module):
 
     def forward(self, x):
         first, second = self.experts.chunk(2)
-        return torch.where(x[:, :1] > 0, x @ first, x @ second) + x @ self.shared
+        output, is_first = x @ self.shared, x[:, 0] > 0
+        output[is_first] += x[is_first] @ first
+        output[~is_first] += x[~is_first] @ second
+        return output
 
 
 class RoutedAdapter(LayerAdapter):
@@ -31,10 +34,6 @@ class RoutedAdapter(LayerAdapter):
     @property
     def count(self):
         return 2 if self.name == "experts" else 1
-
-    def rows(self, inputs):
-        x = inputs.first
-        yield [x[x[:, 0] > 0][None], x[x[:, 0] <= 0][None]] if self.name == "experts" else [x[None]]
 
 
 @pytest.fixture(autouse=True)
@@ -102,9 +101,6 @@ def stack(request):
         @staticmethod
         def weight_names(module):
             return ["weight"] if isinstance(module, Stack) else []
-
-        def rows(self, inputs):
-            yield [inputs.first]
 
     return Stack(request.param)
 

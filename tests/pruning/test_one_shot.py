@@ -27,23 +27,6 @@ def gpt():
     return transformers.GPT2LMHeadModel(config)
 
 
-@pytest.fixture
-def grams(monkeypatch):
-    """Each layer's name and Gram, as the solver gets them."""
-    seen, visit_layers = {}, _one_shot.visit_layers
-
-    def spy(model, calls, trace, prune):
-        def visit(layer, gram):
-            assert layer.name not in seen
-            seen[layer.name] = layer.adapter.matrices().clone(), gram.clone()
-            prune(layer, gram)
-
-        return visit_layers(model, calls, trace, visit)
-
-    monkeypatch.setattr(_one_shot, "visit_layers", spy)
-    return seen
-
-
 @pytest.mark.parametrize("pattern", [None, "2:4"])
 def test_a_small_layer_is_near_brute_force(pattern, device):
     ours = best = 0
@@ -177,7 +160,7 @@ def test_work_grows_in_proportion_to_depth():
         pruning.prune_model(model, [torch.randn(2, 5, 8)], 0.5)
         return len(count)
 
-    assert calls(12) <= 4.2 * calls(3)
+    assert calls(12) - calls(6) == 2 * (calls(6) - calls(3))
 
 
 def test_padding_stays_out(monkeypatch):

@@ -1,8 +1,9 @@
-"""Inspecting, exporting and one-shot pruning of a model's linear and convolution layers."""
+"""Inspecting, exporting and one-shot pruning of a model's layers."""
 
-from ._export import masks, report, to_sparse
+from ._export import report, to_sparse
 from ._layer_solver import prune_layer
+from ._masks import apply_masks, keep_zeros, masks
 from ._one_shot import prune_model
 from ._shrink import shrink
 
-__all__ = ["masks", "prune_layer", "prune_model", "report", "shrink", "to_sparse"]
+__all__ = ["apply_masks", "keep_zeros", "masks", "prune_layer", "prune_model", "report", "shrink", "to_sparse"]

@@ -1,119 +1,170 @@
 """Looking at a sparse model, and storing its weights as sparse tensors."""
 
-import copy
-import warnings
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._core import sharding
-from ._layers.find import find_layers
+from .._core.wording import listed
+from ._layers.find import take_inventory
+from ._layers.skipping import EMBEDDING, STILL_DENSE
+from ._masks import nonzeros_of
+from ._sparse_weight import SparseWeight
 
-
-def masks(model: nn.Module) -> dict[str, Tensor]:
-    """Return a mask, true at the nonzeros, for each linear or convolution weight, by its parameter's name."""
-    return {layer.name: sharding.whole(layer.weight.detach()).to_dense() != 0 for layer in find_layers(model)}
+_CHANCE = 0.01  # A weight with a smaller share of zeros has them by chance, as in half precision.
 
 
 @dataclass(repr=False)
 class Report:
-    """The zeros of each layer. Printing it gives a table.
+    """The zeros of each layer, and the matrices that are not pruned. Printing it gives a table.
 
     Attributes:
         layers: Each weight's shape and number of nonzeros, by name.
+        skipped: The reason for each matrix that is not pruned, by name. A layer that is still dense among sparse ones
+            is in both.
     """
 
     layers: dict[str, tuple[torch.Size, int]]
+    skipped: dict[str, str] = field(default_factory=dict)
+    _others: tuple[int, int] = (
+        0,
+        0,
+    )  # The weights and nonzeros of the matrices that are neither layers nor embeddings.
 
     @property
     def sparsity(self) -> float:
         """The share of zeros over all the layers."""
-        size, nonzeros = self._totals()
-        return 1 - nonzeros / size if size else 0.0
+        return _share(*self._totals())
+
+    @property
+    def overall(self) -> float:
+        """The share of zeros over all matrices but embeddings."""
+        return _share(*self._totals(*self._others))
 
     def __repr__(self) -> str:
         rows = [["layer", "shape", "weights", "nonzeros", "zeros"]]
         for name, (shape, nonzeros) in self.layers.items():
             rows.append([name, " x ".join(map(str, shape)), *_counts(shape.numel(), nonzeros)])
         rows.append(["total", "", *_counts(*self._totals())])
+        rows.append(["overall", "", *_counts(*self._totals(*self._others))])
         name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        return "\n".join("  ".join([name.ljust(name_width), *map(str.rjust, rest, widths)]) for name, *rest in rows)
+        lines = ["  ".join([name.ljust(name_width), *map(str.rjust, rest, widths)]) for name, *rest in rows]
+        names = defaultdict(list)
+        for name, reason in self.skipped.items():
+            names[reason].append(name)
+        return "\n".join(lines + [f"skipped {listed(alike)}: {reason}" for reason, alike in names.items()])
 
-    def _totals(self) -> tuple[int, int]:
-        """Return the numbers of weights and of nonzeros."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"skipped": {}} | state)  # Format 1 has only the layers.
+
+    def _totals(self, size: int = 0, nonzeros: int = 0) -> tuple[int, int]:
+        """Return the layers' numbers of weights and of nonzeros, added to these."""
         layers = self.layers.values()
-        return sum(shape.numel() for shape, _ in layers), sum(nonzeros for _, nonzeros in layers)
+        return size + sum(shape.numel() for shape, _ in layers), nonzeros + sum(count for _, count in layers)
+
+
+def _share(size: int, nonzeros: int) -> float:
+    return 1 - nonzeros / size if size else 0.0
 
 
 def _counts(size: int, nonzeros: int) -> list[str]:
-    return [f"{size:,}", f"{nonzeros:,}", f"{(size - nonzeros) / max(size, 1):.2%}"]
+    return [f"{size:,}", f"{nonzeros:,}", f"{_share(size, nonzeros):.2%}"]
 
 
 def report(model: nn.Module) -> Report:
-    """Return the zeros of each linear or convolution layer. Print it for a table; `.sparsity` is the total.
+    """Return the zeros in the weights that a model really uses. Print it for a table.
+
+    `.sparsity` is their share in the layers, and `.overall` in all matrices but embeddings. `.skipped` says why each
+    other matrix is not pruned.
 
     Example:
         >>> layer = nn.Linear(4, 2)
         >>> layer.weight.data[0] = 0
         >>> report(layer)
-        layer   shape  weights  nonzeros   zeros
-        weight  2 x 4        8         4  50.00%
-        total                8         4  50.00%
+        layer    shape  weights  nonzeros   zeros
+        weight   2 x 4        8         4  50.00%
+        total                 8         4  50.00%
+        overall               8         4  50.00%
     """
-    return Report({name: (mask.shape, int(mask.count_nonzero())) for name, mask in masks(model).items()})
+    inventory = take_inventory(model)
+    layers, dense, others = {}, {}, []
+    skipped = {matrix.name: matrix.reason for matrix in inventory.skipped}
+    for layer in inventory.layers:
+        shape, nonzeros = _counted(nonzeros_of(layer.name, layer.storage))
+        is_dense = _share(shape.numel(), nonzeros) < _CHANCE
+        if is_dense and not layer.storage.is_writable:
+            skipped[layer.name] = str(layer.storage.obstacle)
+            others.append((shape, nonzeros))
+            continue
+        layers[layer.name] = shape, nonzeros
+        if is_dense:
+            dense[layer.name] = layer.storage.obstacle or STILL_DENSE
+    if len(dense) < len(layers):
+        skipped |= dense
+    counted = (matrix for matrix in inventory.skipped if matrix.reason != EMBEDDING)
+    others += [_counted(nonzeros_of(matrix.name, matrix.storage)) for matrix in counted]
+    return Report(layers, skipped, (sum(shape.numel() for shape, _ in others), sum(count for _, count in others)))
+
+
+def _counted(mask: Tensor) -> tuple[torch.Size, int]:
+    return mask.shape, int(mask.count_nonzero())
 
 
 def to_sparse(model: nn.Module) -> nn.Module:
     """Store each linear layer's weight in compressed sparse rows, for inference, and return the model.
 
-    The outputs stay the same. A weight stays dense where that is smaller, where it is tied, and where PyTorch has no
-    sparse kernel for it: convolutions, attention's projections, and modules that read their layer's weight themselves.
+    The outputs stay the same. A weight stays dense where that is smaller, where it is tied or computed, and where
+    PyTorch has no sparse kernel for it: in convolutions, recurrent layers, fused experts and torch's attention.
     """
     inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer  # Their fused paths read their children's weights.
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
     replacements = []
-    for layer in find_layers(model):
+    for layer in take_inventory(model).layers:
         adapter = layer.adapter
-        replaceable = adapter.is_plain_product and len(layer.adapters) == 1 and adapter.module not in skipped
-        if replaceable and layer.weight.layout == torch.strided and _is_smaller_compressed(layer.weight.detach()):
-            replacements.append((adapter.module, _compressed(adapter.matrices()[0])))
+        is_alone = len(layer.adapters) == 1 and adapter.module not in skipped
+        is_plain = adapter.is_plain_product and not layer.storage.obstacle and layer.weight.layout == torch.strided
+        if is_alone and is_plain and _is_smaller_compressed(layer.weight.detach()):
+            replacements.append((adapter.module, SparseWeight.of(adapter.matrices()[0])))
     for module, weight in replacements:
         module.__class__ = SparseLinear
         module.out_features, module.in_features = weight.shape
-        module.weight = nn.Parameter(weight, requires_grad=False)
+        module.weight = weight
     return model
 
 
 class SparseLinear(nn.Linear):
     """A linear layer whose weight is in compressed sparse rows."""
 
+    weight: SparseWeight
+
     def forward(self, input: Tensor) -> Tensor:
+        if torch.compiler.is_exporting():
+            raise RuntimeError("torch.export cannot trace a layer that to_sparse has compressed; export it before that")
         # The CPU's sparse product has no half precision.
         dtype = torch.promote_types(self.weight.dtype, torch.float32) if input.is_cpu else self.weight.dtype
         with torch.autocast(input.device.type, enabled=False):
             columns = input.reshape(-1, self.in_features).T.to(dtype).contiguous()
-            output = (self.weight.to(dtype) @ columns).T.to(input.dtype).contiguous()
+            output = (self.weight.data.to(dtype) @ columns).T.to(input.dtype).contiguous()
         output = output.view(*input.shape[:-1], self.out_features)
         return output if self.bias is None else output + self.bias
 
-    def __deepcopy__(self, memo: dict[int, object]) -> "SparseLinear":
-        # PyTorch cannot deep-copy a compressed parameter, but it can clone one.
-        memo[id(self.weight)] = nn.Parameter(self.weight.detach().clone(), requires_grad=False)
-        clone = memo[id(self)] = SparseLinear.__new__(SparseLinear)
-        clone.__setstate__(copy.deepcopy(self.__dict__, memo))
-        return clone
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # PyTorch's own way gives a compressed parameter the new dtype or device, and leaves its values behind.
+        weight, self._parameters["weight"] = self.weight.converted(fn), None
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self.weight = weight
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.weight = SparseWeight.of(self.weight)  # It is pickled as a plain parameter.
 
 
 def _is_smaller_compressed(weight: Tensor) -> bool:
     index_bytes = 4  # For each nonzero's column, and each row's start.
     nonzeros = int(weight.count_nonzero())
     return nonzeros * (weight.element_size() + index_bytes) + max(weight.shape) * index_bytes < weight.nbytes
-
-
-def _compressed(weight: Tensor) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
-        rows = weight.contiguous().to_sparse_csr()
-        indices = rows.crow_indices().int(), rows.col_indices().int()
-        return torch.sparse_csr_tensor(*indices, rows.values(), rows.shape, device=rows.device, check_invariants=False)

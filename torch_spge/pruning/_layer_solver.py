@@ -25,7 +25,7 @@ def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str |
     Args:
         weight: An (out, in) matrix.
         gram: `inputs.T @ inputs` over some samples, at any scale. It may be singular.
-        sparsity: The share of zeros in the result, which is exact.
+        sparsity: The share of zeros in the result. It is exact, unless the weight's own zeros, which stay, add to it.
         pattern: None for single weights, or "N:M" to keep N of each M inputs.
 
     Example:
@@ -67,8 +67,24 @@ def sample_ridge(inputs: int) -> float:
     return _RIDGE * min(max(inputs / 640, 1), 5)
 
 
+def steadied(gram: Tensor, samples: int) -> Tensor:
+    """Return an (in, in) Gram moved towards a multiple of the identity, as far as its few samples call for.
+
+    The share is the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010). With one sample or none it
+    is 1, which prunes by magnitude.
+    """
+    width = len(gram)
+    identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
+    if not gram.trace() > 0:
+        return identity
+    gram = gram / gram.trace()
+    squares = float(gram.square().sum())
+    noise, signal = (1 - 2 / width) * squares + 1, (samples + 1 - 2 / width) * (squares - 1 / width)
+    return gram.lerp_(identity / width, noise / signal if noise < signal else 1.0)
+
+
 def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern, ridge: float = _RIDGE) -> Tensor:
-    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros."""
+    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros, and keep their own."""
     zeros = round(sparsity * weight.numel())
     if _is_sparse_already(weight, zeros, pattern):
         return weight.clone()
@@ -76,12 +92,14 @@ def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern,
     with torch.no_grad(), full_precision(weight.device):
         gram, scale = _balanced(*_normalised(gram, dtype), ridge)
         dense = weight * scale
-        z = _search(dense, gram, zeros, pattern)
-        keep = _largest(z, zeros, pattern)
+        free = None if weight.all() else (weight != 0).to(dtype)
+        is_diagonal = gram.count_nonzero() == gram.shape[:2].numel()  # Then the largest weights are the best.
+        z = dense if is_diagonal else _search(dense, gram, free, zeros, pattern)
+        keep = _largest(z, zeros, pattern) & (weight != 0)
         x = (_refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
         # Rounding to half precision must neither add a zero nor overflow.
         info = torch.finfo(weight.dtype)
-        return torch.where(keep & (x == 0) & (weight != 0), info.tiny, x).clamp_(info.min, info.max)
+        return torch.where(keep & (x == 0), info.tiny, x).clamp_(info.min, info.max)
 
 
 def _is_sparse_already(weight: Tensor, zeros: int, pattern: Pattern) -> bool:
@@ -124,21 +142,26 @@ def _shifted(gram: Tensor, shift: float) -> Tensor:
     return gram
 
 
-def _search(dense: Tensor, gram: Tensor, zeros: int, pattern: Pattern) -> Tensor:
-    """Return latents whose largest entries make a good mask."""
+def _search(dense: Tensor, gram: Tensor, free: Tensor | None, zeros: int, pattern: Pattern) -> Tensor:
+    """Return latents whose largest entries make a good mask. They are zero where `free` is."""
+
+    def allowed(z: Tensor) -> Tensor:
+        return z if free is None else z * free
+
     z, last = dense.clone(), len(_RHOS) * _STEPS - 1
     for level, rho in enumerate(_RHOS):
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, rho)))
         for step in range(_STEPS):
             cap = 1 + (_CAP - 1) * (1 - (level * _STEPS + step) / last)
-            cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(z.abs().flatten(), zeros)
-            x = pattern.threshold(z.flatten(0, 1), cut, cap).view_as(z)
+            x = allowed(z)
+            cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(x.abs().flatten(), zeros)
+            x = pattern.threshold(x.flatten(0, 1), cut, cap).view_as(z)
             if level and not step:  # z - x is the gradient over rho.
                 z = x.lerp(z, _RHOS[level - 1] / rho)
             # The quadratic's prox at u = 2 x - z is dense + rho * (u - dense) @ inverse.
             away = x.lerp(z, -1.0).sub_(dense)
             z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(away, inverse, alpha=_RELAXATION * rho)
-    return z
+    return allowed(z)
 
 
 def _largest(z: Tensor, zeros: int, pattern: Pattern) -> Tensor:

@@ -1,8 +1,7 @@
 """Pruning a whole pretrained model, layer by layer."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,11 +10,17 @@ from torch import Tensor, nn
 from .._core import sharding
 from .._core.progress import checked_progress, progress_bar
 from .._core.recorder import Recorder, checked_recorder
+from .._core.wording import listed
+from .._thresholds.patterns import Pattern
 from ._calibration.batches import as_calls
+from ._calibration.calls import Call
+from ._calibration.grams import Gram
 from ._calibration.trace import Trace
 from ._calibration.walk import visit_layers
-from ._layer_solver import check_request, sample_ridge, solve_layer
-from ._layers.find import Layer, find_layers
+from ._layer_solver import check_request, sample_ridge, solve_layer, steadied
+from ._layers.find import Inventory, Layer, take_inventory
+from ._layers.skipping import DELIBERATE, Skipped, warn_of_skipped
+from ._operations import inference
 
 
 def prune_model(
@@ -28,17 +33,19 @@ def prune_model(
     logger: Recorder | None = None,
     progress: bool | None = None,
 ) -> nn.Module:
-    """Prune each linear and convolution layer in place so that its outputs change least, and return the model.
+    """Prune each layer in place so that its outputs change least, and return the model. Zeros stay zero.
+
+    It warns, with names and causes, of the layers that it leaves dense and of experts that got few tokens.
 
     Bad arguments, and batches that give non-finite activations, are refused before any weight changes. After a later
     error or Ctrl-C, the layers finished so far are pruned and the others are untouched. No hook is left, and the mode
     is as it was. Calling again goes on from there.
 
     Args:
-        model: Any module. Its layers are those that `param_groups` finds, frozen ones too.
+        model: Any module. Its layers are those that `param_groups` finds, and those under weight norm or torch's masks.
         batches: Typical inputs: tensors, tuples or dicts. They are read once. Padding that a two-dimensional
-            `attention_mask` marks is left out.
-        sparsity: The share of zeros in each layer.
+            mask among them marks is left out.
+        sparsity: The share of zeros in each layer, and in each expert.
         pattern: None for single weights, or "N:M" to keep N of each M inputs.
         exclude: Names of modules or parameters to leave dense, in full or as patterns such as "*.attn.*".
         logger: A `TensorBoardLogger`, to record each layer's error and sparsity.
@@ -50,55 +57,113 @@ def prune_model(
         32
     """
     sparsity, kind = check_request(sparsity, pattern)
-    layers, logger = find_layers(model, exclude), checked_recorder(logger)
+    inventory, logger = take_inventory(model, exclude), checked_recorder(logger)
     checked_progress(progress)
-    if not layers:
-        raise ValueError(
-            f"model ({type(model).__name__}) has no linear or convolution weight left; check exclude={exclude!r}"
-        )
-    for layer in layers:
-        weight = layer.weight
-        if sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
-            raise ValueError(f"{layer.name} is sharded, stored sparse or not finite; prune an ordinary, finite model")
-        layer.adapter.check_pattern(layer.name, pattern)
-    calls = as_calls(model, batches, next(model.parameters()).device)
+    layers = _checked_layers(model, inventory, pattern, exclude)
+    mixtures = {module for mixture in inventory.mixtures for module in (mixture.module, *mixture.experts)}
+    calls = as_calls(model, batches, mixtures)
     if logger is not None:
         logger.describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
+    starved: list[str] = []
 
-    def prune(layer: Layer, gram: Tensor) -> None:
-        dense = layer.adapter.matrices()
-        sparse = solve_layer(dense, gram, sparsity, kind, sample_ridge(gram.shape[-1]))
-        scalars = {} if logger is None else _scalars(layer.name, dense, sparse, gram)
+    def prune(layer: Layer, gram: Gram) -> None:
+        dense = layer.adapter.matrices().to(gram.sums.device)
+        if layer.role is None:
+            sparse = solve_layer(dense, gram.sums, sparsity, kind, sample_ridge(layer.adapter.width))
+        else:
+            sparse = _solve_experts(dense, gram, sparsity, kind)
+            starved.extend(_starved_experts(layer, gram))
+        scalars = {} if logger is None else _scalars(layer.name, dense, sparse, gram.sums)
         layer.adapter.write_(sparse)
         if logger is not None:
-            logger.record(scalars, {layer.name: layer.weight})
+            logger.record(scalars, {layer.name: layer.storage.read()})
         if bar is not None:
             bar.update()
 
-    with progress_bar(progress, "prune", " layers", len(layers)) as bar, _inference(model):
-        pruned = visit_layers(model, calls, Trace(model, calls, layers), prune)
-    if missed := [layer.name for layer in layers if layer not in pruned]:
+    with progress_bar(progress, "prune", " layers", len(layers)) as bar, inference(model):
+        trace = _traced(model, calls, layers, pattern)
+        pruned = visit_layers(model, calls, trace, prune)
+        for layer in layers:
+            if layer not in pruned and layer.role is not None:
+                prune(layer, Gram.empty(layer, layer.storage.read().device))
+                pruned.add(layer)
+    failed = [
+        Skipped(layer.name, layer.storage, _cause(layer, trace)) for layer in inventory.layers if layer not in pruned
+    ]
+    warn_of_skipped("prune_model", sum(layer.weight.numel() for layer in pruned), inventory.skipped, failed)
+    if starved:
         warnings.warn(
-            f"no batch reached {', '.join(missed)}, left dense; add batches that do, or exclude", stacklevel=2
+            f"these experts were seen on fewer tokens than they have inputs, so they are pruned more by magnitude than "
+            f"by their outputs: {listed(starved)}; add batches that reach them",
+            stacklevel=2,
         )
     return model
 
 
-@contextmanager
-def _inference(model: nn.Module) -> Iterator[None]:
-    """Run in eval mode, without gradients, and without the fused attention path that hides layers from hooks."""
-    modes, fused = {module: module.training for module in model.modules()}, torch.backends.mha.get_fastpath_enabled()
-    frozen = any(param.is_inference() for param in model.parameters())
-    try:
-        model.eval()
-        torch.backends.mha.set_fastpath_enabled(False)
-        # Ordinary tensors count their writes, which tells a chain whether an activation was changed in place.
-        with torch.inference_mode(frozen), torch.no_grad():
-            yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(fused)
-        for module, training in modes.items():
-            module.training = training
+def _checked_layers(model: nn.Module, inventory: Inventory, pattern: str | None, exclude: Any) -> list[Layer]:
+    """Return the layers that can be written, or refuse the model."""
+    if not inventory.layers and all(matrix.reason in DELIBERATE for matrix in inventory.skipped):
+        raise ValueError(
+            f"model ({type(model).__name__}) has no linear or convolution weight left; check exclude={exclude!r}"
+        )
+    layers = []
+    for layer in inventory.layers:
+        storage = layer.storage
+        if storage.is_offloaded and not storage.is_writable:
+            raise ValueError(f"{layer.name} is offloaded to disk; load the model without 'disk' in its device_map")
+        if not storage.is_writable:
+            continue
+        weight = storage.read()
+        if weight.is_meta:
+            raise ValueError(f"{layer.name} is on the meta device, so it has no values; load the model's weights")
+        if sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
+            raise ValueError(f"{layer.name} is sharded, stored sparse or not finite; prune an ordinary, finite model")
+        if not layer.adapter.stacked:
+            layer.adapter.check_pattern(layer.name, pattern)
+        layers.append(layer)
+    return layers
+
+
+def _traced(model: nn.Module, calls: list[Call], layers: list[Layer], pattern: str | None) -> Trace:
+    """Return the trace, having settled which way round each stack of matrices is. Their shapes only suggest it."""
+    trace = Trace(model, calls, layers)
+    stacks = [layer for layer in layers if layer.adapter.stacked]
+    if misread := [layer for layer in stacks if layer in trace.readers and layer not in trace.blocks]:
+        for layer in misread:
+            layer.adapter.transposed = not layer.adapter.transposed
+        trace = Trace(model, calls, layers)
+        for layer in set(misread) - trace.blocks.keys():
+            layer.adapter.transposed = not layer.adapter.transposed
+    for layer in stacks:
+        layer.adapter.check_pattern(layer.name, pattern)
+    return trace
+
+
+def _solve_experts(dense: Tensor, gram: Gram, sparsity: float, pattern: Pattern) -> Tensor:
+    """Prune each matrix to the target on its own, however few tokens it got."""
+    sparse, ridge = torch.empty_like(dense), sample_ridge(dense.shape[-1])
+    for place, samples in enumerate(gram.samples.tolist()):
+        own = steadied(gram.sums[place], samples)
+        sparse[place] = solve_layer(dense[place, None], own[None], sparsity, pattern, ridge)[0]
+    return sparse
+
+
+def _starved_experts(layer: Layer, gram: Gram) -> list[str]:
+    names = [f"{layer.name}[{place}]" for place in range(layer.adapter.count)]
+    counts = zip(names if layer.adapter.holds_experts else [layer.name], gram.samples.tolist(), strict=False)
+    return [f"{name} ({samples} tokens)" for name, samples in counts if samples < layer.adapter.width]
+
+
+def _cause(layer: Layer, trace: Trace) -> str:
+    """Return why a layer was not pruned, and the way out."""
+    if not layer.storage.is_writable:
+        return str(layer.storage.obstacle)
+    if layer in trace.readers and layer not in trace.blocks:
+        return (
+            f"the model reads it directly, in {trace.readers[layer]}, and never multiplies all its inputs at once; "
+            "train it sparse with AdaSPGE, or exclude it"
+        )
+    return "no batch reached it; add batches that do, or exclude it"
 
 
 def _scalars(name: str, dense: Tensor, sparse: Tensor, gram: Tensor) -> dict[str, float]:

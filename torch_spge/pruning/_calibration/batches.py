@@ -1,7 +1,8 @@
 """Turning batches, as people have them, into calls of their model."""
 
 import inspect
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from inspect import Parameter
 from typing import Any
 
@@ -9,45 +10,117 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from .._operations import tensors_in
 from .calls import Call
+from .padding import Padding
+
+_DECODER_INPUTS = "decoder_input_ids", "decoder_inputs_embeds", "tgt"
+_IGNORED_LABEL = -100  # What transformers' collators pad labels with.
 
 
-def as_calls(model: nn.Module, batches: Any, device: torch.device) -> list[Call]:
+def as_calls(model: nn.Module, batches: Any, mixtures: Collection[nn.Module] = ()) -> list[Call]:
     """Read the batches once. What the model's forward has no place for, such as labels, is left out."""
     if isinstance(batches, Tensor | Mapping) or not (hasattr(batches, "__iter__") or hasattr(batches, "__getitem__")):
         raise ValueError(f"batches must be an iterable of batches, got a {type(batches).__name__}; wrap one as [batch]")
-    accepted = inspect.signature(model.forward).parameters
-    calls = [_as_call(batch, accepted, device) for batch in batches]
+    reader = _Reader(model, mixtures)
+    calls = [reader.as_call(batch) for batch in batches]
     if not calls:
         raise ValueError("batches is empty; pass at least one batch of typical inputs (a generator can be read once)")
+    for doubt in reader.doubts:
+        warnings.warn(f"{doubt}. To be sure, pass each batch as a dict of the model's arguments", stacklevel=3)
     return calls
 
 
-def _as_call(batch: Any, accepted: Mapping[str, Parameter], device: torch.device) -> Call:
-    args, kwargs = _arguments(batch, accepted)
-    by_name = dict(zip(accepted, args, strict=False))
-    if isinstance(batch, Mapping):
-        by_name.update(batch)
-    if "use_cache" in accepted and "use_cache" not in by_name:  # A cache of keys and values is only a cost here.
-        kwargs["use_cache"] = False
-    mask = by_name.get("attention_mask")
-    leaves, structure = pytree.tree_flatten((args, kwargs))
-    # A copy, since a generator may fill the same tensor again.
-    leaves = [leaf.detach().to(device, copy=True) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-    return Call(leaves, structure, mask != 0 if isinstance(mask, Tensor) and mask.ndim == 2 else None)
+class _Reader:
+    """Fits batches to one model's arguments.
+
+    Attributes:
+        doubts: What it had to guess, each once.
+    """
+
+    def __init__(self, model: nn.Module, mixtures: Collection[nn.Module]) -> None:
+        self.doubts: dict[str, None] = {}
+        self._accepted = inspect.signature(_unwrapped(model).forward).parameters
+        self._device = next((param.device for param in model.parameters() if not param.is_meta), torch.device("cpu"))
+        self._mixtures = mixtures
+        modules = list(model.modules())
+        self._sequence_first = any(isinstance(m, nn.MultiheadAttention) and not m.batch_first for m in modules)
+        self._decodes_labels = any(getattr(getattr(m, "config", None), "is_encoder_decoder", False) for m in modules)
+
+    def as_call(self, batch: Any) -> Call:
+        args, kwargs = pytree.tree_map_only(Tensor, self._own, self._arguments(batch))
+        named = dict(batch) if isinstance(batch, Mapping) else {}
+        named |= dict(zip(self._accepted, args, strict=False)) | kwargs
+        if "use_cache" in self._accepted and "use_cache" not in named:  # A cache of keys and values is only a cost.
+            kwargs["use_cache"] = False
+        return Call(*pytree.tree_flatten((args, kwargs)), self._padding(named))
+
+    def _own(self, tensor: Tensor) -> Tensor:
+        return tensor.detach().to(self._device, copy=True)  # A copy, since a generator may fill the same tensor again.
+
+    def _arguments(self, batch: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Return the positional and the keyword arguments that a batch stands for."""
+        kinds = [parameter.kind for parameter in self._accepted.values()]
+        if isinstance(batch, Mapping):
+            if Parameter.VAR_KEYWORD in kinds:
+                return (), dict(batch)
+            if known := {key: value for key, value in batch.items() if key in self._accepted}:
+                return (), known
+        if isinstance(batch, tuple | list):
+            places = kinds.count(Parameter.POSITIONAL_ONLY) + kinds.count(Parameter.POSITIONAL_OR_KEYWORD)
+            return self._without_targets(tuple(batch if Parameter.VAR_POSITIONAL in kinds else batch[:places])), {}
+        return (batch,), {}
+
+    def _without_targets(self, items: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Cut a tuple where an optional mask would get what is no mask, and note where targets might go as inputs."""
+        for place, (item, (name, parameter)) in enumerate(zip(items, self._accepted.items(), strict=False)):
+            if not place or parameter.default is Parameter.empty or not isinstance(item, Tensor):
+                continue
+            if name == "attention_mask" and item.ndim <= 2:
+                if not _could_be_mask(item, items[0]):
+                    self.doubts[f"item {place} of a batch is no {name}, so it is taken for targets and left out"] = None
+                    return items[:place]
+                if _marks_padding(item):
+                    continue
+            if "mask" in name or "attention_mask" in self._accepted:
+                self.doubts[f"item {place} of a batch goes in as {name}, which is wrong if it holds targets"] = None
+        return items
+
+    def _padding(self, named: dict[str, Any]) -> Padding:
+        targets = [named.get(name) for name in _DECODER_INPUTS]
+        target = _mask(named, "decoder_attention_mask", "tgt_key_padding_mask")
+        labels = named.get("labels")
+        if self._decodes_labels and isinstance(labels, Tensor) and labels.ndim == 2:
+            targets.append(labels)
+            target = labels != _IGNORED_LABEL if target is None else target
+        source = _mask(named, "attention_mask", "src_key_padding_mask")
+        return Padding(source, target, list(tensors_in(targets)), self._sequence_first, self._mixtures)
 
 
-def _arguments(batch: Any, accepted: Mapping[str, Parameter]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Return the positional and the keyword arguments that a batch stands for."""
-    kinds = [parameter.kind for parameter in accepted.values()]
-    if isinstance(batch, Mapping):
-        if Parameter.VAR_KEYWORD in kinds:
-            return (), dict(batch)
-        if known := {key: value for key, value in batch.items() if key in accepted}:
-            return (), known
-    if isinstance(batch, tuple | list):
-        if Parameter.VAR_POSITIONAL in kinds:
-            return tuple(batch), {}
-        places = kinds.count(Parameter.POSITIONAL_ONLY) + kinds.count(Parameter.POSITIONAL_OR_KEYWORD)
-        return tuple(batch[:places]), {}
-    return (batch,), {}
+def _unwrapped(model: Any) -> nn.Module:
+    """Return the module inside the wrappers of torch and peft, whose own signatures say nothing."""
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return _unwrapped(model.module)
+    if "_orig_mod" in model._modules:
+        return _unwrapped(model._orig_mod)
+    return _unwrapped(model.get_base_model()) if hasattr(type(model), "get_base_model") else model
+
+
+def _mask(named: dict[str, Any], of_tokens: str, of_padding: str) -> Tensor | None:
+    """Return where the real tokens are. Transformers' masks mark those, and torch's mark the padding."""
+    for name in (of_tokens, of_padding):
+        mask = named.get(name)
+        if isinstance(mask, Tensor) and mask.ndim == 2:
+            return mask != 0 if name == of_tokens else mask == 0
+    return None
+
+
+def _could_be_mask(item: Tensor, inputs: Any) -> bool:
+    fits = item.ndim == 2 and (not isinstance(inputs, Tensor) or item.shape[1] in inputs.shape[1:])
+    return fits and bool(((item == 0) | (item == 1)).all())
+
+
+def _marks_padding(mask: Tensor) -> bool:
+    """Whether each row is some ones, with any zeros all at one end. Labels of 0 and 1 rarely are."""
+    steps = mask.int().diff()
+    return bool(mask.any(1).all() and ((steps <= 0).all() or (steps >= 0).all()))

@@ -1,6 +1,7 @@
-"""Calls of a module that can be made again."""
+"""Calls of a module or a function that can be made again."""
 
 import copy
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -9,44 +10,38 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-PLAIN = type(None), bool, int, float, str, torch.dtype, torch.device, nn.Module  # Arguments that need no copy.
+from .padding import Padding
+
+# Arguments that need no copy.
+PLAIN = type(None), bool, int, float, str, torch.dtype, torch.device, nn.Module, nn.Parameter
 
 
 class Stop(BaseException):
-    """Raised by a hook to end a pass that has seen enough. A model's own `except Exception` lets it through."""
-
-
-@dataclass(frozen=True)
-class Carried:
-    """An argument that is the block before's output at this place."""
-
-    place: int
+    """Raised to end a pass that has seen enough. A model's own `except Exception` lets it through."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """A module's arguments, flattened, and the attention mask of the batch that they came from."""
+    """Some arguments, flattened, and the padding of the batch that they came from."""
 
     leaves: list[Any]
     structure: Any
-    mask: Tensor | None
+    padding: Padding
 
-    def run(self, module: nn.Module) -> Any:
-        """Call the module on copies, since it may write to its arguments. A stopped pass returns None."""
-        args, kwargs = pytree.tree_unflatten([copied(leaf) for leaf in self.leaves], self.structure)
-        with suppress(Stop):
-            return module(*args, **kwargs)
+    def run(self, callee: Callable[..., Any]) -> Any:
+        """Make the call on copies, since the callee may write to its arguments. A stopped pass returns None."""
+        # One copy of each, since attention asks whether its query is its key.
+        copies = {id(leaf): copied(leaf, self.padding) for leaf in self.leaves}
+        args, kwargs = pytree.tree_unflatten([copies[id(leaf)] for leaf in self.leaves], self.structure)
+        with suppress(Stop), self.padding.following(callee):
+            return callee(*args, **kwargs)
         return None
 
-    def fed(self, output: Any) -> "Call":
-        """Return this call with the output of the block before it filled in."""
-        outputs = pytree.tree_leaves(output)
-        leaves = [outputs[leaf.place] if isinstance(leaf, Carried) else leaf for leaf in self.leaves]
-        return Call(leaves, self.structure, self.mask)
 
-
-def copied(leaf: Any) -> Any:
-    """Return an argument that a module may write to without changing `leaf`."""
-    if isinstance(leaf, Tensor):
-        return leaf.clone()
-    return leaf if isinstance(leaf, PLAIN) or callable(leaf) else copy.deepcopy(leaf)
+def copied(leaf: Any, padding: Padding) -> Any:
+    """Return an argument that a callee may write to without changing `leaf`."""
+    if isinstance(leaf, PLAIN) or callable(leaf):
+        return leaf
+    duplicate = leaf.clone() if isinstance(leaf, Tensor) else copy.deepcopy(leaf)
+    padding.inherit(duplicate, leaf)
+    return duplicate

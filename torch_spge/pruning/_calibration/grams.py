@@ -1,45 +1,65 @@
 """The Gram of a layer: `rows.T @ rows` for each of its matrices, summed over the batches."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 
 from ..._core.precision import full_precision
 from .._layers.find import Layer
 from .calls import Call, Stop
-from .uses import Use, not_finite, watching
+from .uses import Use, Watcher, not_finite
 
 
-def collect_grams(module: nn.Module, calls: list[Call], layers: list[Layer], stop_early: bool) -> dict[Layer, Tensor]:
-    """Return the Grams of the layers that the calls reach, each as (matrices, in, in).
+@dataclass(frozen=True)
+class Gram:
+    """A layer's Gram.
 
-    With `stop_early`, each pass ends at the last of the layers.
+    Attributes:
+        sums: (matrices, in, in).
+        samples: For each matrix, the number of rows that were not zero.
     """
-    grams: dict[Layer, Tensor] = {}
+
+    sums: Tensor
+    samples: Tensor
+
+    @classmethod
+    def empty(cls, layer: Layer, device: torch.device) -> "Gram":
+        count, width = layer.adapter.count, layer.adapter.width
+        dtype = torch.promote_types(layer.weight.dtype, torch.float32)
+        sums = torch.zeros(count, width, width, dtype=dtype, device=device)
+        return cls(sums, sums.new_zeros(count, dtype=torch.long))
+
+    def add_(self, rows: Tensor, matrices: Tensor) -> None:
+        """Add (stack, rows, in) rows, for the matrices of a `Use`."""
+        rows, count = rows.to(self.sums.dtype), len(self.sums)
+        with full_precision(rows.device):
+            if len(matrices) == count and (matrices == torch.arange(count, device=matrices.device)[:, None]).all():
+                self.sums.baddbmm_(rows.mT, rows)
+                self.samples.add_(rows.any(2).sum(1))
+                return
+            for matrix in matrices.unique().tolist():
+                own = rows[(matrices == matrix).any(1)].flatten(0, 1)
+                self.sums[matrix].addmm_(own.T, own)
+                self.samples[matrix] += own.any(1).sum()
+
+
+def collect_grams(module: nn.Module, calls: list[Call], layers: list[Layer], stop_early: bool) -> dict[Layer, Gram]:
+    """Return the Grams of the layers that the calls reach. With `stop_early`, each pass ends at the last layer."""
+    grams: dict[Layer, Gram] = {}
 
     def see(use: Use) -> None:
-        _add(grams, use)
+        for rows in filter(Tensor.numel, use.product.rows()):
+            if use.layer not in grams:
+                grams[use.layer] = Gram.empty(use.layer, rows.device)
+            grams[use.layer].add_(rows, use.matrices)
         if stop_early and use.layer is layers[-1]:
             raise Stop
 
     for call in calls:
-        with watching(layers, call.mask, see):
+        with Watcher(layers, call.padding, see):
             call.run(module)
     for layer, gram in grams.items():
-        if not gram.isfinite().all():
+        if not gram.sums.isfinite().all():
             raise not_finite(layer)
     return grams
-
-
-def _add(grams: dict[Layer, Tensor], use: Use) -> None:
-    dtype = torch.promote_types(use.layer.weight.dtype, torch.float32)
-    for portion in use.adapter.rows(use.inputs):
-        if not any(rows.numel() for rows in portion):
-            continue
-        if use.layer not in grams:
-            width = portion[0].shape[-1]
-            grams[use.layer] = portion[0].new_zeros(use.adapter.count, width, width, dtype=dtype)
-        parts = grams[use.layer].split([len(rows) for rows in portion])
-        with full_precision(parts[0].device):
-            for gram, rows in zip(parts, portion, strict=True):
-                wide = rows.to(dtype)
-                gram.baddbmm_(wide.mT, wide)

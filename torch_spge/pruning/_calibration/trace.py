@@ -1,37 +1,47 @@
 """How a model uses its layers, from a pass over each batch.
 
-The children of a `ModuleList` or `Sequential` are blocks.
+The children of a container are blocks, unless they belong to experts, whose turn depends on the tokens.
 """
 
 from collections import defaultdict
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch import nn
 
 from .._layers.find import Layer
+from .._layers.mixtures import CONTAINERS, find_mixtures
 from .calls import Call
-from .uses import Use, not_finite, watching
+from .uses import Use, Watcher, not_finite
+
+_MANY = 16  # A module with more children than this got them in a loop, and serves as a container.
 
 
 class Trace:
     """The order of the layers, and the blocks around them. Making it refuses inputs that are not finite.
 
     Attributes:
-        siblings: For each block, all the blocks in its container.
+        all_blocks: The blocks in the module, at any depth.
         blocks: For each layer, in the order of first use, the outermost block around each of its uses.
         repeated: The layers and blocks that one pass called more than once.
         twin: For a layer, the one just before it if both take the very same input.
+        readers: For a layer, the last operation that read its weight.
     """
 
     def __init__(self, module: nn.Module, calls: list[Call], layers: list[Layer]) -> None:
-        containers = [inner for inner in module.modules() if isinstance(inner, nn.ModuleList | nn.Sequential)]
-        self.siblings = {child: set(container.children()) for container in containers for child in container.children()}
+        self.all_blocks = _find_blocks(module)
         self.blocks: dict[Layer, set[nn.Module | None]] = defaultdict(set)
         self.repeated: set[Layer | nn.Module] = set()
         self.twin: dict[Layer, Layer] = {}
+        self.readers: dict[Layer, str] = {}
         for call in calls:
             self._follow(module, call, layers)
+        # An expert that got no token may get some once the layers before it have changed.
+        reached = {layer.role: blocks for layer, blocks in self.blocks.items() if layer.role is not None}
+        for layer in layers:
+            if layer.role in reached and layer not in self.readers:
+                self.blocks[layer] = reached[layer.role]
 
     def owner(self, layer: Layer) -> nn.Module | None:
         """Return the block that is called once and holds every use of the layer."""
@@ -57,22 +67,32 @@ class Trace:
 
         def see(use: Use) -> None:
             nonlocal last
-            if not use.inputs.tokens(use.inputs.first).isfinite().all():
+            source = use.product.source
+            if source is not None and not call.padding.tokens(source, source).isfinite().all():
                 raise not_finite(use.layer)
             count(use.layer)
             self.blocks[use.layer].add(entered[0] if entered else None)
-            if last is not None and _share_input(last, use):
+            if last is not None and source is not None and last.product.source is source:
                 self.twin[use.layer] = last.layer
             last = use
 
         with ExitStack() as stack:
-            for block in self.siblings:
+            for block in self.all_blocks:
                 stack.enter_context(block.register_forward_pre_hook(enter, prepend=True))
                 stack.enter_context(block.register_forward_hook(leave))
-            stack.enter_context(watching(layers, call.mask, see))
+            watcher = stack.enter_context(Watcher(layers, call.padding, see))
             call.run(module)
+        self.readers |= watcher.readers
 
 
-def _share_input(first: Use, second: Use) -> bool:
-    both_read_it = first.adapter.reads_first_argument and second.adapter.reads_first_argument
-    return both_read_it and first.inputs.first is second.inputs.first
+def _find_blocks(module: nn.Module) -> set[nn.Module]:
+    experts = [experts for mixture in find_mixtures(module) for experts in mixture.experts]
+    routed = {inner for holder in experts for inner in holder.modules() if inner is not holder}
+    blocks = set()
+    for inner in module.modules():
+        children = set(inner.children())
+        is_container = isinstance(inner, (nn.Sequential, *CONTAINERS)) or len(children) > _MANY
+        if is_container:
+            blocks |= children - routed
+    # A weight's parametrizations are in a container too, and TorchScript takes no hooks.
+    return {block for block in blocks if not isinstance(block, (*CONTAINERS, torch.jit.ScriptModule))}

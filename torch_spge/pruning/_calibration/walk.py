@@ -1,68 +1,65 @@
 """Visiting a model's layers in the order of use, each with the Gram of the inputs that the pruned earlier ones give.
 
 A chain of blocks is run one block at a time, and each block is treated as a small model of its own. Any other layer
-costs a pass from the start of its model.
+costs a pass from the start of its model, which it shares with its peers.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from .._layers.find import Layer
 from .calls import Call
-from .chains import Link, capture_chain
-from .grams import collect_grams
+from .chains import replay
+from .grams import Gram, collect_grams
 from .trace import Trace
 
-Visit = Callable[[Layer, Tensor], None]
+Visit = Callable[[Layer, Gram], None]
 
 
 def visit_layers(module: nn.Module, calls: list[Call], trace: Trace, visit: Visit) -> set[Layer]:
     """Call `visit`, which may change the weight, on the traced layers. Return those that it was called on."""
     todo = list(trace.blocks)
     visited: set[Layer] = set()
-    tried: set[nn.Module] = set()  # Blocks that have started a chain. What that missed is visited from the top.
-
-    def may_join(block: nn.Module) -> bool:
-        return all(trace.owner(layer) is block for layer in todo if block in trace.blocks[layer])
-
+    tried: set[nn.Module] = set()  # Blocks that a chain has had, or was to start with. What is left goes from the top.
     while todo:
-        block = trace.owner(todo[0])
-        if block is not None and block not in tried and may_join(block):
-            tried.add(block)
-            chain = capture_chain(module, calls, block, trace.siblings[block], may_join)
-            visited |= _visit_chain(chain, todo, trace, visit)
+        owned = {block: layers for block, layers in _by_owner(todo, trace).items() if block not in tried}
+        if (first := trace.owner(todo[0])) in owned:
+            tried.add(first)
+            others = [layer for layer in todo if trace.owner(layer) not in owned]
+            for block, inner_calls in replay(module, calls, trace.all_blocks, set(owned), others):
+                tried.add(block)
+                visited |= visit_layers(block, inner_calls, Trace(block, inner_calls[:1], owned[block]), visit)
             todo = [layer for layer in todo if layer not in visited]
         else:
-            twins = _leading_twins(todo, trace)
-            stop_early = trace.repeated.isdisjoint(twins)
-            for layer, gram in collect_grams(module, calls, twins, stop_early).items():
-                visit(layer, gram)
-                visited.add(layer)
-            todo = todo[len(twins) :]
+            peers = _peers(todo, trace)
+            stop_early = trace.repeated.isdisjoint(peers) and all(layer.role is None for layer in peers)
+            grams = collect_grams(module, calls, peers, stop_early)
+            visited |= grams.keys()
+            for layer in list(grams):
+                visit(layer, grams.pop(layer))
+            todo = [layer for layer in todo if layer not in peers]
     return visited
 
 
-def _visit_chain(chain: list[Link], todo: list[Layer], trace: Trace, visit: Visit) -> set[Layer]:
-    """Visit the layers of each block, then run it to get the next one's inputs. It empties the chain."""
-    visited: set[Layer] = set()
-    outputs: list[Any] = []
-    while chain:
-        block, calls = chain.pop(0)  # So that its inputs are freed once it is done.
-        if outputs:
-            calls = [call.fed(output) for call, output in zip(calls, outputs, strict=True)]
-        if own := [layer for layer in todo if trace.owner(layer) is block]:
-            visited |= visit_layers(block, calls, Trace(block, calls[:1], own), visit)
-        outputs = [call.run(block) for call in calls] if chain else []
-    return visited
+def _by_owner(layers: list[Layer], trace: Trace) -> dict[nn.Module, list[Layer]]:
+    """Return the layers of each block that shares none of them with the rest of the model."""
+    owned, sharing = defaultdict(list), set()
+    for layer in layers:
+        if (block := trace.owner(layer)) is None:
+            sharing |= trace.blocks[layer]
+        else:
+            owned[block].append(layer)
+    return {block: own for block, own in owned.items() if block not in sharing}
 
 
-def _leading_twins(layers: list[Layer], trace: Trace) -> list[Layer]:
-    """Return the first layer and those after it that take the same input. One pass serves them all."""
+def _peers(layers: list[Layer], trace: Trace) -> list[Layer]:
+    """Return the first layer, those after it that take the same input, and their likes in the other experts."""
     twins = layers[:1]
     for layer in layers[1:]:
         if trace.twin.get(layer) is not twins[-1]:
             break
         twins.append(layer)
-    return twins
+    roles = {layer.role for layer in twins} - {None}
+    return twins + [layer for layer in layers[len(twins) :] if layer.role in roles]

@@ -1,38 +1,14 @@
 """What training, pruning, reports and export need to know of a kind of layer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from ..._thresholds.patterns import as_pattern
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The arguments of one call of a module, and the attention mask of the batch that led to it."""
-
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    mask: Tensor | None
-
-    @property
-    def first(self) -> Tensor:
-        """The first argument, however it was passed."""
-        return self.args[0] if self.args else next(iter(self.kwargs.values()))
-
-    def tokens(self, values: Tensor) -> Tensor:
-        """Return (..., features) values as rows, without the padding if they have the mask's shape."""
-        leading = values.shape[:-1]
-        if self.mask is not None:
-            mask = self.mask.to(values.device)
-            if leading in (mask.shape, (mask.numel(),)):
-                return values[mask.reshape(leading)]
-            if leading == mask.shape[::-1]:
-                return values[mask.T]
-        return values.reshape(-1, values.shape[-1])
+from .storage import stored
 
 
 class LayerAdapter(ABC):
@@ -42,32 +18,27 @@ class LayerAdapter(ABC):
     convolution and a packed attention projection do. By default it is stored as (matrices * out, in, *kernel).
 
     Attributes:
-        module: The module whose calls use the weight.
-        name: The weight's name in it. A dotted name claims a child, which then gets no adapter of its own.
+        module: The module that has the weight.
+        name: The weight's name in it.
+        storage: Where its values are.
     """
 
-    transposed: ClassVar[bool] = False  # Whether `in` and `out` change places in the stored shape.
-    stacked: ClassVar[bool] = False  # Whether the matrices have an axis of their own, as in (experts, out, in).
-    reads_first_argument: ClassVar[bool] = True  # Whether its rows depend on nothing else in the call.
+    transposed = False  # Whether `in` and `out` change places in the stored shape.
+    stacked = False  # Whether the matrices have an axis of their own, as in (experts, out, in).
+    holds_experts = False  # Whether each matrix is an expert, which gets only the tokens that are routed to it.
 
     def __init__(self, module: Any, name: str) -> None:
-        self.module, self.name = module, name
+        self.module, self.name, self.storage = module, name, stored(module, name)
 
     @staticmethod
     @abstractmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
         """Return the names of the weights that a module of this kind may have, and none for any other module."""
 
-    @abstractmethod
-    def rows(self, inputs: Inputs) -> Iterator[Sequence[Tensor]]:
-        """Yield what the matrices multiply in one call, in as many portions as memory asks for.
-
-        A portion is some tensors of shape (matrices, rows, in), which together cover the matrices in order.
-        """
-
     @property
-    def weight(self) -> nn.Parameter:
-        return self.module.get_parameter(self.name)
+    def weight(self) -> Tensor:
+        """The stored tensor of the weight's shape."""
+        return self.storage.parameter
 
     @property
     def count(self) -> int:
@@ -75,30 +46,54 @@ class LayerAdapter(ABC):
         return len(self.weight) if self.stacked else 1
 
     @property
+    def width(self) -> int:
+        """The number of inputs of each matrix."""
+        return self._arranged(self.weight).shape[2:].numel()
+
+    @property
     def is_plain_product(self) -> bool:
         """Whether the module only multiplies by its one matrix and adds `bias`, so that `to_sparse` may replace it."""
         return False
 
+    @property
+    def bias_name(self) -> str | None:
+        """The name of the parameter that may hold a bias for each of the weight's rows."""
+        return self.name.replace("weight", "bias") if "weight" in self.name else None
+
     def matrices(self) -> Tensor:
         """Return the weight as (matrices, out, in), with a kernel's input channels innermost. Never write to it."""
-        return self._arranged().flatten(2)
+        return self._arranged(self.storage.read()).flatten(2)
 
     def write_(self, matrices: Tensor) -> None:
-        """Overwrite the weight. It is one operation, so an interrupt cannot leave half a layer."""
-        arranged = self._arranged()
-        arranged.copy_(matrices.reshape(arranged.shape))
+        """Overwrite the weight."""
+        self.storage.write_(self._as_stored(matrices.reshape(self._arranged(self.weight).shape)))
+
+    def live_rows(self, mask: Tensor) -> Tensor:
+        """Return whether each output has a true entry in a mask of the weight's shape, in the shape of a bias."""
+        rows = self._arranged(mask).flatten(2).any(2)
+        return rows if self.stacked else rows.flatten()
+
+    def places(self) -> Tensor:
+        """Return `matrix * width + input` for each entry of the weight, in its shape."""
+        shape = self._arranged(self.weight).shape
+        numbers = torch.arange(self.count * self.width, dtype=torch.int32, device=self.weight.device)
+        return self._as_stored(numbers.view(self.count, 1, *shape[2:]).expand(shape))
 
     def check_pattern(self, label: str, pattern: str | None) -> None:
         """Refuse a pattern that the matrices cannot take. `label` names the weight in the error."""
         inputs_are_joined = self.transposed and not self.stacked  # A block must not span two matrices.
-        stored = self.weight.chunk(self.count)[0] if inputs_are_joined else self.weight
-        as_pattern(pattern, self.transposed, self.stacked).check(label, stored.shape)
+        weight = self.weight.chunk(self.count)[0] if inputs_are_joined else self.weight
+        as_pattern(pattern, self.transposed, self.stacked).check(label, weight.shape)
 
-    def _arranged(self) -> Tensor:
+    def _arranged(self, weight: Tensor) -> Tensor:
         """Return a view of the weight as (matrices, out, *kernel, in)."""
-        weight = self.weight.detach()
         stack = weight if self.stacked else weight.unflatten(0, (self.count, -1))
         return (stack.transpose(1, 2) if self.transposed else stack).movedim(2, -1)
+
+    def _as_stored(self, arranged: Tensor) -> Tensor:
+        """Undo `_arranged`."""
+        stack = arranged.movedim(-1, 2)
+        return (stack.transpose(1, 2) if self.transposed else stack).reshape(self.weight.shape)
 
 
 A = TypeVar("A", bound=type[LayerAdapter])
@@ -112,10 +107,6 @@ def register(kind: A) -> A:
     return kind
 
 
-def adapters_of(module: nn.Module) -> list[LayerAdapter]:
-    """Return an adapter for each weight of the module that is a plain parameter, in the order of registration."""
-    for kind in _KINDS:
-        if names := kind.weight_names(module):
-            parameters = module.named_parameters(remove_duplicate=False)
-            return [kind(module, name) for name, _ in parameters if name in names]
-    return []
+def adapter_for(module: nn.Module, name: str) -> LayerAdapter | None:
+    """Return the adapter of one of the module's matrices, if it is the weight of a known kind of layer."""
+    return next((kind(module, name) for kind in _KINDS if name in kind.weight_names(module)), None)

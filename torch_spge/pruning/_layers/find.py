@@ -1,15 +1,20 @@
-"""Which of a model's weights can be pruned."""
+"""Which of a model's matrices can be pruned, and why the others cannot."""
 
 import difflib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from .adapter import LayerAdapter, adapters_of
+from . import skipping
+from .adapter import LayerAdapter, adapter_for
+from .mixtures import CONTAINERS, Mixture, find_mixtures
+from .skipping import Skipped
+from .storage import Storage, named_matrices
+
+_LORA = re.compile(r"lora_?(a|b|up|down|embedding_[ab])(\.|$)", re.IGNORECASE)
 
 
 @dataclass(eq=False)
@@ -18,11 +23,12 @@ class Layer:
 
     Attributes:
         last: Whether it belongs to the last registered layer.
+        role: For experts' weights, a key that those share which do the same job in one mixture.
     """
 
     name: str
-    weight: nn.Parameter
     adapters: list[LayerAdapter]
+    role: Hashable | None = None
     last: bool = False
 
     @property
@@ -30,72 +36,83 @@ class Layer:
         """The adapter that decides how the weight is read and written."""
         return self.adapters[0]
 
+    @property
+    def storage(self) -> Storage:
+        return self.adapter.storage
 
-def find_layers(model: nn.Module, exclude: Iterable[str] | str = ()) -> list[Layer]:
-    """Return the prunable weights in the order of registration, each once."""
+    @property
+    def weight(self) -> Tensor:
+        return self.adapter.weight
+
+
+@dataclass
+class Inventory:
+    """Each of a model's matrices once, in the order of registration."""
+
+    layers: list[Layer]
+    skipped: list[Skipped]
+    mixtures: list[Mixture]
+
+
+def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inventory:
+    """Divide a model's matrices into layers and the rest."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model, not its parameters")
-    excluded = _excluded(model, [exclude] if isinstance(exclude, str) else list(exclude))
-    excluded |= {id(module.weight) for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)}
+    matrices, mixtures = list(named_matrices(model)), find_mixtures(model)
+    # Of several reasons to leave a matrix alone, the later counts.
+    reasons = {id(router): skipping.ROUTER for mixture in mixtures for router in mixture.routers}
+    reasons |= dict.fromkeys(_low_rank_adapters(model), skipping.ADAPTER)
+    patterns = [exclude] if isinstance(exclude, str) else list(exclude)
+    reasons |= dict.fromkeys(_excluded(model, matrices, patterns), skipping.EXCLUDED)
+    reasons |= {id(storage.parameter): skipping.EMBEDDING for _, storage in matrices if _is_embedding(storage)}
+
+    roles = _roles(mixtures)
     layers: dict[int, Layer] = {}
+    skipped: dict[int, Skipped] = {}
     last = None
-    for name, adapter in _named_adapters(model):
-        last = layers.setdefault(id(adapter.weight), Layer(name, adapter.weight, []))
-        last.adapters.append(adapter)
-    if last is not None:
-        last.last = True
-    return [layer for key, layer in layers.items() if key not in excluded and layer.weight.numel()]
+    for name, storage in matrices:
+        key, adapter = id(storage.parameter), adapter_for(storage.module, storage.name)
+        if adapter is not None and reasons.get(key) not in (skipping.ADAPTER, skipping.ROUTER):
+            last = key
+        if adapter is None or key in reasons:
+            reason = reasons.get(key) or storage.obstacle or skipping.unknown_kind(storage)
+            skipped.setdefault(key, Skipped(name, storage, reason))
+        else:
+            role = key if adapter.holds_experts else roles.get(key)
+            layers.setdefault(key, Layer(name, [], role)).adapters.append(adapter)
+    if last in layers:
+        layers[last].last = True
+    return Inventory(list(layers.values()), [matrix for key, matrix in skipped.items() if key not in layers], mixtures)
 
 
-def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str, Any]]:
-    """Return groups for `AdaSPGE`: weights of linear and convolution layers sparse, all else dense and without decay.
-
-    Biases, norms, embeddings, weights tied to an embedding and frozen weights stay dense.
-
-    Args:
-        model: Any module.
-        exclude: Names of modules or parameters to keep dense, in full or as patterns such as "*.attn.*".
-
-    Example:
-        >>> [group["layer_names"] for group in param_groups(nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 1)))]
-        [['0.weight'], ['1.weight'], ['0.bias', '1.bias']]
-    """
-    layers = [layer for layer in find_layers(model, exclude) if layer.weight.requires_grad]
-    alike: dict[tuple[bool, bool, bool], dict[str, nn.Parameter]] = defaultdict(dict)
-    for layer in layers:
-        alike[layer.adapter.transposed, layer.adapter.stacked, layer.last][layer.name] = layer.weight
-    groups = []
-    for (transposed, stacked, last), weights in alike.items():
-        groups.append(_group(weights, sparse=True, transposed=transposed, last=last))
-        if stacked:  # Format 1 has no such key, so only the groups that need it get it.
-            groups[-1]["stacked"] = True
-    taken = {id(layer.weight) for layer in layers}
-    if dense := {name: param for name, param in model.named_parameters() if id(param) not in taken}:
-        groups.append(_group(dense, sparse=False, weight_decay=0.0))
-    return groups
+def _is_embedding(storage: Storage) -> bool:
+    return isinstance(storage.module, nn.Embedding | nn.EmbeddingBag) and storage.name == "weight"
 
 
-def _group(params: dict[str, nn.Parameter], **options: Any) -> dict[str, Any]:
-    # The names are not under torch's "param_names", which would force names on every group added later.
-    return {"params": list(params.values()), "layer_names": list(params), **options}
+def _low_rank_adapters(model: nn.Module) -> set[int]:
+    """Return the parameters that peft has added, and those that are named as LoRA's are."""
+    found = {id(param) for name, param in model.named_parameters() if _LORA.search(name)}
+    for module in model.modules():
+        prefixes = tuple(f"{name}." for name in getattr(type(module), "adapter_layer_names", ()))
+        if prefixes:
+            found |= {id(param) for name, param in module.named_parameters() if name.startswith(prefixes)}
+    return found
 
 
-def _named_adapters(model: nn.Module) -> Iterator[tuple[str, LayerAdapter]]:
-    """Yield each adapter in the model, with its weight's full name."""
-    claimed = set()
-    for prefix, module in model.named_modules():
-        if module in claimed:
-            continue
-        for adapter in adapters_of(module):
-            if isinstance(adapter.weight, nn.UninitializedParameter):
-                raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")
-            holder, _, _ = adapter.name.rpartition(".")
-            claimed.add(module.get_submodule(holder))
-            yield f"{prefix}.{adapter.name}".lstrip("."), adapter
+def _roles(mixtures: list[Mixture]) -> dict[int, Hashable]:
+    """Return a role for each parameter of the experts that are modules of their own."""
+    containers = [experts for mixture in mixtures for experts in mixture.experts if isinstance(experts, CONTAINERS)]
+    return {
+        id(param): (container, name)
+        for container in containers
+        for expert in container.children()
+        for name, param in expert.named_parameters()
+    }
 
 
-def _excluded(model: nn.Module, patterns: list[str]) -> set[int]:
-    params = dict(model.named_parameters(remove_duplicate=False))
+def _excluded(model: nn.Module, matrices: list[tuple[str, Storage]], patterns: list[str]) -> set[int]:
+    params: dict[str, Tensor] = dict(model.named_parameters(remove_duplicate=False))
+    params |= {name: storage.parameter for name, storage in matrices}
     excluded = set()
     for pattern in patterns:
         if not isinstance(pattern, str):

@@ -1,10 +1,10 @@
 """Linear layers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-from torch import Tensor, nn
+from torch import nn
 
-from .adapter import Inputs, LayerAdapter, register
+from .adapter import LayerAdapter, register
 
 
 @register
@@ -14,9 +14,6 @@ class Linear(LayerAdapter):
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
         return ["weight"] if isinstance(module, nn.Linear) else []
-
-    def rows(self, inputs: Inputs) -> Iterator[Sequence[Tensor]]:
-        yield [inputs.tokens(inputs.first)[None]]
 
     @property
     def is_plain_product(self) -> bool:

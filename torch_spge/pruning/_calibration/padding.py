@@ -1,0 +1,94 @@
+"""Which of a batch's tokens are padding, so that no layer is fitted to them."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._operations import Operation, tensors_in
+
+
+class Padding:
+    """The masks of one batch, true at the real tokens.
+
+    An encoder-decoder has a mask for each side. An activation is on the target's side if any of the decoder's inputs
+    went into it, which leaves the keys and values of cross attention on the source's.
+
+    Args:
+        source: The (batch, tokens) mask of the model's inputs.
+        target: That of the decoder's inputs.
+        targets: The decoder's inputs.
+        sequence_first: Whether the model's activations are (tokens, batch, features).
+        mixtures: The modules that pass tokens on to experts.
+    """
+
+    def __init__(
+        self,
+        source: Tensor | None,
+        target: Tensor | None,
+        targets: list[Tensor],
+        sequence_first: bool,
+        mixtures: Collection[nn.Module],
+    ) -> None:
+        self._source, self._target = (None if mask is None or mask.all() else mask for mask in (source, target))
+        self._is_padded = self._source is not None or self._target is not None
+        self._has_sides = bool(targets) and self._is_padded
+        self._targets = WeakIdKeyDictionary(dict.fromkeys(targets))
+        self._sequence_first, self._mixtures = sequence_first, mixtures
+
+    def tokens(self, values: Tensor, origin: Tensor, sequence_first: bool | None = None) -> Tensor:
+        """Return (..., features) values as rows, without the padding on the side of `origin`."""
+        real = self._real(values, origin, self._sequence_first if sequence_first is None else sequence_first)
+        return values.reshape(-1, values.shape[-1]) if real is None else values[real]
+
+    def inherit(self, tensor: Any, origin: Any) -> None:
+        """Put a tensor on the side of the one that it was made from."""
+        if isinstance(origin, Tensor) and origin in self._targets:
+            self._targets[tensor] = None
+
+    @contextmanager
+    def following(self, callee: Callable[..., Any]) -> Iterator[None]:
+        """Keep track of the sides while `callee` runs, and keep the padding from its experts."""
+        with ExitStack() as stack:
+            if self._has_sides:
+                stack.enter_context(_Sides(self))
+            if self._is_padded and self._mixtures and isinstance(callee, nn.Module):
+                for module in filter(self._mixtures.__contains__, callee.modules()):
+                    stack.enter_context(module.register_forward_pre_hook(self._blank))
+            yield
+
+    def _blank(self, _: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Make the padding zero, which adds nothing to a Gram. Once tokens are routed, no mask fits them."""
+        if not (args and isinstance(args[0], Tensor) and args[0].is_floating_point()):
+            return args
+        real = self._real(args[0], args[0], self._sequence_first)
+        return args if real is None else (args[0].masked_fill(~real[..., None], 0), *args[1:])
+
+    def _real(self, values: Tensor, origin: Tensor, sequence_first: bool) -> Tensor | None:
+        """Return the mask in the shape of the values' leading axes, if it fits them."""
+        mask = self._target if origin in self._targets else self._source
+        if mask is None:
+            return None
+        leading = values.shape[:-1]
+        for layout in (mask.T, mask) if sequence_first else (mask, mask.T):
+            if leading in (layout.shape, (layout.numel(),)):
+                return layout.reshape(leading).to(values.device)
+        return None
+
+
+class _Sides(TorchFunctionMode):
+    """Passes the target's side on from each operation's operands to its results."""
+
+    def __init__(self, padding: Padding) -> None:
+        self._padding = padding
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        operation = Operation(func, args, kwargs or {})
+        result = operation.run()
+        for output in tensors_in(args[0] if operation.name == "setitem" else result):
+            for operand in operation.operands:
+                self._padding.inherit(output, operand)
+        return result

@@ -1,0 +1,211 @@
+"""The products in torch's functions: which argument could be a weight, and which rows it multiplies.
+
+Each rule takes a batch's `Padding`, and then the function's own arguments.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .padding import Padding
+from .recurrence import Recurrence
+from .windows import Kernel
+
+_ATTENTION = inspect.signature(functional.multi_head_attention_forward)
+
+
+@dataclass(frozen=True)
+class Product:
+    """A stack of matrices times some rows for each. Nothing is computed until it is asked for.
+
+    Attributes:
+        operand: The argument that holds the matrices.
+        arrange: Takes a tensor of the operand's shape to (*stack, out, in).
+        rows: Gives the rows in portions of (stack, rows, in).
+        source: The argument that the rows are read from, unless the function computes them.
+    """
+
+    operand: Tensor | None
+    arrange: Callable[[Tensor], Tensor]
+    rows: Callable[[], Iterable[Tensor]]
+    source: Tensor | None
+
+
+def _as_is(weight: Tensor) -> Tensor:
+    return weight
+
+
+def _linear(padding: Padding, input: Tensor, weight: Tensor, bias: Any = None) -> Iterator[Product]:
+    yield Product(weight, torch.atleast_2d, lambda: [padding.tokens(input, input)[None]], input)
+
+
+def _matmul(padding: Padding, input: Tensor, other: Any = None, mat2: Any = None, **_: Any) -> Iterator[Product]:
+    other = mat2 if other is None else other
+    stack = torch.broadcast_shapes(input.shape[:-2], other.shape[:-2])
+
+    def product(weight: Tensor, source: Tensor, arrange: Callable[..., Tensor], x: Callable[[], Tensor]) -> Product:
+        if weight.ndim == 2:
+            return Product(weight, arrange, lambda: [padding.tokens(x(), source)[None]], source)
+        return Product(
+            weight,
+            lambda places: arrange(places).expand(*stack, -1, -1),
+            lambda: [torch.atleast_2d(x()).expand(*stack, -1, -1).flatten(0, -3)],
+            source,
+        )
+
+    if other.ndim > 1:
+        yield product(other, input, lambda weight: weight.mT, lambda: input)
+    if input.ndim > 1:
+        yield product(input, other, _as_is, lambda: other.mT if other.ndim > 1 else other)
+
+
+def _added_matmul(padding: Padding, *args: Tensor, **kwargs: Any) -> Iterator[Product]:
+    _, left, right, *_ = [*args, *(value for value in kwargs.values() if isinstance(value, Tensor))]
+    return _matmul(padding, left, right)
+
+
+def _grouped_matmul(
+    padding: Padding, x: Tensor, weight: Tensor, offs: Any = None, *_: Any, **__: Any
+) -> Iterator[Product]:
+    """Each (in, out) matrix of the weight takes the rows up to its offset."""
+    if offs is None:
+        yield from _matmul(padding, x, weight)
+    elif (x.ndim, weight.ndim) == (2, 3):
+        for place, (start, end) in enumerate(pairwise([0, *offs.tolist()])):
+            yield Product(weight, partial(_expert, place), partial(list, [x[None, start:end]]), None)
+
+
+def _expert(place: int, weight: Tensor) -> Tensor:
+    return weight[place].mT
+
+
+def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product]:
+    """Two operands and an explicit result. A weight's labels are summed over, shared, or its own."""
+    tensors = operands[0] if len(operands) == 1 and isinstance(operands[0], list | tuple) else operands
+    if not isinstance(equation, str) or "->" not in equation or len(tensors) != 2:
+        return
+    terms, result = equation.replace(" ", "").split("->")
+    first, second = zip(tensors, terms.split(","), strict=True)
+    for (weight, labels), (x, others) in ((first, second), (second, first)):
+        summed = [label for label in labels if label not in result]
+        if "." not in labels and len(summed) == 1 and summed[0] in others:
+            yield _contraction(padding, weight, labels, x, others, summed[0])
+
+
+def _contraction(padding: Padding, weight: Tensor, labels: str, x: Tensor, others: str, summed: str) -> Product:
+    shared = "".join(label for label in labels if label in others and label != summed)
+    own = "".join(label for label in labels if label not in others)
+    free = "".join(label for label in others if label not in labels)
+
+    def arrange(places: Tensor) -> Tensor:
+        ordered = torch.einsum(f"{labels}->{shared}{own}{summed}", places)
+        return ordered.reshape(*ordered.shape[: len(shared)], -1, ordered.shape[-1])
+
+    def rows() -> list[Tensor]:
+        ordered = torch.einsum(f"{others}->{shared}{free}{summed}", x)
+        if not shared:
+            return [padding.tokens(ordered, x)[None]]
+        return [ordered.reshape(ordered.shape[: len(shared)].numel(), -1, ordered.shape[-1])]
+
+    return Product(weight, arrange, rows, x)
+
+
+def _convolution(
+    _: Padding,
+    /,
+    input: Tensor,
+    weight: Tensor,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Iterator[Product]:
+    def arrange(places: Tensor) -> Tensor:
+        return places.unflatten(0, (groups, -1)).movedim(2, -1).flatten(2)
+
+    yield Product(
+        weight, arrange, partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).rows, input), input
+    )
+
+
+def _transposed_convolution(
+    _: Padding,
+    /,
+    input: Tensor,
+    weight: Tensor,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    output_padding: Any = 0,
+    groups: int = 1,
+    dilation: Any = 1,
+) -> Iterator[Product]:
+    def arrange(places: Tensor) -> Tensor:
+        return places.unflatten(0, (groups, -1)).movedim(1, -1).flatten(2)
+
+    kernel = Kernel(weight.shape[2:], stride, padding, dilation, groups)
+    yield Product(weight, arrange, partial(kernel.transposed_rows, input, output_padding), input)
+
+
+def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]:
+    given = _ATTENTION.bind(*args, **kwargs).arguments
+
+    def tokens(values: Tensor, origin: Tensor) -> list[Tensor]:
+        return [padding.tokens(values, origin, sequence_first=True)[None]]
+
+    def heads() -> list[Tensor]:
+        """Return what the output's projection is fed, by attending with the identity in its place."""
+        weight = given["out_proj_weight"]
+        identity = torch.eye(weight.shape[1], dtype=weight.dtype, device=weight.device)
+        changed: dict[str, Any] = given | {"out_proj_weight": identity, "out_proj_bias": None}
+        return tokens(functional.multi_head_attention_forward(**changed)[0], given["query"])
+
+    for place, name in enumerate(("query", "key", "value")):
+        rows = partial(tokens, given[name], given[name])
+        if given.get("use_separate_proj_weight"):
+            yield Product(given[f"{name[0]}_proj_weight"], _as_is, rows, given[name])
+        else:
+            yield Product(given["in_proj_weight"], partial(_third, place), rows, given[name])
+    yield Product(given["out_proj_weight"], _as_is, heads, None)
+
+
+def _third(place: int, weight: Tensor) -> Tensor:
+    return weight.chunk(3)[place]
+
+
+def _cell(padding: Padding, input: Tensor, hx: Any, w_ih: Tensor, w_hh: Tensor, *_: Any) -> Iterator[Product]:
+    yield from _linear(padding, input, w_ih)
+    yield from _linear(padding, hx if isinstance(hx, Tensor) else hx[0], w_hh)
+
+
+def _recurrent(function: Callable[..., Any], padding: Padding, *args: Any) -> Iterator[Product]:
+    recurrence = Recurrence(function, args)
+
+    def tokens(values: Callable[[], Tensor]) -> list[Tensor]:
+        return [padding.tokens(values(), args[0], sequence_first=not recurrence.batch_first)[None]]
+
+    for weight, values in recurrence.weights():
+        yield Product(weight, _as_is, partial(tokens, values), None)
+
+
+# By `Operation.name`.
+RULES: dict[str, Callable[..., Iterator[Product]]] = {
+    "linear": _linear,
+    **dict.fromkeys(("matmul", "mm", "bmm"), _matmul),
+    **dict.fromkeys(("addmm", "baddbmm"), _added_matmul),
+    **dict.fromkeys(("grouped_mm", "grouped_mm_fallback"), _grouped_matmul),
+    "einsum": _einsum,
+    **dict.fromkeys(("conv1d", "conv2d", "conv3d"), _convolution),
+    **dict.fromkeys(("conv_transpose1d", "conv_transpose2d", "conv_transpose3d"), _transposed_convolution),
+    "multi_head_attention_forward": _attention,
+    **dict.fromkeys(("lstm_cell", "gru_cell", "rnn_tanh_cell", "rnn_relu_cell"), _cell),
+    **{name: partial(_recurrent, getattr(torch, name)) for name in ("lstm", "gru", "rnn_tanh", "rnn_relu")},
+}

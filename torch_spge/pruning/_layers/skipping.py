@@ -1,0 +1,62 @@
+"""Why a matrix stays dense, and telling the user so."""
+
+import re
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass
+
+from ..._core.wording import listed
+from .storage import Storage
+
+EMBEDDING = "it is an embedding, or tied to one"
+TABLE = "it is a table of positions or tokens"
+ROUTER = "it routes tokens to experts"
+EXCLUDED = "exclude names it"
+ADAPTER = "it is a LoRA or like adapter, whose merge fills zeros in; merge first, or call apply_masks after"
+STILL_DENSE = "it is still dense, as when it is excluded, frozen, or reached by no batch"
+DELIBERATE = EMBEDDING, TABLE, ROUTER, EXCLUDED  # Nobody needs a warning of these.
+
+_TABLE_NAMES = re.compile(r"(emb|embed|embeddings?|positions|tokens?|bias_table)$")
+_REAL_SHARE = 0.05  # The biases and scales that models keep in two or more dimensions come to less than this.
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """A matrix that stays dense."""
+
+    name: str
+    storage: Storage
+    reason: str
+
+
+def unknown_kind(storage: Storage) -> str:
+    """Return the reason for a parameter that no adapter knows."""
+    if _TABLE_NAMES.search(storage.name):
+        return TABLE
+    holder = type(storage.module).__name__
+    return f"it is a parameter of {holder}, and no known layer's weight; use an nn.Linear for it, or exclude it"
+
+
+def warn_of_skipped(caller: str, pruned: int, left: list[Skipped], failed: list[Skipped]) -> None:
+    """Warn once, at the line that called `caller`, if a layer failed or a real share of the weights stays dense.
+
+    Args:
+        caller: The public function.
+        pruned: The number of weights in the layers that are pruned.
+        left: The matrices that are no layers.
+        failed: The layers that could not be pruned.
+    """
+
+    def size(matrices: list[Skipped]) -> int:
+        return sum(matrix.storage.parameter.numel() for matrix in matrices)
+
+    total = pruned + size(failed) + size([matrix for matrix in left if matrix.reason != EMBEDDING])
+    unwanted = [matrix for matrix in left if matrix.reason not in DELIBERATE]
+    told = failed + unwanted if size(unwanted) > _REAL_SHARE * total else failed
+    if not told:
+        return
+    names = defaultdict(list)
+    for matrix in told:
+        names[matrix.reason].append(matrix.name)
+    lines = [f"\n  {listed(alike)}: {reason}" for reason, alike in names.items()]
+    warnings.warn(f"{caller} leaves {size(told) / total:.1%} of the weights dense:{''.join(lines)}", stacklevel=3)

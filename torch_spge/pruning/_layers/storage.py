@@ -1,0 +1,219 @@
+"""Where a module keeps a weight: in a parameter, in several that it is computed from, or away from the module."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+from ..._core.modes import evaluating
+
+
+class Storage:
+    """A weight that is a parameter.
+
+    Attributes:
+        obstacle: Why an optimizer cannot make it sparse, and the way out.
+        is_writable: Whether `write_` works.
+    """
+
+    obstacle: str | None = None
+    is_writable = True
+    is_offloaded = False
+
+    def __init__(self, module: Any, name: str) -> None:
+        self.module, self.name = module, name
+
+    @property
+    def sources(self) -> list[Tensor]:
+        """The stored tensors that make the weight."""
+        return [getattr(self.module, self.name)]
+
+    @property
+    def parameter(self) -> Tensor:
+        """The largest source, which has the weight's shape if it can be written."""
+        return max(reversed(self.sources), key=Tensor.numel)
+
+    def read(self) -> Tensor:
+        """Return the weight that the module really uses."""
+        return self.parameter.detach()
+
+    def write_(self, values: Tensor) -> None:
+        """Make the module use these values. It is one operation, so an interrupt cannot leave half a layer."""
+        _overwrite([self.parameter], [values])
+
+
+class Offloaded(Storage):
+    """A weight that accelerate brings to its module for each call, from memory or from disk."""
+
+    obstacle = "it is offloaded; load the model whole"
+    is_offloaded = True
+
+    def __init__(self, module: Any, name: str, weights: Any) -> None:
+        super().__init__(module, name)
+        self._weights = weights
+
+    @property
+    def is_writable(self) -> bool:  # type: ignore[override]
+        return self._weights[self.name] is self._weights[self.name]  # Each read from disk makes a new tensor.
+
+    def read(self) -> Tensor:
+        return self._weights[self.name].detach()
+
+    def write_(self, values: Tensor) -> None:
+        _overwrite([self.read(), self.parameter], [values, values])
+
+
+class Masked(Storage):
+    """A weight under a mask of `torch.nn.utils.prune`."""
+
+    obstacle = "it is under a mask of torch.nn.utils.prune; call prune.remove on its module"
+
+    @property
+    def sources(self) -> list[Tensor]:
+        return [getattr(self.module, f"{self.name}_{part}") for part in ("mask", "orig")]
+
+    def read(self) -> Tensor:
+        mask, original = self.sources
+        return mask * original.detach()
+
+    def write_(self, values: Tensor) -> None:
+        _overwrite(self.sources, [values != 0, values])
+        setattr(self.module, self.name, self.read())
+
+
+class Normed(Storage):
+    """A weight under either of torch's weight norms: a direction, times a length for each slice along `dim`."""
+
+    obstacle = "it is under weight norm; call remove_parametrizations or remove_weight_norm on its module"
+
+    def __init__(self, module: Any, name: str, dim: int) -> None:
+        super().__init__(module, name)
+        self._dim = dim
+
+    @property
+    def sources(self) -> list[Tensor]:
+        if parametrize.is_parametrized(self.module, self.name):
+            return list(self.module.parametrizations[self.name].parameters())
+        return [getattr(self.module, f"{self.name}_{part}") for part in ("g", "v")]
+
+    def read(self) -> Tensor:
+        length, direction = self.sources
+        return torch._weight_norm(direction.detach(), length.detach(), self._dim)
+
+    def write_(self, values: Tensor) -> None:
+        length = torch.norm_except_dim(values, 2, self._dim)
+        # An empty slice keeps its old direction, since one of zeros would give NaN.
+        _overwrite(self.sources, [length, torch.where(length == 0, self.parameter.detach(), values)])
+        if self.name in vars(self.module):
+            setattr(self.module, self.name, self.read())
+
+
+class Parametrized(Storage):
+    """A weight under any other parametrization."""
+
+    obstacle = "a parametrization computes it; call remove_parametrizations on its module"
+    is_writable = False
+
+    @property
+    def sources(self) -> list[Tensor]:
+        steps = self.module.parametrizations[self.name]
+        return [*steps.parameters(recurse=False), *steps.buffers(recurse=False)]
+
+    def read(self) -> Tensor:
+        # In training mode, reading a spectral norm would advance its estimate.
+        with evaluating(self.module.parametrizations), torch.no_grad():
+            return getattr(self.module, self.name).detach()
+
+
+class Spectral(Storage):
+    """A weight under the older spectral norm, which is a hook."""
+
+    obstacle = "it is under spectral norm; call remove_spectral_norm on its module"
+    is_writable = False
+
+    @property
+    def sources(self) -> list[Tensor]:
+        return [getattr(self.module, f"{self.name}_orig")]  # It has the weight's zeros.
+
+
+class Quantized(Storage):
+    """A weight of integers, or one that `torch.ao` has packed."""
+
+    obstacle = "it is quantized; prune the model before you quantize it"
+    is_writable = False
+
+    def __init__(self, module: Any, name: str) -> None:
+        super().__init__(module, name)
+        weight = getattr(module, name)
+        self._weight = weight() if callable(weight) else weight
+
+    @property
+    def sources(self) -> list[Tensor]:
+        return [self._weight]
+
+    def read(self) -> Tensor:
+        # What other libraries' integers stand for is unknown, so none counts as a zero.
+        weight = self.parameter
+        return weight.dequantize() if weight.is_quantized else torch.ones_like(weight, dtype=torch.bool)
+
+
+def stored(module: nn.Module, name: str) -> Storage:
+    """Return the storage of a module's weight."""
+    if parametrize.is_parametrized(module, name):
+        first, *others = module.parametrizations[name]  # type: ignore[index, misc]
+        is_normed = type(first).__name__ == "_WeightNorm" and not others
+        return Normed(module, name, first.dim) if is_normed else Parametrized(module, name)
+    hook = _computing_hooks(module).get(name)
+    if isinstance(hook, WeightNorm):
+        return Normed(module, name, hook.dim)
+    if hook is not None:
+        return Masked(module, name) if isinstance(hook, BasePruningMethod) else Spectral(module, name)
+    placement = getattr(module, "_hf_hook", None)
+    for step in getattr(placement, "hooks", [placement]):
+        if getattr(step, "offload", False) and name in module._parameters:
+            return Offloaded(module, name, step.weights_map)
+    weight = getattr(module, name)
+    if callable(weight) or not (weight.is_floating_point() or weight.is_complex()) or weight.element_size() == 1:
+        return Quantized(module, name)
+    return Storage(module, name)
+
+
+def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
+    """Yield each weight of two or more dimensions under its full name. A tied one comes once for each module."""
+    sources: set[int] = set()  # What computed weights are made from.
+    for prefix, module in model.named_modules():
+        if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
+            raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")
+        computed = [*getattr(module, "parametrizations", ()), *_computing_hooks(module)]
+        storages = [stored(module, name) for name in computed]
+        sources |= {id(source) for storage in storages for source in storage.sources}
+        storages += [stored(module, name) for name, tensor in _own_weights(module) if id(tensor) not in sources]
+        for storage in storages:
+            if storage.parameter.ndim > 1 and storage.parameter.numel():
+                yield f"{prefix}.{storage.name}".lstrip("."), storage
+
+
+def _own_weights(module: nn.Module) -> Iterator[tuple[str, Any]]:
+    """Yield the module's parameters, and the quantized weights that it keeps elsewhere."""
+    yield from module.named_parameters(recurse=False, remove_duplicate=False)
+    if (packed := module._buffers.get("qweight")) is not None:
+        yield "qweight", packed
+    if type(module).__module__.startswith("torch.ao.nn") and callable(getattr(module, "weight", None)):
+        yield "weight", module.weight
+
+
+def _computing_hooks(module: nn.Module) -> dict[str, Any]:
+    """Return torch's hooks that compute a weight before each call, by the weight's name."""
+    hooks = module._forward_pre_hooks.values()
+    masks = {hook._tensor_name: hook for hook in hooks if isinstance(hook, BasePruningMethod)}
+    return masks | {hook.name: hook for hook in hooks if isinstance(hook, WeightNorm | SpectralNorm)}
+
+
+def _overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
+    with torch.inference_mode(tensors[-1].is_inference()), torch.no_grad():
+        torch._foreach_copy_(tensors, values)

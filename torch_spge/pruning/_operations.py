@@ -1,0 +1,105 @@
+"""Running a model so that a `TorchFunctionMode` sees each of its operations, and making sense of them."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, is_dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.modes import evaluating
+
+# Operations that only select or rearrange the entries of their first argument.
+_MOVES = {
+    *("getitem", "select", "narrow", "index_select", "chunk", "split", "split_with_sizes", "unbind"),
+    *("t", "T", "mT", "transpose", "swapaxes", "permute", "movedim", "expand", "expand_as"),
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
+}
+_WRITES = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}  # Beside those like `add_`.
+# Those that read a tensor's values without returning a tensor.
+_READS = {"item", "tolist", "numpy", "array", "bool", "int", "float", "index", "equal", "allclose", "is_nonzero"}
+
+
+@contextmanager
+def inference(model: nn.Module) -> Iterator[None]:
+    """Run in eval mode, without gradients, and without compiled code, which would hide its operations."""
+    with ExitStack() as stack:
+        stack.enter_context(evaluating(model))
+        if "torch._dynamo" in sys.modules:  # It is slow to import, and nothing is compiled without it.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        # Ordinary tensors count their writes, which tells whether an activation was changed in place.
+        stack.enter_context(torch.inference_mode(any(param.is_inference() for param in model.parameters())))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One call of a torch function or a tensor's method."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        """The function's name without its underscores, so that `relu`, `relu_` and `Tensor.relu` are all one."""
+        function: Any = self.function
+        is_property = function.__name__ in ("__get__", "__set__")
+        name = function.__self__.__name__ if is_property else function.__name__
+        return name.partition(".")[0].strip("_")
+
+    @property
+    def operands(self) -> list[Tensor]:
+        return list(tensors_in((self.args, self.kwargs)))
+
+    @property
+    def is_move(self) -> bool:
+        """Whether it only selects or rearranges the entries of `args[0]`."""
+        return self.name in _MOVES and bool(self.args) and not isinstance(self.args[-1], torch.dtype)
+
+    @property
+    def is_write(self) -> bool:
+        """Whether it changes its first argument."""
+        name = self.function.__name__
+        return name in _WRITES or (name.endswith("_") and not name.endswith("__")) or bool(self.kwargs.get("inplace"))
+
+    def argument(self, place: int, name: str, default: Any = None) -> Any:
+        """Return an argument, however it was passed."""
+        return self.args[place] if place < len(self.args) else self.kwargs.get(name, default)
+
+    def run(self) -> Any:
+        return self.function(*self.args, **self.kwargs)
+
+    def moved(self, labels: Tensor) -> list[Tensor]:
+        """Return where a move puts each entry, by making it on labels of its first argument's shape."""
+        if self.name == "view":  # The labels' strides may not allow a view.
+            return [labels.reshape(*self.args[1:], *self.kwargs.values())]
+        if self.name == "view_as":
+            return [labels.reshape(self.operands[1].shape)]
+        return list(tensors_in(self.function(labels, *self.args[1:], **self.kwargs)))
+
+    def reads_values(self, result: Any) -> bool:
+        """Whether it used its operands' values, and not just their shapes, types or devices."""
+        return self.name in (*_READS, "setitem") or any(True for _ in tensors_in(result))
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    """Yield the tensors in nested sequences, mappings and records."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Mapping):
+        yield from tensors_in(list(value.values()))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_in(item)
+    elif isinstance(value, SimpleNamespace) or is_dataclass(value):
+        yield from tensors_in(getattr(value, "__dict__", ()))
+
+
+def writes(value: Any) -> int | None:
+    """Return how often a tensor has been written to, if it counts that."""
+    return value._version if isinstance(value, Tensor) and not value.is_inference() else None
