@@ -34,8 +34,8 @@ class Task:
     epochs: int
     batch: int
 
-    def run(self, method: Method, seed: int) -> tuple[float, float, float]:
-        """Train with a cosine learning rate. Return the accuracy, the cross-entropy and the share of zeros."""
+    def trained(self, method: Method, seed: int) -> nn.Module:
+        """Return a model trained with a cosine learning rate, in eval mode."""
         torch.manual_seed(seed)
         (inputs, labels), model = self.train, self.build().to(self.train[0].device)
         steps = self.epochs * (len(inputs) // self.batch)
@@ -48,11 +48,13 @@ class Task:
                 optimizer.step()
                 cosine.step()
                 after_step()
+        return model.eval()
+
+    def run(self, method: Method, seed: int) -> tuple[float, float, float]:
+        """Train, and return the accuracy, the cross-entropy and the share of zeros."""
+        model = self.trained(method, seed)
         with torch.no_grad():
-            scores, labels = model.eval()(self.test[0]), self.test[1]
-        for module in model.modules():
-            for name in [name[:-5] for name in module._buffers if name.endswith("_mask")]:
-                prune.remove(module, name)
+            scores, labels = model(self.test[0]), self.test[1]
         accuracy = float((scores.argmax(1) == labels).float().mean())
         return accuracy, float(nn.functional.cross_entropy(scores, labels)), pruning.report(model).sparsity
 
@@ -72,9 +74,10 @@ def ours(
     decay: float = 0.1,
     pattern: str | None = None,
     exclude: tuple[str, ...] = (),
+    scope: str = "global",
 ) -> Any:
     optimizer = AdaSPGE(param_groups(model, exclude), lr, weight_decay=decay, pattern=pattern)
-    return optimizer, SparsityScheduler(optimizer, target, steps).step
+    return optimizer, SparsityScheduler(optimizer, target, steps, scope=scope).step
 
 
 def magnitude(

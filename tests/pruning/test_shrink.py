@@ -1,0 +1,238 @@
+import copy
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+from examples.benchmarks.shrinking import Block, resnet
+from tests.pruning.models import decoder, train
+from torch_spge import pruning
+
+
+def kill(layer, rows, *others):
+    for param in (*layer.parameters(), *(param for other in others for param in other.parameters())):
+        param.data[rows] = 0
+
+
+def shrunk(model, example, fresh):
+    """Shrinks the model, and checks it on other inputs than the example."""
+    expected = model.eval()(fresh)
+    assert pruning.shrink(model, example) is model
+    torch.testing.assert_close(model(fresh), expected, atol=1e-5, rtol=1e-4)
+    return model
+
+
+@pytest.mark.parametrize("with_example", [False, True])
+def test_a_residual_network_trained_by_rows(with_example):
+    model, x = resnet(8), torch.randn(16, 784)
+    train(model, lambda: (model(x) - x[:, :10]).square().mean(), pattern="rows")
+    dead = [~layer.weight.flatten(1).any(1) for layer in (model[1], model[4].conv2)]
+    shrunk(model, x if with_example else None, torch.randn(3, 784))
+    assert [block.conv1.out_channels for block in model[4:7]] == [4, 8, 16]
+    assert model[1].out_channels <= 8 - int((dead[0] & dead[1]).sum())
+    assert model.train()(x).shape == (16, 10)
+
+
+def test_tied_units_go_only_if_dead_on_every_branch(device):
+    block = Block(4, 8)
+    model = nn.Sequential(block, nn.Conv2d(8, 2, 3, padding=1)).to(device)
+    kill(block.conv2, [0, 1], block.bn2)
+    kill(block.shortcut, [1, 2])
+    shrunk(model, torch.randn(2, 4, 6, 6), torch.randn(3, 4, 9, 7, device=device))
+    assert (block.conv2.out_channels, block.shortcut[1].num_features, model[1].in_channels) == (7, 7, 7)
+
+
+@pytest.mark.parametrize("reader", [nn.Conv2d(6, 2, 3, padding=1), nn.ConvTranspose2d(6, 2, 3, 2)])
+def test_one_constant_channel_stays_for_all_under_zero_padding(reader):
+    model = nn.Sequential(nn.Conv2d(3, 6, 3), nn.Sigmoid(), copy.deepcopy(reader))
+    model[0].weight.data[:4] = 0
+    with pytest.warns(UserWarning, match=r"0\.weight: .*zero-padded"):
+        shrunk(model, torch.randn(2, 3, 5, 5), torch.randn(2, 3, 9, 8))
+    assert model[0].out_channels == 3
+
+
+@pytest.mark.parametrize(
+    ("kind", "producers", "reader"),
+    [
+        ("llama", ["layers.0.mlp.gate_proj", "layers.0.mlp.up_proj"], "layers.0.mlp.down_proj"),
+        ("phi3", ["layers.0.mlp.gate_up_proj"], "layers.0.mlp.down_proj"),
+        ("bert", ["encoder.layer.0.intermediate.dense"], "encoder.layer.0.output.dense"),
+        ("gpt2", ["h.0.mlp.c_fc"], "h.0.mlp.c_proj"),
+    ],
+)
+def test_a_transformers_mlp_trained_by_rows(kind, producers, reader):
+    model, (ids, fresh) = decoder(kind, n_inner=24, use_cache=False), torch.randint(32, (2, 4, 9))
+    exclude = [name for name in pruning.masks(model) if name.removesuffix(".weight") not in producers]
+    train(model, lambda: model(ids)[0][..., 0].mean(), pattern="rows", exclude=exclude)
+    weights = [model.get_submodule(name).weight for name in producers]
+    alive = torch.cat([weight.any(0 if kind == "gpt2" else 1) for weight in weights]).view(-1, 24).all(0)
+    shrunk(model, {"input_ids": ids}, fresh[:3, :5])
+    assert model.get_submodule(reader).weight.numel() == 16 * max(int(alive.sum()), 1) <= 16 * 12
+
+
+def test_dead_rows_that_must_stay_are_named():
+    model, ids = decoder(), torch.randint(32, (4, 9))
+    kill(model.layers[0].self_attn.q_proj, [0])
+    kill(model.layers[0].mlp.up_proj, [0])
+    with pytest.warns(UserWarning, match=r"dead units of:\n  layers\.0\.self_attn\.q_proj\.weight: .* view$"):
+        pruning.shrink(model, ids)
+    assert model.layers[0].mlp.gate_proj.out_features == 23
+
+
+class Branching(nn.Module):
+    """A depthwise convolution, squeeze and excitation, a concatenation, and a size that is written out."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.depthwise, self.act = nn.Conv1d(2, 6, 3), nn.Conv1d(6, 6, 3, padding=1, groups=6), nn.PReLU(6)
+        self.squeeze, self.excite = nn.Linear(6, 4), nn.Linear(4, 6)
+        self.side, self.merge = nn.Conv1d(6, 4, 1), nn.Conv1d(10, 5, 3, padding=1, padding_mode="reflect")
+        self.head = nn.Linear(5, 3, bias=False)
+
+    def forward(self, x):
+        x = self.act(self.depthwise(self.stem(x).relu_()))
+        x = x * self.excite(self.squeeze(x.mean(2)).relu()).sigmoid().unsqueeze(2)
+        x = self.merge(torch.cat([x, nn.functional.avg_pool1d(self.side(x), 3, 1, 1)], dim=1))
+        return self.head(x.transpose(1, 2)[:, -1])
+
+
+@given(st.integers(0, 999), st.booleans())
+@pytest.mark.filterwarnings("ignore:shrink keeps")
+def test_any_dead_rows_and_columns_leave_the_outputs_the_same(seed, with_biases):
+    torch.manual_seed(seed)
+    model = Branching()
+    for layer in (layer for layer in model.children() if layer is not model.act):
+        rows = torch.rand(len(layer.weight)) < 0.4
+        layer.weight.data[rows] = 0
+        layer.weight.data[:, torch.rand(layer.weight.shape[1]) < 0.2] = 0
+        if with_biases:
+            kill(layer, rows)
+    alive = int(model.merge.weight.flatten(1).any(1).sum())
+    shrunk(model, torch.randn(2, 2, 5), torch.randn(3, 2, 12))
+    assert model.head.in_features <= max(alive, 1)
+
+
+def test_a_depthwise_convolution_follows_its_channels():
+    model = Branching()
+    kill(model.stem, [1, 4], model.depthwise)
+    shrunk(model, torch.randn(2, 2, 5), torch.randn(3, 2, 12))
+    assert (model.depthwise.groups, model.act.num_parameters, model.excite.out_features) == (4, 4, 4)
+    assert model.merge.in_channels == 8
+
+
+class Fixed(nn.Module):
+    def __init__(self, between):
+        super().__init__()
+        self.first, self.second, self.third, self.between = nn.Linear(4, 6), nn.Linear(6, 6), nn.Linear(6, 2), between
+        kill(self.first, [0])
+        kill(self.second, [0])
+
+    def forward(self, x):
+        return self.third(self.second(self.between(self.first(x))).relu())
+
+
+def test_a_size_that_is_written_out_keeps_its_layer_alone():
+    with pytest.warns(UserWarning, match=r"first\.weight: they go through view"):
+        model = shrunk(Fixed(lambda x: x.view(-1, 6)), torch.randn(6, 4), torch.randn(3, 4))
+    assert (model.first.out_features, model.second.out_features) == (6, 5)
+
+
+def test_outputs_that_would_change_leave_the_model_as_it_was():
+    model = Fixed(lambda x: x / x.shape[1])
+    before, text = list(model.parameters()), str(model)
+    with pytest.raises(ValueError, match="outputs on the example change"):
+        pruning.shrink(model, torch.randn(5, 4))
+    assert all(old is new for old, new in zip(before, model.parameters(), strict=True))
+    assert (str(model), model.training) == (text, True)
+
+
+def test_a_layer_that_is_called_twice_loses_its_units_once():
+    class Siamese(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x) - super().forward(x.flip(1)).square()
+
+    model = Siamese(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 2))
+    model[0].weight.data[:2] = 0
+    assert shrunk(model, torch.randn(5, 4), torch.randn(3, 4))[0].out_features == 4
+
+
+def test_a_chain_needs_no_example_after_an_embedding_or_for_oblong_images():
+    words = nn.Sequential(nn.Embedding(9, 4), nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 2))
+    images = nn.Sequential(nn.Conv2d(1, 4, 20, 20), nn.MaxPool2d(2), nn.Flatten(), nn.Linear(4 * 2 * 3, 2))
+    words[1].weight.data[0], images[0].weight.data[0] = 0, 0
+    assert shrunk(words, None, torch.randint(9, (2, 5)))[1].out_features == 3
+    assert shrunk(images, None, torch.randn(2, 1, 80, 120))[3].in_features == 18
+
+
+def test_shrink_folds_constants_through_a_chain(device):
+    model = nn.Sequential(
+        nn.Sequential(nn.Conv2d(2, 4, 3, padding=1), nn.BatchNorm2d(4), nn.Sigmoid(), nn.MaxPool2d(2)),
+        *(
+            nn.Conv2d(4, 5, 2, bias=False),
+            nn.GELU(),
+            nn.Flatten(),
+            nn.Linear(20, 6),
+            nn.Dropout(),
+            nn.Tanh(),
+            nn.Linear(6, 3),
+        ),
+    ).to(device)
+    inputs = torch.randn(7, 2, 6, 6, device=device)
+    model(inputs)
+    model[0][0].weight.data[1], model[1].weight.data[:2], model[4].weight.data[5], model[7].weight.data[:, 0] = (
+        0,
+        0,
+        0,
+        0,
+    )
+    model[1].weight.data[2, [0, 2, 3]] = 0  # It reads only a constant channel, so it dies in turn.
+    model[7].weight.data[1] = 0  # An output stays.
+    expected = model.eval()(inputs)
+    assert pruning.shrink(model) is model
+    torch.testing.assert_close(model(inputs), expected)
+    assert [len(layer.weight) for layer in (model[0][0], model[1], model[4], model[7])] == [3, 2, 4, 3]
+
+
+class Residual(nn.Sequential):
+    def forward(self, x):
+        return x + super().forward(x)
+
+
+@pytest.mark.parametrize(
+    ("build", "units"),
+    [
+        (lambda: nn.Sequential(nn.Linear(4, 4), Residual(nn.Linear(4, 4)), nn.Linear(4, 4)), 3),
+        (lambda: nn.Sequential(*[nn.Linear(4, 4)] * 2), 4),  # Its units are the model's outputs too.
+    ],
+)
+def test_a_chain_with_ties(build, units):
+    model = build()
+    for param in model.parameters():
+        if param.ndim > 1:
+            param.data[0] = 0
+    assert shrunk(model, None, torch.randn(5, 4))[0].out_features == units
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: nn.Sequential(nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 4), nn.LayerNorm(4), nn.Linear(4, 4)),
+        lambda: nn.Sequential(nn.Linear(4, 4), nn.Softmax(1), nn.Linear(4, 4)),
+        lambda: nn.Sequential(nn.Conv2d(4, 4, 1), nn.Conv2d(4, 4, 3, padding=1)),
+        lambda: nn.Sequential(nn.Conv2d(4, 4, 1), nn.Conv2d(4, 4, 1, groups=2)),
+        lambda: nn.Sequential(nn.Conv1d(4, 4, 1), nn.Linear(4, 4)),
+        lambda: nn.Sequential(nn.Linear(4, 4), nn.LSTM(4, 4)),
+        lambda: Residual(nn.Linear(4, 4), nn.Linear(4, 4)),
+    ],
+)
+def test_shrink_refuses_with_the_model_unchanged(build):
+    model = build()
+    for param in model.parameters():
+        if param.ndim > 1:
+            param.data[0] = 0
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(ValueError, match="shrink"):
+        pruning.shrink(model)
+    torch.testing.assert_close(model.state_dict(), before)

@@ -1,0 +1,1 @@
+"""Removing dead units from a model."""

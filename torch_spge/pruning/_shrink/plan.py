@@ -1,0 +1,119 @@
+"""Which units go, and the smaller tensors that take the place of the modules' own."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._layers.find import Layer
+from .units import Part, Units
+
+Changes = dict[tuple[nn.Module, str], Any]  # New values of modules' attributes.
+
+_OUTPUT_SIZES = "out_features", "out_channels", "nf", "num_features", "num_parameters"
+_INPUT_SIZES = "in_features", "in_channels", "nx"
+_PADDED = "a zero-padded convolution reads their constants, so one must stay; train with pattern='rows'"
+
+
+class Plan:
+    """The units that stay: those that are pinned, and those whose varying value a unit that stays reads."""
+
+    def __init__(self, units: Units, parts: list[Part]) -> None:
+        self._units, self._parts, self._bundles = units, parts, units.bundles()
+        self._kept = torch.zeros_like(self._bundles, dtype=torch.bool)
+        self._carriers: dict[Part, int] = {}
+        for pinned, _ in units.pins:
+            self._keep(pinned)
+        self._spread()
+        for part in parts:
+            if not self._stay(part.outputs).any():  # A layer needs one unit.
+                self._keep(part.outputs[:1])
+                self._spread()
+
+    def changes(self) -> Changes:
+        """Return what makes the model smaller."""
+        changes: Changes = {}
+        for part in self._parts:
+            outputs, inputs = self._stay(part.outputs), self._stay(part.inputs)
+            if not (outputs.all() and inputs.all()):
+                changes |= {(part.module, name): new for name, new in self._resized(part, outputs, inputs).items()}
+        return changes
+
+    def obstacles(self, layers: list[Layer]) -> dict[str, list[str]]:
+        """Return what keeps dead rows in the model, each with the layers that it keeps them in."""
+        parts = {part.module: part for part in self._parts}
+        carriers = [(part.inputs[place, None], _PADDED) for part, place in self._carriers.items()]
+        pins = [(self._bundles[units], obstacle) for units, obstacle in (*self._units.pins, *carriers) if obstacle]
+        found = defaultdict(list)
+        for layer in layers:
+            dead = ~layer.adapter.live_rows(layer.storage.read().to_dense() != 0).cpu()
+            if not dead.any():
+                continue
+            if part := parts.get(layer.adapter.module):
+                bundles = self._bundles[part.outputs[dead]]
+                obstacle = next((obstacle for pinned, obstacle in pins if torch.isin(bundles, pinned).any()), None)
+            else:
+                obstacle = layer.storage.obstacle or "the layer is tied, grouped, or of a kind that cannot be resized"
+            if obstacle:
+                found[obstacle].append(layer.name)
+        return found
+
+    def _stay(self, units: Tensor) -> Tensor:
+        return self._kept[self._bundles[units]]
+
+    def _keep(self, units: Tensor) -> None:
+        self._kept[self._bundles[units]] = True
+
+    def _spread(self) -> None:
+        """Keep what the units that stay need, until that adds none."""
+        before = None
+        while before is None or not torch.equal(before, self._kept):
+            before = self._kept.clone()
+            for part in reversed(self._parts):
+                if part.constants is None:
+                    continue
+                weight = part.weight()
+                is_read = weight.any(1)[self._stay(part.outputs).to(weight.device)].any(0).cpu()
+                self._keep(part.inputs[is_read & part.constants.isnan()])
+                sizes = part.constants.nan_to_num(0).abs()
+                if part.is_padded and sizes[is_read].any():
+                    self._carriers[part] = int(sizes.argmax())
+                    self._keep(part.inputs[self._carriers[part], None])
+
+    def _resized(self, part: Part, outputs: Tensor, inputs: Tensor) -> dict[str, Any]:
+        """Return a part's new attributes."""
+        old = part.tensors()
+        device = next(iter(old.values())).device
+        if part.adapter is None:
+            tensors = {name: tensor[outputs.to(device)] for name, tensor in old.items()}
+        else:
+            weight, bias = self._folded(part, inputs)
+            weight = weight[outputs.to(device)][:, :, inputs.to(device)].mT.to(old["weight"].dtype)
+            weight = weight.reshape(*weight.shape[:2], *old["weight"].shape[2:])
+            tensors = {"weight": weight.transpose(0, 1) if part.adapter.transposed else weight}
+            if "bias" in old or bias.any():
+                tensors["bias"] = (old.get("bias", 0) + bias)[outputs.to(device)].to(old.get("bias", weight).dtype)
+        sizes = dict.fromkeys(_OUTPUT_SIZES, int(outputs.sum())) | dict.fromkeys(_INPUT_SIZES, int(inputs.sum()))
+        if part.adapter is None:
+            sizes["groups"] = int(outputs.sum())
+        attributes: dict[str, Any] = {name: size for name, size in sizes.items() if name in vars(part.module)}
+        for name, tensor in tensors.items():
+            like, own = old.get(name, old.get("weight")), tensor.clone(memory_format=torch.contiguous_format)
+            attributes[name] = nn.Parameter(own, like.requires_grad) if isinstance(like, nn.Parameter) else own
+        return attributes
+
+    def _folded(self, part: Part, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the (out, kernel, in) weight and a shift of the bias, which make up for the constant inputs that go.
+
+        Under zero padding their effect varies with the place, so it is added to the kernel of the one that stays.
+        """
+        assert part.constants is not None
+        weight = part.weight()
+        weight = weight.to(torch.promote_types(weight.dtype, torch.float32), copy=True)
+        effect = (weight * part.constants.nan_to_num(0).masked_fill(inputs, 0).to(weight)).sum(2)
+        if not part.is_padded:
+            return weight, effect.sum(1)
+        if (carrier := self._carriers.get(part)) is not None:
+            weight[:, :, carrier] += effect / float(part.constants[carrier])
+        return weight, weight.new_zeros(len(weight))

@@ -1,0 +1,112 @@
+"""`shrink`: trace, plan, and check the plan on the example before it stands."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._core import sharding
+from ..._core.wording import listed
+from .._calibration.batches import as_calls
+from .._layers.find import Layer, take_inventory
+from .._operations import inference, tensors_in
+from .flow import Tracer
+from .plan import Changes, Plan
+from .stand_ins import ChainOutputs, run_chain
+from .units import Units, find_parts
+
+
+def shrink(model: nn.Module, example: Any = None) -> nn.Module:
+    """Drop a model's dead units in place, and return it. Its eval-mode outputs stay the same.
+
+    A unit is dead if its output is constant, as when its row is zero, or if no layer reads it. Constants move into the
+    layers that read them. Units that an addition ties go only if they are dead on every branch. Dead units that must
+    stay, such as those before a layer norm, get a warning, or without an example a ValueError. After any error the
+    model is as it was.
+
+    Args:
+        model: Any module.
+        example: One batch, as `prune_model` takes it. The units are followed through it, and its outputs are checked.
+            Only an `nn.Sequential` can do without.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2))
+        >>> model[0].weight.data[1] = 0
+        >>> shrink(model)[0]
+        Linear(in_features=4, out_features=2, bias=True)
+    """
+    layers = take_inventory(model).layers
+    if example is None and type(model).forward is not nn.Sequential.forward:
+        raise ValueError(f"shrink needs an example to follow the units of a {type(model).__name__}; pass one batch")
+    for name, param in model.named_parameters():
+        if sharding.is_sharded(param) or param.is_meta:
+            raise ValueError(f"shrink cannot resize {name}, which is sharded or offloaded; load the model whole")
+    run = partial(run_chain, model) if example is None else partial(as_calls(model, [example])[0].run, model)
+    with inference(model):
+        expected = list(tensors_in(run()))
+        if not expected and example is not None:
+            raise ValueError("shrink found no tensor among the model's outputs; return tensors, or a tuple or dict")
+        for trusts_sizes in (True, False):
+            changes, obstacles = _planned(model, layers, run, trusts_sizes)
+            if obstacles and example is None:
+                raise ValueError(f"shrink cannot drop {obstacles}\nExclude these in training, or pass an example")
+            if (failure := _commit_if_same(changes, run, expected)) is None:
+                break
+        else:
+            raise ValueError(
+                f"shrink left the model as it was, since without its dead units {failure}; a size may be fixed in its "
+                "code, so shrink a part of it, or use to_sparse"
+            )
+    if obstacles:
+        warnings.warn(f"shrink keeps {obstacles}", stacklevel=2)
+    return model
+
+
+def _planned(model: nn.Module, layers: list[Layer], run: Callable[[], Any], trusts_sizes: bool) -> tuple[Changes, str]:
+    """Return the changes, and words on the dead units that stay, if any do."""
+    units = Units()
+    parts = find_parts(model, layers, units)
+    with Tracer(units, parts, trusts_sizes) as tracer:
+        outputs = run()
+    if isinstance(outputs, ChainOutputs):
+        tracer.pin(outputs.stranded, "the next module takes no made-up input")
+    tracer.pin(outputs)
+    for part in parts:
+        if part not in tracer.reached:
+            units.pin(torch.cat([part.inputs, part.outputs]), "the example never reaches them")
+    plan = Plan(units, parts)
+    lines = [f"\n  {listed(names)}: {obstacle}" for obstacle, names in plan.obstacles(layers).items()]
+    return plan.changes(), f"the dead units of:{''.join(lines)}" if lines else ""
+
+
+def _commit_if_same(changes: Changes, run: Callable[[], Any], expected: list[Tensor]) -> str | None:
+    """Make the changes if the outputs stay the same. Otherwise return what went wrong."""
+    if not changes:
+        return None
+    before, is_same = {key: getattr(*key) for key in changes}, False
+    try:
+        _set(changes)
+        outputs = list(tensors_in(run()))
+        is_same = len(outputs) == len(expected) and all(map(_is_close, outputs, expected))
+    except Exception as error:
+        return f"it fails on the example ({error})"
+    finally:
+        if not is_same:
+            _set(before)
+    return None if is_same else "its outputs on the example change"
+
+
+def _set(changes: Changes) -> None:
+    for (module, name), value in changes.items():
+        setattr(module, name, value)
+
+
+def _is_close(actual: Tensor, expected: Tensor) -> bool:
+    """Whether they agree to half their digits. Sums in another order lose far fewer."""
+    if actual.shape != expected.shape or not (expected.is_floating_point() and expected.numel()):
+        return torch.equal(actual, expected)
+    scale = float(expected.nan_to_num(0, 0, 0).abs().max())
+    return torch.allclose(actual, expected, 0, torch.finfo(expected.dtype).eps ** 0.5 * scale, equal_nan=True)
