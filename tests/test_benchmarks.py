@@ -1,13 +1,15 @@
 """Every benchmark runs at a tiny size, and computes what can be known of it in advance."""
 
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import harness, one_shot, recovery, speed
+from examples.benchmarks import harness, one_shot, recovery, speed, zoo
+from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, with_ones
 from torch_spge._core.recorder import Recorder
@@ -210,4 +212,25 @@ def test_perplexity(run):
 def test_families(run):
     (table,) = run()
     pairs = list(zip(table["Change in outputs"], table["Magnitude pruning's"], strict=True))
-    assert [0 < ours < magnitude for ours, magnitude in pairs] == [True, True]
+    assert [0 < ours < magnitude for ours, magnitude in pairs] == [True] * 4
+
+
+def test_zoo(run):
+    (table,) = run()
+    assert set(table["Kind"]) == {architecture.kind for architecture in ARCHITECTURES.values()}
+    assert table["Faults"] == ["none"] * 6
+    assert table["Reported"] == table["In one shot"] == pytest.approx([50] * 6, abs=3)
+    assert max(table["Change over magnitude's"]) < 1
+
+
+def test_the_zoo_sees_a_silent_skip_and_a_false_report(monkeypatch):
+    model = torch.nn.Linear(4, 4)
+    monkeypatch.setattr(zoo.pruning, "report", lambda _: SimpleNamespace(skipped={}, overall=0.5))
+    assert zoo.faults(model, []) == ["weight is skipped in silence", "the report says 50.00%", "no warning"]
+
+
+@pytest.mark.filterwarnings("ignore:.*nearly emptied")
+def test_rows(run):
+    (table,) = run()
+    assert table["Parameters"][1] < 0.55 * table["Parameters"][0]
+    assert min(table["Accuracy"][:2]) > 0.5  # Guessing gives 0.1.

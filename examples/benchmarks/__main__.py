@@ -19,12 +19,14 @@ BENCHMARKS = {
     "optimum": "subsets",
     "mnist": "training",
     "networks": "training",
+    "rows": "shrinking",
     "export": "costs",
     "steps": "costs",
     "ranks": "distributed",
     "layers": "one_shot",
     "perplexity": "one_shot",
     "families": "one_shot",
+    "zoo": "zoo",
 }
 
 

@@ -1,8 +1,10 @@
 """One-shot pruning of pretrained models, against figures recorded for SparseGPT and ALPS."""
 
 import copy
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from functools import cache
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -10,7 +12,16 @@ from unittest.mock import patch
 import torch
 from sklearn.datasets import load_sample_images
 from torch import Tensor, nn
-from transformers import AutoModel, AutoModelForCausalLM, DistilBertConfig, GPT2Config, ResNetConfig
+from transformers import (
+    AutoModel,
+    AutoModelForCausalLM,
+    AutoTokenizer,
+    Dinov2Config,
+    DistilBertConfig,
+    GPT2Config,
+    ResNetConfig,
+    T5Config,
+)
 
 from examples.prune_pretrained import perplexity as measure_perplexity
 from examples.prune_pretrained import sequences
@@ -20,11 +31,14 @@ from torch_spge.pruning import _one_shot
 from .harness import has_text, table, timed
 
 MODEL, RESNET, BERT = "distilbert/distilgpt2", "microsoft/resnet-50", "distilbert/distilbert-base-uncased"
+T5, DINO = "google-t5/t5-small", "facebook/dinov2-small"
 # With --tiny these stand in, untrained, with bytes for tokens.
 TINY = {
     MODEL: GPT2Config(vocab_size=256, n_embd=16, n_layer=4, n_head=2, bos_token_id=0, eos_token_id=0),
     RESNET: ResNetConfig(embedding_size=4, hidden_sizes=[16, 16], depths=[1, 1]),
     BERT: DistilBertConfig(vocab_size=256, dim=16, hidden_dim=32, n_layers=1, n_heads=2),
+    T5: T5Config(vocab_size=256, d_model=16, d_kv=8, d_ff=32, num_layers=1, num_heads=2),
+    DINO: Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2),
 }
 SETTINGS = {"50%": (0.5, None), "70%": (0.7, None), "2:4": (0.5, "2:4")}
 # Recorded with the peers' own code, as (SparseGPT, ALPS): neither is a package.
@@ -47,6 +61,43 @@ def wikitext(name: str, part: str, options: Namespace) -> Tensor:
     """Return a part of WikiText-2 as rows of this model's tokens."""
     path = options.data / f"wikitext2_{part}.txt"
     return torch.tensor(list(path.read_bytes()[: 64 * 16])).view(64, 16) if options.tiny else sequences(name, path)
+
+
+@cache
+def photographs() -> Tensor:
+    """Return scikit-learn's two photographs, scaled about as for ImageNet."""
+    photos = torch.stack([torch.tensor(image.copy()) for image in load_sample_images().images]).permute(0, 3, 1, 2)
+    return (photos / 255 - 0.45) / 0.225
+
+
+def padded_lines(part: str, count: int, options: Namespace) -> list[dict[str, Tensor]]:
+    """Return paragraphs of WikiText-2 for T5, eight to a padded batch. The decoder is given each one's next."""
+    text = (options.data / f"wikitext2_{part}.txt").read_text(encoding="utf-8")
+    if options.tiny:
+        lines = [list(text[start : start + 8 + start % 9].encode()) for start in range(count + 1)]
+    else:
+        paragraphs = [line.strip() for line in text.splitlines() if line.strip()[:1] not in ("", "=")]
+        lines = AutoTokenizer.from_pretrained(T5)(paragraphs[: count + 1], truncation=True, max_length=192).input_ids
+    # T5 pads with 0, and starts its decoder with it.
+    ids = nn.utils.rnn.pad_sequence([torch.tensor(line) for line in lines], batch_first=True).to(options.device)
+    shifted = ids[1:].roll(1, 1).index_fill(1, ids.new_zeros(1), 0)
+    columns = ids[:-1], (ids[:-1] != 0).long(), shifted, (ids[1:] != 0).long()
+    names = "input_ids", "attention_mask", "decoder_input_ids", "decoder_attention_mask"
+    return [dict(zip(names, batch, strict=True)) for batch in zip(*(x.split(8) for x in columns), strict=True)]
+
+
+@torch.no_grad()
+def by_magnitude(model: nn.Module, sparsity: float) -> nn.Module:
+    """Return a copy without the smallest weights of each layer that `prune_model` takes, and of each expert."""
+    pruned, masks = copy.deepcopy(model), {}
+    with warnings.catch_warnings(action="ignore"):
+        stacks = {name for group in param_groups(pruned) if group.get("stacked") for name in group["layer_names"]}
+    for name in pruning.masks(pruned):
+        holder, _, attribute = name.rpartition(".")
+        weight = getattr(pruned.get_submodule(holder), attribute)
+        sizes = weight.abs().reshape(len(weight) if name in stacks else 1, -1)
+        masks[name] = (sizes > sizes.kthvalue(round(sparsity * sizes.shape[1]), keepdim=True).values).view(weight.shape)
+    return pruning.apply_masks(pruned, masks)
 
 
 @torch.no_grad()
@@ -112,28 +163,34 @@ def perplexity(options: Namespace) -> None:
 def families(options: Namespace) -> None:
     if not has_text(options):
         return
-    # Random crops of scikit-learn's two photographs. Calibration sees the left part of each, and the test the right.
-    photos = torch.stack([torch.tensor(image.copy()) for image in load_sample_images().images]).permute(0, 3, 1, 2)
-    photos, generator = (photos / 255 - 0.45) / 0.225, torch.Generator().manual_seed(0)
+    # Calibration sees random crops of the left part of each photograph, and the test those of the right.
+    photos, generator = photographs(), torch.Generator().manual_seed(0)
 
     def crops(count: int, left: int) -> Tensor:
         corners = torch.randint(200, (count, 2), generator=generator).tolist()
         return torch.cat([photos[:, :, y : y + 224, left + x // 3 :][..., :224] for y, x in corners])
 
-    text = wikitext(BERT, "valid", options)
-
-    def row(name: str, calibration: Tensor, test: Tensor) -> list[Any]:
+    def row(name: str, calibration: list[dict[str, Tensor]], test: dict[str, Tensor]) -> list[Any]:
         dense = load(name, options)
-        ours, magnitude, test = copy.deepcopy(dense), copy.deepcopy(dense), test.to(options.device)
-        seconds, _ = timed(pruning.prune_model, ours, calibration.split(8), 0.5)
-        for weight in (weight for group in param_groups(magnitude) if group["sparse"] for weight in group["params"]):
-            weight.mul_(weight.abs() > weight.abs().median())
+        ours, test = copy.deepcopy(dense), {key: values.to(options.device) for key, values in test.items()}
+        seconds, _ = timed(pruning.prune_model, ours, calibration, 0.5)
+        real = test["decoder_attention_mask"] != 0 if name == T5 else ...
 
         def change(model: nn.Module) -> float:
-            return float((model(test).last_hidden_state - wanted).norm() / wanted.norm())
+            return float((model(**test).last_hidden_state[real] - wanted).norm() / wanted.norm())
 
-        wanted = dense(test).last_hidden_state
-        return [name, change(ours), change(magnitude), seconds]
+        wanted = dense(**test).last_hidden_state[real]
+        return [name, change(ours), change(by_magnitude(dense, 0.5)), seconds]
 
-    cases = (RESNET, crops(16, 0), crops(4, 345)), (BERT, text[:32], text[32:40])
-    table(("Model at 50%", "Change in outputs", "Magnitude pruning's", "Seconds"), (row(*case) for case in cases))
+    pictures = [{"pixel_values": batch} for batch in crops(16, 0).split(8)], {"pixel_values": crops(4, 345)}
+    *text, held_out = ({"input_ids": batch} for batch in wikitext(BERT, "valid", options)[:40].split(8))
+    cases = {
+        RESNET: pictures,
+        DINO: pictures,
+        BERT: (text, held_out),
+        T5: (padded_lines("valid", 64, options), padded_lines("test", 8, options)[0]),
+    }
+    table(
+        ("Model at 50%", "Change in outputs", "Magnitude pruning's", "Seconds"),
+        (row(name, *case) for name, case in cases.items()),
+    )
