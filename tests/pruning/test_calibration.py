@@ -91,6 +91,15 @@ def test_a_weight_in_no_product_is_left_with_its_true_cause():
     assert zeros(model.layer.weight) == 0
 
 
+def test_each_of_several_weights_that_are_joined_gets_the_true_cause():
+    class Joined(nn.ModuleList):
+        def forward(self, x):
+            return x @ torch.cat([layer.weight for layer in self]).T
+
+    with pytest.warns(UserWarning, match=r"0\.weight, 1\.weight: the model reads it directly, in cat"):
+        pruning.prune_model(Joined([nn.Linear(4, 2), nn.Linear(4, 2)]), [torch.randn(9, 4)], 0.5)
+
+
 @pytest.mark.parametrize("in_place", [False, True])
 def test_a_compiled_model_that_has_run(in_place):
     torch.compiler.reset()
@@ -159,6 +168,17 @@ def test_each_side_of_an_encoder_decoder_has_its_own_mask(given, grams):
         is_source = name.startswith("encoder") or name.endswith(("EncDecAttention.k", "EncDecAttention.v"))
         real = x[SOURCE] if is_source else x if given == "neither" else x[TARGET]
         torch.testing.assert_close(grams[f"{name}.weight"][1][0], gram_of(real), atol=1e-3, rtol=1e-4)
+
+
+def test_a_decoder_alone_takes_the_encoders_mask_for_its_memory(grams):
+    model, memory = decoder("bert", is_decoder=True, add_cross_attention=True), torch.randn(3, 8, 16)
+    batch = {"input_ids": torch.randint(32, (3, 8)), "attention_mask": TARGET.long()}
+    batch |= {"encoder_hidden_states": memory, "encoder_attention_mask": SOURCE.long()}
+    pruning.prune_model(model, [batch], 0.5)
+    name = "encoder.layer.0.crossattention.self"
+    (queries,) = inputs_of(model, [f"{name}.query"], **batch).values()
+    torch.testing.assert_close(grams[f"{name}.key.weight"][1][0], gram_of(memory[SOURCE]))
+    torch.testing.assert_close(grams[f"{name}.query.weight"][1][0], gram_of(queries[TARGET]))
 
 
 @pytest.mark.filterwarnings("ignore:enable_nested_tensor")

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from tests.pruning.models import decoder, gram_of, inputs_of, train, zeros
-from torch_spge import pruning
+from torch_spge import param_groups, pruning
 
 pytestmark = pytest.mark.filterwarnings("ignore:these experts")
 ROUTING = {"num_local_experts": 4, "num_experts_per_tok": 2}
@@ -94,7 +94,7 @@ class EinsumExperts(nn.Module):
 
     def forward(self, x):
         hidden = torch.einsum("ti,eio->eto", x, self.first).tanh()
-        return (torch.einsum("eti,eio->eto", hidden, self.second) * self.gate(x).T[..., None]).sum(0)
+        return torch.einsum("eti,eio->to", hidden, self.second) * self.gate(x).sum(1, keepdim=True)
 
 
 def test_the_way_round_of_a_stack_is_taken_from_its_use(grams):
@@ -132,6 +132,13 @@ def test_fused_experts_with_few_tokens_each_meet_the_target():
     with pytest.warns(UserWarning, match=r"gate_up_proj\[\d\] \(0 tokens\)"):
         pruning.prune_model(model, [torch.randint(32, (1, 5))], 0.75)
     assert [zeros(matrix) for matrix in each_expert(model)] == [0.75] * 16
+
+
+def test_a_convolution_in_a_mixture_is_no_stack_of_experts():
+    class MoeConv(nn.Conv1d):
+        pass
+
+    assert "stacked" not in param_groups(MoeConv(4, 4, 3))[0]
 
 
 def test_well_fed_experts_get_no_warning():

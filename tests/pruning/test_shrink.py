@@ -148,6 +148,47 @@ def test_outputs_that_would_change_leave_the_model_as_it_was():
     assert (str(model), model.training) == (text, True)
 
 
+class Heads(nn.Module):
+    """One head leaves in an object of its own, one counts only in training, and one runs only then."""
+
+    def __init__(self):
+        super().__init__()
+        self.stem, self.body, self.value = nn.Linear(4, 5), nn.Linear(5, 6), nn.Linear(6, 1)
+        self.mean, self.extra, self.early = nn.Linear(6, 3), nn.Linear(6, 2), nn.Linear(5, 2)
+
+    def forward(self, x):
+        x = self.stem(x)
+        features = self.body(x).relu()
+        policy, extra = torch.distributions.Normal(self.mean(features), 1, False), self.extra(features)
+        return self.value(features), policy, extra + self.early(x) if self.training else None
+
+
+def test_units_that_the_outputs_do_not_show_are_kept():
+    model, x = Heads(), torch.randn(5, 4)
+    kill(model.stem, [0])
+    kill(model.body, [0])
+    _, policy, extra = model(x)
+    with pytest.warns(UserWarning, match=r"stem\.weight: the example never reaches early"):
+        _, new_policy, new_extra = pruning.shrink(model, x)(x)
+    torch.testing.assert_close((new_policy.mean, new_extra), (policy.mean, extra))
+    assert model.body.out_features == 5
+
+
+def test_a_part_of_a_chain_that_takes_no_made_up_input_stays_whole():
+    class Picky(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = nn.Conv1d(2, 4, 3), nn.Linear(20, 4)
+
+        def forward(self, x):
+            return self.second(self.first(x).view(len(x), 20))
+
+    model = nn.Sequential(Picky(), nn.Linear(4, 4), nn.Linear(4, 2))
+    model[1].weight.data[0] = 0
+    shrunk(model, None, torch.randn(3, 2, 7))
+    assert (model[0].first.out_channels, model[1].out_features) == (4, 3)
+
+
 def test_a_layer_that_is_called_twice_loses_its_units_once():
     class Siamese(nn.Sequential):
         def forward(self, x):

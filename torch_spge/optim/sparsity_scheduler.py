@@ -45,6 +45,8 @@ class SparsityScheduler(LRScheduler):
         scope: "global" lets layers compete, though none is emptied. "layer" takes each to the target.
     """
 
+    _has_warned = False
+
     def __init__(
         self,
         optimizer: AdaSPGE,
@@ -64,7 +66,6 @@ class SparsityScheduler(LRScheduler):
         self.end = checks.number("end, a share of total_steps that is not before start,", end, self.start, 1, "[]")
         self.scope = checks.choice("scope", scope, ("global", "layer"))
         self.last_epoch = 0
-        self._has_warned = False
         if not self._groups():
             self._explain_nothing_to_prune()
 

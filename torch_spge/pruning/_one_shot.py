@@ -60,8 +60,7 @@ def prune_model(
     inventory, logger = take_inventory(model, exclude), checked_recorder(logger)
     checked_progress(progress)
     layers = _checked_layers(model, inventory, pattern, exclude)
-    mixtures = {module for mixture in inventory.mixtures for module in (mixture.module, *mixture.experts)}
-    calls = as_calls(model, batches, mixtures)
+    calls = as_calls(model, batches, {mixture.module for mixture in inventory.mixtures}) if layers else []
     if logger is not None:
         logger.describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
     starved: list[str] = []
@@ -84,7 +83,7 @@ def prune_model(
         trace = _traced(model, calls, layers, pattern)
         pruned = visit_layers(model, calls, trace, prune)
         for layer in layers:
-            if layer not in pruned and layer.role is not None:
+            if layer.role is not None and layer not in pruned and not trace.is_read_otherwise(layer):
                 prune(layer, Gram.empty(layer, layer.storage.read().device))
                 pruned.add(layer)
     failed = [
@@ -128,7 +127,7 @@ def _traced(model: nn.Module, calls: list[Call], layers: list[Layer], pattern: s
     """Return the trace, having settled which way round each stack of matrices is. Their shapes only suggest it."""
     trace = Trace(model, calls, layers)
     stacks = [layer for layer in layers if layer.adapter.stacked]
-    if misread := [layer for layer in stacks if layer in trace.readers and layer not in trace.blocks]:
+    if misread := [layer for layer in stacks if trace.is_read_otherwise(layer)]:
         for layer in misread:
             layer.adapter.transposed = not layer.adapter.transposed
         trace = Trace(model, calls, layers)
@@ -158,9 +157,9 @@ def _cause(layer: Layer, trace: Trace) -> str:
     """Return why a layer was not pruned, and the way out."""
     if not layer.storage.is_writable:
         return str(layer.storage.obstacle)
-    if layer in trace.readers and layer not in trace.blocks:
+    if trace.is_read_otherwise(layer):
         return (
-            f"the model reads it directly, in {trace.readers[layer]}, and never multiplies all its inputs at once; "
+            f"the model reads it directly, in {trace.readers[layer]}, where its inputs cannot be seen; "
             "train it sparse with AdaSPGE, or exclude it"
         )
     return "no batch reached it; add batches that do, or exclude it"

@@ -14,7 +14,7 @@ from .._operations import tensors_in
 from .calls import Call
 from .padding import Padding
 
-_DECODER_INPUTS = "decoder_input_ids", "decoder_inputs_embeds", "tgt"
+_TARGET_PREFIXES = "decoder_", "dec_", "tgt", "trg", "target"  # Of the arguments that go to a decoder.
 _IGNORED_LABEL = -100  # What transformers' collators pad labels with.
 
 
@@ -87,13 +87,16 @@ class _Reader:
         return items
 
     def _padding(self, named: dict[str, Any]) -> Padding:
-        targets = [named.get(name) for name in _DECODER_INPUTS]
+        targets = [value for name, value in named.items() if str(name).startswith(_TARGET_PREFIXES)]
+        source = _mask(named, "attention_mask", "src_key_padding_mask", "memory_key_padding_mask")
         target = _mask(named, "decoder_attention_mask", "tgt_key_padding_mask")
         labels = named.get("labels")
-        if self._decodes_labels and isinstance(labels, Tensor) and labels.ndim == 2:
+        if named.get("encoder_hidden_states") is not None:  # A decoder alone.
+            source, target = _mask(named, "encoder_attention_mask"), source
+            targets += [named.get("input_ids"), named.get("inputs_embeds")]
+        elif self._decodes_labels and isinstance(labels, Tensor) and labels.ndim == 2:
             targets.append(labels)
             target = labels != _IGNORED_LABEL if target is None else target
-        source = _mask(named, "attention_mask", "src_key_padding_mask")
         return Padding(source, target, list(tensors_in(targets)), self._sequence_first, self._mixtures)
 
 
@@ -106,12 +109,12 @@ def _unwrapped(model: Any) -> nn.Module:
     return _unwrapped(model.get_base_model()) if hasattr(type(model), "get_base_model") else model
 
 
-def _mask(named: dict[str, Any], of_tokens: str, of_padding: str) -> Tensor | None:
-    """Return where the real tokens are. Transformers' masks mark those, and torch's mark the padding."""
-    for name in (of_tokens, of_padding):
+def _mask(named: dict[str, Any], *names: str) -> Tensor | None:
+    """Return where the first of these masks has real tokens. Transformers' mark those, and torch's the padding."""
+    for name in names:
         mask = named.get(name)
         if isinstance(mask, Tensor) and mask.ndim == 2:
-            return mask != 0 if name == of_tokens else mask == 0
+            return mask == 0 if "padding" in name else mask != 0
     return None
 
 

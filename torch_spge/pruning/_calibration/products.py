@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import Any
 
 import torch
@@ -87,16 +87,15 @@ def _expert(place: int, weight: Tensor) -> Tensor:
 
 
 def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product]:
-    """Two operands and an explicit result. A weight's labels are summed over, shared, or its own."""
+    """A weight's inputs may be any label that is summed over. Its rows are in the operand that shares the label."""
     tensors = operands[0] if len(operands) == 1 and isinstance(operands[0], list | tuple) else operands
-    if not isinstance(equation, str) or "->" not in equation or len(tensors) != 2:
+    if not isinstance(equation, str) or "->" not in equation:
         return
     terms, result = equation.replace(" ", "").split("->")
-    first, second = zip(tensors, terms.split(","), strict=True)
-    for (weight, labels), (x, others) in ((first, second), (second, first)):
-        summed = [label for label in labels if label not in result]
-        if "." not in labels and len(summed) == 1 and summed[0] in others:
-            yield _contraction(padding, weight, labels, x, others, summed[0])
+    for (weight, labels), (x, others) in permutations(zip(tensors, terms.split(","), strict=True), 2):
+        for label in labels if "." not in labels else ():
+            if label in others and label not in result:
+                yield _contraction(padding, weight, labels, x, others, label)
 
 
 def _contraction(padding: Padding, weight: Tensor, labels: str, x: Tensor, others: str, summed: str) -> Product:

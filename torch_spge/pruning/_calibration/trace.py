@@ -48,6 +48,10 @@ class Trace:
         block, *others = self.blocks[layer]
         return None if others or block in self.repeated else block
 
+    def is_read_otherwise(self, layer: Layer) -> bool:
+        """Whether the layer's weight is read, but in no product whose rows can be seen."""
+        return layer in self.readers and layer not in self.blocks
+
     def _follow(self, module: nn.Module, call: Call, layers: list[Layer]) -> None:
         entered: list[nn.Module] = []
         seen: set[Layer | nn.Module] = set()

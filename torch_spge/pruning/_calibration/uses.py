@@ -36,7 +36,7 @@ class Watcher(TorchFunctionMode):
     """While it is entered, it calls `see` before each use of the layers.
 
     Attributes:
-        readers: For each layer, the last operation that read its weight and was no use.
+        readers: For each layer, the last operation that read its weight.
     """
 
     def __init__(self, layers: Iterable[Layer], padding: Padding, see: Callable[[Use], None]) -> None:
@@ -50,14 +50,14 @@ class Watcher(TorchFunctionMode):
         weights = [operand for operand in operation.operands if self._is_watched(operand)]
         if not weights:
             return operation.run()
-        if operation.name in RULES:
-            self.readers |= {self._derived[weight][0]: operation.name for weight in weights}
-            for use in self._uses(operation):
-                self._see(use)
-            return operation.run()
+        is_product = operation.name in RULES
+        for use in self._uses(operation) if is_product else ():
+            self._see(use)
         result = operation.run()
         if operation.reads_values(result):
-            self._follow(operation, weights[0], list(tensors_in(result)))
+            self.readers |= {self._derived[weight][0]: operation.name for weight in weights}
+            if not is_product:
+                self._follow(operation, weights[0], list(tensors_in(result)))
         return result
 
     def _is_watched(self, tensor: Tensor) -> bool:
@@ -86,7 +86,6 @@ class Watcher(TorchFunctionMode):
 
     def _follow(self, operation: Operation, weight: Tensor, results: list[Tensor]) -> None:
         layer, places = self._located(weight)
-        self.readers[layer] = operation.name
         if operation.is_move and weight is operation.args[0]:
             for result, moved in zip(results, operation.moved(places), strict=True):
                 self._derived[result] = layer, moved

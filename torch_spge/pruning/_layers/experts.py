@@ -27,6 +27,8 @@ class FusedExperts(LayerAdapter):
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
         is_mixture = _CLASS_NAMES.search(type(module).__name__) or any(hasattr(module, name) for name in _COUNTS)
+        if hasattr(module, "kernel_size"):  # A convolution's weight has three dimensions too.
+            return []
         return [name for name in _stacks(module) if is_mixture or "expert" in name]
 
     @property
@@ -56,7 +58,7 @@ class JoinedExperts(LayerAdapter):
 def _stacks(module: nn.Module) -> dict[str, tuple[int, ...]]:
     """Return the shape of the matrices in each of the module's parameters that is a stack of them."""
     parameters = module.named_parameters(recurse=False)
-    return {name: param.shape[1:] for name, param in parameters if param.ndim == 3 and min(param.shape[1:]) > 1}
+    return {name: param.shape[1:] for name, param in parameters if param.ndim == 3 and min(param.shape) > 1}
 
 
 def _has_inputs_first(module: Any) -> bool:

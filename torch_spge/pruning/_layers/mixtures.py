@@ -33,7 +33,7 @@ def find_mixtures(model: nn.Module) -> list[Mixture]:
         children = dict(module.named_children())
         named = _named_routers(module)
         experts = [child for name, child in children.items() if _holds_experts(name, child, named)]
-        if _is_fused(module):
+        if _is_fused(module) and len(list(module.parameters())) > 1:  # One projection alone gets tokens once routed.
             experts.append(module)
         if experts:
             mixtures.append(Mixture(module, experts, named or _unnamed_router(module, experts[0])))

@@ -189,7 +189,7 @@ def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
     for prefix, module in model.named_modules():
         if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
             raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")
-        computed = [*getattr(module, "parametrizations", ()), *_computing_hooks(module)]
+        computed = [*_parametrized_names(module), *_computing_hooks(module)]
         storages = [stored(module, name) for name in computed]
         sources |= {id(source) for storage in storages for source in storage.sources}
         storages += [stored(module, name) for name, tensor in _own_weights(module) if id(tensor) not in sources]
@@ -205,6 +205,11 @@ def _own_weights(module: nn.Module) -> Iterator[tuple[str, Any]]:
         yield "qweight", packed
     if type(module).__module__.startswith("torch.ao.nn") and callable(getattr(module, "weight", None)):
         yield "weight", module.weight
+
+
+def _parametrized_names(module: nn.Module) -> list[str]:
+    steps = module._modules.get("parametrizations")
+    return list(steps) if isinstance(steps, nn.ModuleDict) else []
 
 
 def _computing_hooks(module: nn.Module) -> dict[str, Any]:

@@ -93,6 +93,10 @@ class Tracer(TorchFunctionMode):
                 self.reached.add(part)
                 self._units.pin(torch.cat([part.inputs, part.outputs]), obstacle)
 
+    def pin_kept(self) -> None:
+        """Pin the activations that outlive the pass, in an attribute or in an output of an unknown type."""
+        self.pin(list(self._flows.keys()), "the model keeps their activations, or hands them on")
+
     def _flow(self, tensor: Tensor) -> Flow | None:
         flow, count = self._flows.get(tensor, (None, None))
         if flow is not None and count != writes(tensor):  # It was written through another view.

@@ -25,6 +25,10 @@ class Plan:
         self._carriers: dict[Part, int] = {}
         for pinned, _ in units.pins:
             self._keep(pinned)
+        is_input = torch.zeros_like(self._kept)
+        for part in (part for part in parts if part.constants is not None):
+            is_input[self._bundles[part.inputs]] = True
+        self._kept |= ~is_input  # What reaches no layer and no output serves another mode, such as training.
         self._spread()
         for part in parts:
             if not self._stay(part.outputs).any():  # A layer needs one unit.

@@ -16,7 +16,7 @@ from .._operations import inference, tensors_in
 from .flow import Tracer
 from .plan import Changes, Plan
 from .stand_ins import ChainOutputs, run_chain
-from .units import Units, find_parts
+from .units import Part, Units, find_parts
 
 
 def shrink(model: nn.Module, example: Any = None) -> nn.Module:
@@ -72,14 +72,26 @@ def _planned(model: nn.Module, layers: list[Layer], run: Callable[[], Any], trus
     with Tracer(units, parts, trusts_sizes) as tracer:
         outputs = run()
     if isinstance(outputs, ChainOutputs):
-        tracer.pin(outputs.stranded, "the next module takes no made-up input")
+        untried = [list(module.parameters()) for module in outputs.failed]
+        tracer.pin([outputs.stranded, untried], "a module there takes no made-up input")
     tracer.pin(outputs)
-    for part in parts:
-        if part not in tracer.reached:
-            units.pin(torch.cat([part.inputs, part.outputs]), "the example never reaches them")
+    tracer.pin_kept()
+    _pin_around_unreached(units, parts, tracer.reached)
     plan = Plan(units, parts)
     lines = [f"\n  {listed(names)}: {obstacle}" for obstacle, names in plan.obstacles(layers).items()]
     return plan.changes(), f"the dead units of:{''.join(lines)}" if lines else ""
+
+
+def _pin_around_unreached(units: Units, parts: list[Part], reached: set[Part]) -> None:
+    """Pin the parts that the pass left out, and by their width the layers that they may read in another."""
+    own_widths = set()
+    for part in (part for part in parts if part not in reached):
+        obstacle = f"the example never reaches {part.name}"
+        units.pin(torch.cat([part.inputs, part.outputs]), obstacle)
+        if len(part.inputs) not in own_widths:
+            for producer in (other for other in reached if len(other.outputs) == len(part.inputs)):
+                units.pin(producer.outputs, f"{obstacle}, which may read them")
+        own_widths.add(len(part.outputs))
 
 
 def _commit_if_same(changes: Changes, run: Callable[[], Any], expected: list[Tensor]) -> str | None:

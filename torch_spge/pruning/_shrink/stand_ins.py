@@ -1,6 +1,6 @@
 """Running an `nn.Sequential` on made-up inputs, which is enough to show where its units go."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,25 +13,27 @@ _SIDE = 16  # Of a made-up image, unless a kernel needs more.
 
 
 class ChainOutputs(NamedTuple):
-    """What the last module put out, and the activations that the module after them did not take."""
+    """What the last module put out, what the module after them did not take, and the modules that took nothing."""
 
-    final: Tensor | None
-    stranded: list[Tensor]
+    final: Any
+    stranded: list[Any]
+    failed: list[nn.Module]
 
 
 def run_chain(chain: nn.Module) -> ChainOutputs:
     """Run each module on the output of the one before, or else on a made-up input that is the same each time."""
     modules, generator = _flattened(chain), torch.Generator().manual_seed(0)
-    stranded: list[Tensor] = []
-    x: Tensor | None = None
+    stranded: list[Any] = []
+    failed, x = [], None
     for place, module in enumerate(modules):
-        y = None if x is None else _attempt(module, _resized(x, modules[place:]))
+        y = _attempt(modules[place:], x)
         if y is None:
-            stranded += [] if x is None else [x]
-            fresh = _made_up(module, generator)
-            y = None if fresh is None else _attempt(module, _resized(fresh, modules[place:]))
+            stranded.append(x)
+            y = _attempt(modules[place:], _made_up(module, generator))
+        if y is None:
+            failed.append(module)
         x = y
-    return ChainOutputs(x, stranded)
+    return ChainOutputs(x, stranded, failed)
 
 
 def _is_chain(module: nn.Module) -> bool:
@@ -44,13 +46,14 @@ def _flattened(chain: nn.Module) -> list[nn.Module]:
     return [module for child in children for module in (_flattened(child) if _is_chain(child) else [child])]
 
 
-def _attempt(module: nn.Module, x: Tensor) -> Tensor | None:
-    """Return the module's output, if it takes this input and gives one tensor."""
+def _attempt(ahead: list[nn.Module], x: Any) -> Any:
+    """Return the next module's output, or None if it does not take this input."""
+    if not isinstance(x, Tensor):
+        return None
     try:
-        y = module(x)
+        return ahead[0](_resized(x, ahead))
     except (RuntimeError, ValueError, TypeError, IndexError, AssertionError):
         return None
-    return y if isinstance(y, Tensor) else None
 
 
 def _first_layer(modules: list[nn.Module]) -> nn.Module | None:
