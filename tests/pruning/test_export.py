@@ -57,6 +57,14 @@ def test_a_converted_model_changes_its_type_and_device(dtype, device):
     assert version[0].weight.values().data_ptr() != model[0].weight.values().data_ptr()
 
 
+def test_a_converted_model_moves_in_and_out_of_inference_mode():
+    model = sparse_perceptron()
+    with torch.inference_mode():
+        model.half()
+    values = model.to("meta", torch.float64)[0].weight.values()
+    assert (values.device.type, values.dtype) == ("meta", torch.float64)
+
+
 @pytest.mark.parametrize(
     "use",
     [

@@ -59,8 +59,8 @@ def _warn_of_moves(groups: list[Group], homes: dict[str, Group], saved_count: in
             changes.append(f"{listed(moved)} {fate}")
     if saved_count != len(groups):
         changes.append(
-            f"its {saved_count} groups are now {len(groups)}, so make a LambdaLR anew with last_epoch, "
-            "and do not load its state"
+            f"its {saved_count} groups are now {len(groups)}, so an LR scheduler that saved a value for each, such as "
+            "LambdaLR, must be made anew with last_epoch"
         )
     if changes:
         warnings.warn(

@@ -153,7 +153,7 @@ class SparseLinear(nn.Linear):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # PyTorch's own way gives a compressed parameter the new dtype or device, and leaves its values behind.
-        weight, self._parameters["weight"] = SparseWeight.of(self.weight).converted(fn), None
+        weight, self._parameters["weight"] = SparseWeight.of(self.weight, fn), None
         try:
             return super()._apply(fn, recurse)
         finally:

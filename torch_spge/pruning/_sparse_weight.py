@@ -19,23 +19,17 @@ class SparseWeight(nn.Parameter):
     """A CSR tensor. An operation that has no sparse kernel, or would pass sparsity on, gets a dense copy of it."""
 
     @classmethod
-    def of(cls, weight: Tensor) -> "SparseWeight":
-        """Return a dense or compressed matrix with indices of four bytes."""
+    def of(cls, weight: Tensor, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> "SparseWeight":
+        """Return a dense or compressed matrix with indices of four bytes, and its values as `convert` gives them."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
-            rows = weight.detach().contiguous().to_sparse_csr() if weight.layout == torch.strided else weight.data
-            return cls._from_parts(rows.crow_indices().int(), rows.col_indices().int(), rows.values(), rows.shape)
-
-    @classmethod
-    def _from_parts(cls, starts: Tensor, columns: Tensor, values: Tensor, shape: torch.Size) -> "SparseWeight":
-        rows = torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device, check_invariants=False)
+            with torch.inference_mode(weight.is_inference()):  # In the other mode its parts cannot be read.
+                rows = weight.detach().contiguous().to_sparse_csr() if weight.layout == torch.strided else weight.data
+                starts, columns, values = rows.crow_indices(), rows.col_indices(), rows.values()
+            values = convert(values)
+            parts = starts.to(values.device, torch.int32), columns.to(values.device, torch.int32), values
+            rows = torch.sparse_csr_tensor(*parts, weight.shape, device=values.device, check_invariants=False)
         return cls(rows, requires_grad=False)
-
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> "SparseWeight":
-        """Return the weight with the device and dtype that `convert` gives a dense tensor."""
-        values = convert(self.values())
-        starts, columns = self.crow_indices().to(values.device), self.col_indices().to(values.device)
-        return self._from_parts(starts, columns, values, self.shape)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
         return self.clone()  # PyTorch cannot deep-copy a compressed tensor.
