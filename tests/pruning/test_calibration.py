@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,7 +13,7 @@ from torch import nn
 from torch.nn import functional
 
 from tests.pruning.models import decoder, gram_of, inputs_of, perceptron, zeros
-from torch_spge import pruning
+from torch_spge import param_groups, pruning
 from torch_spge.pruning._calibration.windows import Kernel
 
 
@@ -110,6 +111,7 @@ def test_a_compiled_model_that_has_run(in_place):
         compiled(x)
         pruning.prune_model(compiled, [(x, torch.zeros(40))], 0.5)
         torch.testing.assert_close(compiled(x), plain(x))
+    assert param_groups(compiled, exclude=["0"])[0]["params"] == [model[2].weight]
 
 
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN])
@@ -196,6 +198,22 @@ def test_torchs_transformer_with_as_many_tokens_as_sequences(grams):
     torch.testing.assert_close(keys, gram_of(memory[real["src"].T]))
 
 
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_square_batch_of_unknown_layout_gives_no_padding(turned, grams):
+    class Tagger(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.unused, self.head = nn.GRU(4, 4), nn.Linear(4, 2)
+
+        def forward(self, x, attention_mask):
+            return self.head(x.transpose(0, 1) if turned else x)
+
+    mask = torch.arange(4) < torch.tensor([[4], [1], [4], [3]])
+    x = torch.randn(4, 4, 4).masked_fill(~mask[..., None], torch.inf)
+    pruning.prune_model(Tagger(), [{"x": x, "attention_mask": mask}], 0.5, exclude=["unused"])
+    torch.testing.assert_close(grams["head.weight"][1][0], gram_of(x[mask & mask.T]))
+
+
 @pytest.mark.parametrize("targets", [torch.arange(64).view(4, 16) % 5, torch.tensor([0, 1, 1, 0]), torch.eye(4)])
 def test_targets_are_left_out_with_a_warning(targets):
     ids = torch.randint(32, (4, 16))
@@ -218,12 +236,24 @@ def test_a_tuple_that_may_hold_targets_gets_a_warning_and_a_true_mask_none():
 
 
 class Block(nn.Module):
+    context = 0
+
     def __init__(self):
         super().__init__()
         self.layer = nn.Linear(8, 8)
 
-    def forward(self, x, extra=0):
-        return (self.layer(x) + extra).tanh()
+    def forward(self, x, extra=0, notes=None):
+        if notes is not None:
+            x, notes.last = x + notes.last, x.sin()
+        return (self.layer(x + self.context) + extra).tanh()
+
+
+class Earlier(list):
+    """The activations so far, and an object for the blocks to write to."""
+
+    def __init__(self, activations):
+        super().__init__(activations)
+        self.notes = SimpleNamespace(last=0)
 
 
 class Deep(nn.Module):
@@ -233,7 +263,7 @@ class Deep(nn.Module):
         self.extras, self.wiring = nn.Embedding(depth, 8), wiring
 
     def forward(self, x):
-        earlier = [x]
+        earlier = Earlier([x])
         for place, (block, side) in enumerate(zip(self.blocks, self.sides, strict=True)):
             earlier.append(self.wiring(block, side, earlier, self.extras.weight[place]))
         return earlier[-1]
@@ -251,7 +281,20 @@ def through_a_view(block, side, earlier, extra):
     return side(x)
 
 
+def with_notes_changed_between(block, side, earlier, extra):
+    x = block(earlier[-1], notes=earlier.notes)
+    earlier.notes.last = x.cos()
+    return side(x, notes=earlier.notes)
+
+
+def through_attributes(block, side, earlier, extra):
+    block.context = earlier[0]
+    side.context = block(earlier[-1])
+    return side(earlier[-1])
+
+
 LINEAR = {
+    "a shared object": lambda block, side, past, extra: side(block(past[-1], 0, past.notes), 0, past.notes),
     "an extra input": lambda block, side, earlier, extra: side(block(earlier[-1], extra * 2), extra),
     "an extra input from a layer": lambda block, side, earlier, extra: block(earlier[-1], side(earlier[0])),
     "sums between": lambda block, side, earlier, extra: earlier[-1] + side(block(earlier[-1]) * extra),
@@ -261,6 +304,8 @@ LINEAR = {
 COSTLY = {
     "a decision": lambda block, side, earlier, extra: side(y := block(earlier[-1]), float(y.mean())),
     "a mask": lambda block, side, earlier, extra: side((y := block(earlier[-1])) * (y > 0)),
+    "a shared object that changes between": with_notes_changed_between,
+    "attributes": through_attributes,
     "a write through a view": through_a_view,
 }
 
@@ -275,6 +320,17 @@ def test_any_wiring_gives_each_layer_the_pruned_models_inputs(wiring, grams):
         passes = [inputs_of(copy.deepcopy(model), names, part) for part in x.split(15)]
     for name in names:
         torch.testing.assert_close(grams[f"{name}.weight"][1][0], sum(gram_of(seen[name]) for seen in passes))
+
+
+def test_blocks_that_reuse_earlier_keys_and_values(grams):
+    sharing = {"num_hidden_layers": 4, "num_kv_shared_layers": 2, "layer_types": ["full_attention"] * 4}
+    model = decoder(
+        "gemma4_text", vocab_size_per_layer_input=32, hidden_size_per_layer_input=8, global_head_dim=8, **sharing
+    )
+    ids, name = torch.randint(32, (2, 12)), "layers.3.mlp.up_proj"
+    pruning.prune_model(model, ids.split(1), 0.5)
+    expected = gram_of(inputs_of(model, [name], ids)[name])
+    torch.testing.assert_close(grams[f"{name}.weight"][1][0], expected, atol=1e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("wiring", LINEAR)

@@ -45,7 +45,7 @@ def test_fused_experts_take_the_pattern_and_routers_stay_dense(kind, how):
     experts = list(each_expert(model))
     assert len(experts) >= 8
     assert all(((matrix != 0).reshape(-1, 4).sum(1) == 2).all() for matrix in experts)
-    routers = [name for name, reason in pruning.report(model).skipped.items() if "routes" in reason]
+    routers = [name for name, reason in pruning.report(model).skipped.items() if "router" in reason]
     assert routers == [name for name, p in model.named_parameters() if p.shape == (4, 16) and "bias" not in name]
     assert zeros(*map(model.get_parameter, routers)) == 0
 
@@ -139,6 +139,19 @@ def test_a_convolution_in_a_mixture_is_no_stack_of_experts():
         pass
 
     assert "stacked" not in param_groups(MoeConv(4, 4, 3))[0]
+
+
+def test_padding_stays_out_where_the_model_itself_is_the_mixture():
+    class Root(Listed):
+        def forward(self, x, attention_mask):
+            return super().forward(x.flatten(0, 1))
+
+    model, x, mask = Root(), torch.randn(4, 30, 8), torch.arange(30) < torch.tensor([[30], [9], [20], [25]])
+    first, second = (
+        pruning.prune_model(copy.deepcopy(model), [{"x": tokens, "attention_mask": mask}], 0.5).state_dict()
+        for tokens in (x, x.masked_fill(~mask[..., None], 9))
+    )
+    torch.testing.assert_close(first, second)
 
 
 def test_well_fed_experts_get_no_warning():

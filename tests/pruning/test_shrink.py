@@ -45,11 +45,12 @@ def test_tied_units_go_only_if_dead_on_every_branch(device):
 
 
 @pytest.mark.parametrize("reader", [nn.Conv2d(6, 2, 3, padding=1), nn.ConvTranspose2d(6, 2, 3, 2)])
-def test_one_constant_channel_stays_for_all_under_zero_padding(reader):
+@pytest.mark.parametrize("example", [None, torch.ones(2, 3, 5, 5)], ids=["alone", "with an example"])
+def test_one_constant_channel_stays_for_all_under_zero_padding(reader, example):
     model = nn.Sequential(nn.Conv2d(3, 6, 3), nn.Sigmoid(), copy.deepcopy(reader))
     model[0].weight.data[:4] = 0
     with pytest.warns(UserWarning, match=r"0\.weight: .*zero-padded"):
-        shrunk(model, torch.randn(2, 3, 5, 5), torch.randn(2, 3, 9, 8))
+        shrunk(model, example, torch.randn(2, 3, 9, 8))
     assert model[0].out_channels == 3
 
 
@@ -137,6 +138,20 @@ def test_a_size_that_is_written_out_keeps_its_layer_alone():
     with pytest.warns(UserWarning, match=r"first\.weight: they go through view"):
         model = shrunk(Fixed(lambda x: x.view(-1, 6)), torch.randn(6, 4), torch.randn(3, 4))
     assert (model.first.out_features, model.second.out_features) == (6, 5)
+
+
+@pytest.mark.parametrize("between", [lambda x: nn.functional.pad(x, (0, 0, 0, -x.shape[1] % 4)), lambda x: x.sum(1)])
+def test_constants_that_depend_on_the_size_stay_with_a_warning(between):
+    model = Fixed(between)
+    model.first.bias.data[0] = 1
+    with pytest.warns(UserWarning, match=r"first\.weight: their constants"):
+        shrunk(model, torch.randn(2, 4, 4), torch.randn(2, 7, 4))
+    assert (model.first.out_features, model.second.out_features) == (6, 5)
+
+
+def test_an_example_that_shows_nothing_is_refused():
+    with pytest.raises(ValueError, match="no finite value"):
+        pruning.shrink(Fixed(torch.relu), torch.full((2, 4), torch.nan))
 
 
 def test_outputs_that_would_change_leave_the_model_as_it_was():

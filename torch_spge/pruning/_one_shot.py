@@ -125,7 +125,14 @@ def _checked_layers(model: nn.Module, inventory: Inventory, pattern: str | None,
 
 def _traced(model: nn.Module, calls: list[Call], layers: list[Layer], pattern: str | None) -> Trace:
     """Return the trace, having settled which way round each stack of matrices is. Their shapes only suggest it."""
-    trace = Trace(model, calls, layers)
+    try:
+        trace = Trace(model, calls, layers)
+    except (RuntimeError, TypeError) as error:
+        error.add_note(
+            "prune_model changed nothing. Check that the model runs on a batch: a tuple's items go to it in order, so "
+            "leave targets out, or pass a dict"
+        )
+        raise
     stacks = [layer for layer in layers if layer.adapter.stacked]
     if misread := [layer for layer in stacks if trace.is_read_otherwise(layer)]:
         for layer in misread:

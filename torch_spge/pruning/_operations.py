@@ -1,10 +1,10 @@
 """Running a model so that a `TorchFunctionMode` sees each of its operations, and making sense of them."""
 
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, is_dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -54,6 +54,8 @@ class Operation:
 
     @property
     def operands(self) -> list[Tensor]:
+        if self.name == "deepcopy":  # Its other argument is full of half-built objects.
+            return [self.args[0]]
         return list(tensors_in((self.args, self.kwargs)))
 
     @property
@@ -88,16 +90,33 @@ class Operation:
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
-    """Yield the tensors in nested sequences, mappings and records."""
+    """Yield the tensors in nested lists, tuples and mappings."""
     if isinstance(value, Tensor):
         yield value
-    elif isinstance(value, Mapping):
-        yield from tensors_in(list(value.values()))
-    elif isinstance(value, list | tuple):
-        for item in value:
+    elif isinstance(value, list | tuple | Mapping):
+        for item in value.values() if isinstance(value, Mapping) else value:
             yield from tensors_in(item)
-    elif isinstance(value, SimpleNamespace) or is_dataclass(value):
-        yield from tensors_in(getattr(value, "__dict__", ()))
+
+
+def contents(value: Any) -> Iterator[Any]:
+    """Yield all that a value holds, also in the attributes of its objects. Modules and functions stay closed."""
+    waiting, opened = [value], set()
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, Tensor) or callable(item):
+            yield item
+        elif id(item) not in opened:
+            parts = item if isinstance(item, Mapping | list | tuple | set | deque) else getattr(item, "__dict__", None)
+            if parts is None:
+                yield item
+            else:
+                opened.add(id(item))
+                waiting += parts.values() if isinstance(parts, Mapping) else parts
+
+
+def tensors_within(value: Any) -> list[Tensor]:
+    """Return the tensors among a value's contents."""
+    return [item for item in contents(value) if isinstance(item, Tensor)]
 
 
 def writes(value: Any) -> int | None:

@@ -44,7 +44,7 @@ class _Reader:
         self._device = next((param.device for param in model.parameters() if not param.is_meta), torch.device("cpu"))
         self._mixtures = mixtures
         modules = list(model.modules())
-        self._sequence_first = any(isinstance(m, nn.MultiheadAttention) and not m.batch_first for m in modules)
+        self._has_sequence_first = any(getattr(module, "batch_first", True) is False for module in modules)
         self._decodes_labels = any(getattr(getattr(m, "config", None), "is_encoder_decoder", False) for m in modules)
 
     def as_call(self, batch: Any) -> Call:
@@ -97,7 +97,10 @@ class _Reader:
         elif self._decodes_labels and isinstance(labels, Tensor) and labels.ndim == 2:
             targets.append(labels)
             target = labels != _IGNORED_LABEL if target is None else target
-        return Padding(source, target, list(tensors_in(targets)), self._sequence_first, self._mixtures)
+        # Torch's transformers keep one layout throughout. Other models may turn their activations round.
+        is_uniform = not self._has_sequence_first or any(str(name).endswith("key_padding_mask") for name in named)
+        sequence_first = self._has_sequence_first if is_uniform else None
+        return Padding(source, target, list(tensors_in(targets)), sequence_first, self._mixtures)
 
 
 def _unwrapped(model: Any) -> nn.Module:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -30,9 +30,16 @@ class Call:
 
     def run(self, callee: Callable[..., Any]) -> Any:
         """Make the call on copies, since the callee may write to its arguments. A stopped pass returns None."""
+        return self.copy().run_in_place(callee)
+
+    def copy(self) -> "Call":
         # One copy of each, since attention asks whether its query is its key.
-        copies = {id(leaf): copied(leaf, self.padding) for leaf in self.leaves}
-        args, kwargs = pytree.tree_unflatten([copies[id(leaf)] for leaf in self.leaves], self.structure)
+        distinct = {id(leaf): leaf for leaf in self.leaves}
+        copies = {key: copied(leaf, self.padding) for key, leaf in distinct.items()}
+        return replace(self, leaves=[copies[id(leaf)] for leaf in self.leaves])
+
+    def run_in_place(self, callee: Callable[..., Any]) -> Any:
+        args, kwargs = pytree.tree_unflatten(self.leaves, self.structure)
         with suppress(Stop), self.padding.following(callee):
             return callee(*args, **kwargs)
         return None

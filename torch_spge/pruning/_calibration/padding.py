@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree as pytree
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._operations import Operation, tensors_in
@@ -21,7 +22,7 @@ class Padding:
         source: The (batch, tokens) mask of the model's inputs.
         target: That of the decoder's inputs.
         targets: The decoder's inputs.
-        sequence_first: Whether the model's activations are (tokens, batch, features).
+        sequence_first: Whether the model's activations are (tokens, batch, features), or None if some may be.
         mixtures: The modules that pass tokens on to experts.
     """
 
@@ -30,7 +31,7 @@ class Padding:
         source: Tensor | None,
         target: Tensor | None,
         targets: list[Tensor],
-        sequence_first: bool,
+        sequence_first: bool | None,
         mixtures: Collection[nn.Module],
     ) -> None:
         self._source, self._target = (None if mask is None or mask.all() else mask for mask in (source, target))
@@ -41,7 +42,10 @@ class Padding:
 
     def tokens(self, values: Tensor, origin: Tensor, sequence_first: bool | None = None) -> Tensor:
         """Return (..., features) values as rows, without the padding on the side of `origin`."""
-        real = self._real(values, origin, self._sequence_first if sequence_first is None else sequence_first)
+        sequence_first = self._sequence_first if sequence_first is None else sequence_first
+        real = self._real(values, origin, sequence_first)
+        if sequence_first is None and real is not None and real.shape == real.shape[::-1] and real.ndim == 2:
+            real = real & real.T  # A square fits either way round, and these tokens are real in both.
         return values.reshape(-1, values.shape[-1]) if real is None else values[real]
 
     def inherit(self, tensor: Any, origin: Any) -> None:
@@ -57,17 +61,19 @@ class Padding:
                 stack.enter_context(_Sides(self))
             if self._is_padded and self._mixtures and isinstance(callee, nn.Module):
                 for module in filter(self._mixtures.__contains__, callee.modules()):
-                    stack.enter_context(module.register_forward_pre_hook(self._blank))
+                    stack.enter_context(module.register_forward_pre_hook(self._blank, with_kwargs=True))
             yield
 
-    def _blank(self, _: nn.Module, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    def _blank(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Make the padding zero, which adds nothing to a Gram. Once tokens are routed, no mask fits them."""
-        if not (args and isinstance(args[0], Tensor) and args[0].is_floating_point()):
-            return args
-        real = self._real(args[0], args[0], self._sequence_first)
-        return args if real is None else (args[0].masked_fill(~real[..., None], 0), *args[1:])
+        x = next((tensor for tensor in tensors_in((args, kwargs)) if tensor.is_floating_point()), None)
+        real = None if x is None else self._real(x, x, self._sequence_first)
+        if x is None or real is None:
+            return None
+        blanked = x.masked_fill(~real[..., None], 0)
+        return pytree.tree_map(lambda leaf: blanked if leaf is x else leaf, (args, kwargs))
 
-    def _real(self, values: Tensor, origin: Tensor, sequence_first: bool) -> Tensor | None:
+    def _real(self, values: Tensor, origin: Tensor, sequence_first: bool | None) -> Tensor | None:
         """Return the mask in the shape of the values' leading axes, if it fits them."""
         mask = self._target if origin in self._targets else self._source
         if mask is None:

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 
 from torch import Tensor, nn
 
+from ..._core.wrappers import bare_name
 from . import skipping
 from .adapter import LayerAdapter, adapter_for
 from .mixtures import CONTAINERS, Mixture, find_mixtures
@@ -113,6 +114,7 @@ def _roles(mixtures: list[Mixture]) -> dict[int, Hashable]:
 def _excluded(model: nn.Module, matrices: list[tuple[str, Storage]], patterns: list[str]) -> set[int]:
     params: dict[str, Tensor] = dict(model.named_parameters(remove_duplicate=False))
     params |= {name: storage.parameter for name, storage in matrices}
+    params = {bare_name(name): param for name, param in params.items()} | params
     excluded = set()
     for pattern in patterns:
         if not isinstance(pattern, str):

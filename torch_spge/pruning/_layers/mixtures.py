@@ -9,7 +9,7 @@ from .adapter import adapter_for
 
 CONTAINERS = nn.ModuleList, nn.ModuleDict
 
-_ROUTER = re.compile(r"router|gating|gate$|^gate_(?!(up_)?proj)", re.IGNORECASE)
+_ROUTER = re.compile(r"router|switch|gating|gate$|^gate_(?!(up_)?proj)", re.IGNORECASE)
 
 
 @dataclass
@@ -60,7 +60,7 @@ def _named_routers(module: nn.Module) -> list[Tensor]:
 
 
 def _unnamed_router(module: nn.Module, experts: nn.Module) -> list[Tensor]:
-    """Return the parameters of the first linear layer that has an output for each expert."""
+    """Return the parameters of the linear layers that have an output for each expert."""
     count = len(experts) if isinstance(experts, CONTAINERS) else len(next(experts.parameters(), ()))
     linear = (child for child in module.children() if isinstance(child, nn.Linear) and child.out_features == count)
-    return list(next(linear, nn.Identity()).parameters())
+    return [param for child in linear for param in child.parameters()]

@@ -10,7 +10,7 @@ from .storage import Storage
 
 EMBEDDING = "it is an embedding, or tied to one"
 TABLE = "it is a table of positions or tokens"
-ROUTER = "it routes tokens to experts"
+ROUTER = "it is taken for a router of experts"
 EXCLUDED = "exclude names it"
 ADAPTER = "it is a LoRA or like adapter, whose merge fills zeros in; merge first, or call apply_masks after"
 STILL_DENSE = "it is still dense, as when it is excluded, frozen, or reached by no batch"

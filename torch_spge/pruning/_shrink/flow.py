@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._operations import Operation, tensors_in, writes
+from .._operations import Operation, tensors_in, tensors_within, writes
 from .units import Part, Units
 
 _POINTWISE = {
@@ -86,7 +86,7 @@ class Tracer(TorchFunctionMode):
 
     def pin(self, value: Any, obstacle: str | None = None) -> None:
         """Pin the units of some activations, and those of the parts that own any parameters among them."""
-        for tensor in tensors_in(value):
+        for tensor in tensors_within(value):
             if tensor in self._flows:
                 self._units.pin(self._flows.pop(tensor)[0].units, obstacle)
             elif part := self._owners.get(id(tensor)):
@@ -262,7 +262,7 @@ def _pads_with_zeros(operation: Operation) -> bool:
     """Whether a constant input gives an output that differs from place to place."""
     name = operation.name
     if name == "pad":
-        return operation.argument(2, "mode", "constant") == "constant" and any(operation.argument(1, "pad"))
+        return operation.argument(2, "mode", "constant") == "constant"  # Its widths may be zero for this size alone.
     if not name.startswith(("conv", "avg_pool")):
         return False
     padding = operation.argument(4 if name.startswith("conv") else 3, "padding", 0)

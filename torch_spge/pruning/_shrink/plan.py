@@ -10,10 +10,12 @@ from .._layers.find import Layer
 from .units import Part, Units
 
 Changes = dict[tuple[nn.Module, str], Any]  # New values of modules' attributes.
+Obstacles = dict[str, list[str]]  # What keeps dead rows in a model, each with the layers that it keeps them in.
 
 _OUTPUT_SIZES = "out_features", "out_channels", "nf", "num_features", "num_parameters"
 _INPUT_SIZES = "in_features", "in_channels", "nx"
-_PADDED = "a zero-padded convolution reads their constants, so one must stay; train with pattern='rows'"
+CARRIER = "one stays, to carry the constants of all into a zero-padded convolution"
+_UNSTEADY = "their constants are padded, masked or summed before they are read; zero their biases and norms too"
 
 
 class Plan:
@@ -44,11 +46,17 @@ class Plan:
                 changes |= {(part.module, name): new for name, new in self._resized(part, outputs, inputs).items()}
         return changes
 
-    def obstacles(self, layers: list[Layer]) -> dict[str, list[str]]:
-        """Return what keeps dead rows in the model, each with the layers that it keeps them in."""
+    def obstacles(self, layers: list[Layer]) -> Obstacles:
+        """Return why dead rows stay, unless they are outputs or are tied to live ones."""
         parts = {part.module: part for part in self._parts}
-        carriers = [(part.inputs[place, None], _PADDED) for part, place in self._carriers.items()]
-        pins = [(self._bundles[units], obstacle) for units, obstacle in (*self._units.pins, *carriers) if obstacle]
+        carriers = [(part.inputs[place, None], CARRIER) for part, place in self._carriers.items()]
+        pins = [(self._bundles[units], obstacle) for units, obstacle in (*self._units.pins, *carriers)]
+        live = [
+            self._bundles[part.outputs[part.weight().flatten(1).any(1).cpu()]] for part in self._parts if part.adapter
+        ]
+        is_unexplained = self._kept.clone()
+        for bundles in (*live, *(bundles for bundles, _ in pins)):
+            is_unexplained[bundles] = False
         found = defaultdict(list)
         for layer in layers:
             dead = ~layer.adapter.live_rows(layer.storage.read().to_dense() != 0).cpu()
@@ -56,7 +64,9 @@ class Plan:
                 continue
             if part := parts.get(layer.adapter.module):
                 bundles = self._bundles[part.outputs[dead]]
-                obstacle = next((obstacle for pinned, obstacle in pins if torch.isin(bundles, pinned).any()), None)
+                obstacle = next((why for pinned, why in pins if why and torch.isin(bundles, pinned).any()), None)
+                if not obstacle and is_unexplained[bundles].any() and self._stay(part.outputs).sum() > 1:
+                    obstacle = _UNSTEADY
             else:
                 obstacle = layer.storage.obstacle or "the layer is tied, grouped, or of a kind that cannot be resized"
             if obstacle:

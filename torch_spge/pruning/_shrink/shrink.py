@@ -12,9 +12,9 @@ from ..._core import sharding
 from ..._core.wording import listed
 from .._calibration.batches import as_calls
 from .._layers.find import Layer, take_inventory
-from .._operations import inference, tensors_in
+from .._operations import inference, tensors_within
 from .flow import Tracer
-from .plan import Changes, Plan
+from .plan import CARRIER, Changes, Obstacles, Plan
 from .stand_ins import ChainOutputs, run_chain
 from .units import Part, Units, find_parts
 
@@ -46,13 +46,13 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
             raise ValueError(f"shrink cannot resize {name}, which is sharded or offloaded; load the model whole")
     run = partial(run_chain, model) if example is None else partial(as_calls(model, [example])[0].run, model)
     with inference(model):
-        expected = list(tensors_in(run()))
-        if not expected and example is not None:
-            raise ValueError("shrink found no tensor among the model's outputs; return tensors, or a tuple or dict")
+        expected = tensors_within(run())
+        if example is not None and not any(output.isfinite().any() for output in expected):
+            raise ValueError("shrink found no finite value in the outputs on example; pass a batch of typical inputs")
         for trusts_sizes in (True, False):
             changes, obstacles = _planned(model, layers, run, trusts_sizes)
-            if obstacles and example is None:
-                raise ValueError(f"shrink cannot drop {obstacles}\nExclude these in training, or pass an example")
+            if example is None and obstacles and (obstacles.keys() != {CARRIER} or not changes):
+                raise ValueError(f"shrink cannot drop {_told(obstacles)}\nPass an example to drop any others")
             if (failure := _commit_if_same(changes, run, expected)) is None:
                 break
         else:
@@ -61,12 +61,14 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
                 "code, so shrink a part of it, or use to_sparse"
             )
     if obstacles:
-        warnings.warn(f"shrink keeps {obstacles}", stacklevel=2)
+        warnings.warn(f"shrink keeps {_told(obstacles)}", stacklevel=2)
     return model
 
 
-def _planned(model: nn.Module, layers: list[Layer], run: Callable[[], Any], trusts_sizes: bool) -> tuple[Changes, str]:
-    """Return the changes, and words on the dead units that stay, if any do."""
+def _planned(
+    model: nn.Module, layers: list[Layer], run: Callable[[], Any], trusts_sizes: bool
+) -> tuple[Changes, Obstacles]:
+    """Return the changes, and what keeps dead units in the model."""
     units = Units()
     parts = find_parts(model, layers, units)
     with Tracer(units, parts, trusts_sizes) as tracer:
@@ -78,8 +80,11 @@ def _planned(model: nn.Module, layers: list[Layer], run: Callable[[], Any], trus
     tracer.pin_kept()
     _pin_around_unreached(units, parts, tracer.reached)
     plan = Plan(units, parts)
-    lines = [f"\n  {listed(names)}: {obstacle}" for obstacle, names in plan.obstacles(layers).items()]
-    return plan.changes(), f"the dead units of:{''.join(lines)}" if lines else ""
+    return plan.changes(), plan.obstacles(layers)
+
+
+def _told(obstacles: Obstacles) -> str:
+    return "dead units of:" + "".join(f"\n  {listed(names)}: {obstacle}" for obstacle, names in obstacles.items())
 
 
 def _pin_around_unreached(units: Units, parts: list[Part], reached: set[Part]) -> None:
@@ -101,7 +106,7 @@ def _commit_if_same(changes: Changes, run: Callable[[], Any], expected: list[Ten
     before, is_same = {key: getattr(*key) for key in changes}, False
     try:
         _set(changes)
-        outputs = list(tensors_in(run()))
+        outputs = tensors_within(run())
         is_same = len(outputs) == len(expected) and all(map(_is_close, outputs, expected))
     except Exception as error:
         return f"it fails on the example ({error})"
