@@ -169,3 +169,15 @@ def test_calls_of_each_expert_do_not_grow_with_their_number():
         return max(map(calls.count, model.experts))
 
     assert most_calls(4) == most_calls(16)
+
+
+def test_experts_without_tokens_cost_no_pass_from_the_start():
+    def passes(depth):
+        model, calls = nn.Sequential(*(Listed() for _ in range(depth))), []
+        for mixture in model:
+            mixture.chooser.bias.data[2] = -100
+        model.register_forward_pre_hook(lambda *_: calls.append(1))
+        pruning.prune_model(model, [torch.randn(50, 8)], 0.5)
+        return len(calls)
+
+    assert passes(2) == passes(5)

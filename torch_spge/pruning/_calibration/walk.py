@@ -30,8 +30,9 @@ def visit_layers(module: nn.Module, calls: list[Call], trace: Trace, visit: Visi
             others = [layer for layer in todo if trace.owner(layer) not in owned]
             for block, inner_calls in replay(module, calls, trace.all_blocks, set(owned), others):
                 tried.add(block)
-                visited |= visit_layers(block, inner_calls, Trace(block, inner_calls[:1], owned[block]), visit)
-            todo = [layer for layer in todo if layer not in visited]
+                inner = Trace(block, inner_calls[:1], owned[block])
+                visited |= visit_layers(block, inner_calls, inner, visit)
+                todo = [layer for layer in todo if layer not in inner.blocks]  # Those that got no rows there too.
         else:
             peers = _peers(todo, trace)
             stop_early = trace.repeated.isdisjoint(peers) and all(layer.role is None for layer in peers)

@@ -57,8 +57,8 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
                 break
         else:
             raise ValueError(
-                f"shrink left the model as it was, since without its dead units {failure}; a size may be fixed in its "
-                "code, so shrink a part of it, or use to_sparse"
+                f"shrink left the model as it was, since without its dead units {failure}; its code may fix a size or "
+                "draw random numbers, so shrink a part of it, or use to_sparse"
             )
     if obstacles:
         warnings.warn(f"shrink keeps {_told(obstacles)}", stacklevel=2)
