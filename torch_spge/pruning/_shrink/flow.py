@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._operations import Operation, tensors_in, tensors_within, writes
+from .axes import from_end, input_and_axis, line_along, only_line, pads_with_zeros
 from .units import Part, Units
 
 _POINTWISE = {
@@ -44,7 +45,7 @@ class Flow:
         """Return each constant unit's value in the activation, and NaN for the others."""
         if not tensor.numel():
             return torch.full_like(self.constant, torch.nan, dtype=torch.float64)
-        return _line(tensor, self.axis).to("cpu").double().where(self.constant, torch.nan)
+        return line_along(tensor, self.axis).to("cpu").double().where(self.constant, torch.nan)
 
 
 class Tracer(TorchFunctionMode):
@@ -117,13 +118,14 @@ class Tracer(TorchFunctionMode):
             if seen.first is None:
                 return [] if name.endswith("_as") or name == "to" else None
             return self._moved(seen.first, seen) if operation.is_move else [seen.first]
-        if seen.first is None or any(operand.numel() > 1 for operand in operation.operands[1:]):
+        are_fixed = (isinstance(other, nn.Parameter) and other.numel() == 1 for other in operation.operands[1:])
+        if seen.first is None or not all(are_fixed):
             return None
         return [seen.first] if name in _POINTWISE else _across_places(seen.first, seen)
 
     def _through_part(self, part: Part, seen: "_Seen") -> list[Flow] | None:
         operation = seen.operation
-        x, axis = _input_and_axis(operation)
+        x, axis = input_and_axis(operation)
         given = {id(tensor) for tensor in operation.operands if tensor is not x}
         if x is None or given != {id(tensor) for tensor in part.tensors().values()}:
             return None
@@ -136,7 +138,7 @@ class Tracer(TorchFunctionMode):
             self.pin(x, f"{part.name} reads them along another axis")
             self._units.pin(part.inputs)
             constants = torch.full_like(part.inputs, torch.nan, dtype=torch.float64)
-        is_padded = _pads_with_zeros(operation)
+        is_padded = pads_with_zeros(operation)
         steady = constants == 0 if is_padded else ~constants.isnan()
         if part.adapter is None:
             if operation.name.startswith("conv"):
@@ -169,7 +171,7 @@ class Tracer(TorchFunctionMode):
     def _joined(self, seen: "_Seen") -> list[Flow] | None:
         """A concatenation along the units' axis."""
         operation = seen.operation
-        axis = _from_end(operation.argument(1, "dim", operation.kwargs.get("axis", 0)), seen.outputs[0])
+        axis = from_end(operation.argument(1, "dim", operation.kwargs.get("axis", 0)), seen.outputs[0])
         if any(flow.axis != axis for flow in seen.flows.values()):
             return None
         flows = []
@@ -191,7 +193,7 @@ class Tracer(TorchFunctionMode):
         ):
             return None
         places = torch.arange(count, dtype=torch.int32, device=x.device).view(-1, *[1] * (-1 - flow.axis))
-        lines = [_only_line(moved) for moved in operation.moved(places.expand(x.shape))]
+        lines = [only_line(moved) for moved in operation.moved(places.expand(x.shape))]
         found = [line for line in lines if line is not None]
         if len(found) < len(lines) or len({len(line) for _, line in found}) != 1:
             return None
@@ -233,58 +235,12 @@ def _across_places(flow: Flow, seen: _Seen) -> list[Flow] | None:
     elif name == "pad":
         axes = [-1 - place // 2 for place, pad in enumerate(operation.argument(1, "pad")) if pad]
     elif name in ("mean", "sum", "amax") and (dims := operation.argument(1, "dim")) is not None:
-        axes = [_from_end(dim, x) for dim in ([dims] if isinstance(dims, int) else dims)]
+        axes = [from_end(dim, x) for dim in ([dims] if isinstance(dims, int) else dims)]
     else:
         return None
     if flow.axis in axes or (name == "pad" and operation.argument(3, "value")) or not output.ndim:
         return None
     if output.ndim < x.ndim:
         flow = replace(flow, axis=flow.axis + sum(axis > flow.axis for axis in axes))
-    depends_on_size = name == "sum" or _pads_with_zeros(operation)
+    depends_on_size = name == "sum" or pads_with_zeros(operation)
     return [replace(flow, constant=seen.values[id(x)] == 0) if depends_on_size else flow]
-
-
-def _input_and_axis(operation: Operation) -> tuple[Tensor | None, int]:
-    """Return the activation in a call of a layer or a norm, and the axis on which that expects the units."""
-    name, operands = operation.name, operation.operands
-    if name == "linear":
-        return operands[0], -1
-    if name == "addmm":
-        return operands[1], -1
-    if convolution := re.fullmatch(r"conv(?:_transpose)?(\d)d", name):
-        return operands[0], -1 - int(convolution[1])
-    if name in ("batch_norm", "instance_norm", "prelu"):
-        return operands[0], 1 - operands[0].ndim
-    return None, 0
-
-
-def _pads_with_zeros(operation: Operation) -> bool:
-    """Whether a constant input gives an output that differs from place to place."""
-    name = operation.name
-    if name == "pad":
-        return operation.argument(2, "mode", "constant") == "constant"  # Its widths may be zero for this size alone.
-    if not name.startswith(("conv", "avg_pool")):
-        return False
-    padding = operation.argument(4 if name.startswith("conv") else 3, "padding", 0)
-    if isinstance(padding, str):
-        return padding == "same" and operation.operands[1].shape[2:].numel() > 1
-    is_uneven = "transpose" in name or (name.startswith("avg") and bool(operation.argument(6, "divisor_override")))
-    return is_uneven or any([padding] if isinstance(padding, int) else padding)
-
-
-def _from_end(axis: int, tensor: Tensor) -> int:
-    return axis - tensor.ndim if axis >= 0 else axis
-
-
-def _line(tensor: Tensor, axis: int) -> Tensor:
-    """Return the entries along an axis, at the start of all the others."""
-    return tensor.movedim(axis, -1)[(0,) * (tensor.ndim - 1)]
-
-
-def _only_line(places: Tensor) -> tuple[int, Tensor] | None:
-    """Return the one axis along which the places vary, and their line along it, if there is just one."""
-    for axis in range(-places.ndim, 0) if places.numel() else ():
-        line = _line(places, axis)
-        if (line != line[0]).any():
-            return (axis, line.long().cpu()) if (places.movedim(axis, -1) == line).all() else None
-    return None

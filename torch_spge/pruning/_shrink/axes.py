@@ -1,0 +1,53 @@
+"""What an operation does along a tensor's axes, which are counted from the end."""
+
+import re
+
+from torch import Tensor
+
+from .._operations import Operation
+
+
+def input_and_axis(operation: Operation) -> tuple[Tensor | None, int]:
+    """Return the activation in a call of a layer or a norm, and the axis on which that expects the units."""
+    name, operands = operation.name, operation.operands
+    if name == "linear":
+        return operands[0], -1
+    if name == "addmm":
+        return operands[1], -1
+    if convolution := re.fullmatch(r"conv(?:_transpose)?(\d)d", name):
+        return operands[0], -1 - int(convolution[1])
+    if name in ("batch_norm", "instance_norm", "prelu"):
+        return operands[0], 1 - operands[0].ndim
+    return None, 0
+
+
+def pads_with_zeros(operation: Operation) -> bool:
+    """Whether a constant input gives an output that differs from place to place."""
+    name = operation.name
+    if name == "pad":
+        return operation.argument(2, "mode", "constant") == "constant"  # Its widths may be zero for this size alone.
+    if not name.startswith(("conv", "avg_pool")):
+        return False
+    padding = operation.argument(4 if name.startswith("conv") else 3, "padding", 0)
+    if isinstance(padding, str):
+        return padding == "same" and operation.operands[1].shape[2:].numel() > 1
+    is_uneven = "transpose" in name or (name.startswith("avg") and bool(operation.argument(6, "divisor_override")))
+    return is_uneven or any([padding] if isinstance(padding, int) else padding)
+
+
+def from_end(axis: int, tensor: Tensor) -> int:
+    return axis - tensor.ndim if axis >= 0 else axis
+
+
+def line_along(tensor: Tensor, axis: int) -> Tensor:
+    """Return the entries along an axis, at the start of all the others."""
+    return tensor.movedim(axis, -1)[(0,) * (tensor.ndim - 1)]
+
+
+def only_line(places: Tensor) -> tuple[int, Tensor] | None:
+    """Return the one axis along which the places vary, and their line along it, if there is just one."""
+    for axis in range(-places.ndim, 0) if places.numel() else ():
+        line = line_along(places, axis)
+        if (line != line[0]).any():
+            return (axis, line.long().cpu()) if (places.movedim(axis, -1) == line).all() else None
+    return None
