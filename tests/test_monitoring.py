@@ -75,3 +75,10 @@ def test_logging_never_ends_a_run(tmp_path):
         with pytest.warns(UserWarning, match="run goes on"):
             logger.log(rig.optimizer)
     assert series(events(tmp_path), "sparsity/0.weight") == [0]
+
+
+def test_fused_experts_are_pictured_one_below_the_other(tmp_path):
+    with TensorBoardLogger(tmp_path) as logger:
+        logger.record({}, {"experts": torch.ones(4, 6, 16), "kernel": torch.ones(4, 6, 3)})
+    pictures = [events(tmp_path).Images(f"masks/{name}")[0] for name in ("experts", "kernel")]
+    assert [(picture.height, picture.width) for picture in pictures] == [(24, 16), (4, 18)]

@@ -182,5 +182,7 @@ def _turnover(weights: dict[str, Tensor], before: dict[str, Tensor], masks: dict
 
 def _picture(weight: Tensor) -> Tensor:
     """Return a grey image, white where the weights are nonzero."""
+    if weight.ndim == 3 and len(weight) < weight.shape[2]:  # Fused experts, one below the other, and not a kernel.
+        weight = weight.flatten(0, 1)
     mask = (weight != 0).flatten(1).float().cpu()[None]
     return functional.adaptive_avg_pool2d(mask, (min(mask.shape[1], _PICTURE_SIDE), min(mask.shape[2], _PICTURE_SIDE)))
