@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.optim.rig import Rig
 from tests.pruning.models import perceptron, train, zeros
-from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
+from torch_spge import SPGE, AdaSPGE, SparsityScheduler, param_groups, pruning
 
 
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN])
@@ -100,3 +100,20 @@ def test_a_run_by_rows_resumes_exactly():
     rig = Rig("AdaSPGE", model=normed(), pattern="rows").train(5)
     resumed = Rig("AdaSPGE", model=normed()).load(copy.deepcopy(rig.state()))
     assert torch.equal(resumed.train(5).weights(), rig.train(5).weights())
+
+
+def test_spge_loads_state_from_other_groups_by_name():
+    def run(model, exclude):
+        optimizer = SPGE(param_groups(model, exclude), 0.1, lam=1e-3, v=0.1)
+        optimizer.step(lambda: model(torch.ones(2, 8)).sum().backward())
+        return optimizer
+
+    model = perceptron()
+    old, new = run(model, ["0"]), run(model, [])
+    with pytest.warns(UserWarning, match=r"0\.weight are pruned from now on") as said:
+        new.load_state_dict(old.state_dict())
+    assert said[0].filename == __file__
+    for param in model.parameters():
+        torch.testing.assert_close(new.state[param], old.state[param])
+    with pytest.raises(ValueError, match="no AdaSPGE saved it"):
+        AdaSPGE(param_groups(model)).load_state_dict(old.state_dict())

@@ -10,6 +10,7 @@ from torch import Tensor
 from ._batch import wide
 from ._format import FORMAT, check_format
 from ._groups import Group
+from ._regroup import regrouped
 
 _NEAR_MISS = 0.8  # difflib's ratio: "lamda" and "beta" reach it, while "name" and "initial_lr" do not.
 _MISNOMERS = {"lambda": "lam", "lamda": "lam", "lambd": "lam", "lambda_": "lam", "lmbda": "lam", "box": "bounds"}
@@ -35,11 +36,16 @@ class CheckedOptimizer(torch.optim.Optimizer):
             if param.is_complex():
                 raise ValueError(f"params must be real, got {param.dtype}; optimise torch.view_as_real of it instead")
         self._check_group(group)
+        if group.get("pattern") != "rows":  # Format 1 has no such key, so only the groups that need it keep it.
+            group.pop("followers", None)
         self.param_groups.append(group)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a copy of `state_dict`, keeping float32 state in float32 beside half-precision parameters."""
-        state_dict = copy.deepcopy(state_dict)
+        """Load a copy of `state_dict`, keeping float32 state in float32 beside half-precision parameters.
+
+        If it has the same parameters in other groups, they are matched by name.
+        """
+        state_dict = regrouped(copy.deepcopy(state_dict), self.param_groups)
         # torch adds "differentiable" to the defaults when it loads.
         keys = [*self._initial, *(key for key in self.defaults if key != "differentiable")]
         saved_tensors = {}

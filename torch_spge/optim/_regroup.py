@@ -17,7 +17,8 @@ _OF_MEMBERS = "layer_names", "param_names", "transposed", "stacked", "last", "fo
 def regrouped(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     """Return the state in these groups, if it holds the same parameters in others. Otherwise return it as it is."""
     saved = state_dict["param_groups"]
-    if not all("layer_names" in group and "sparse" in group for group in (*saved, *groups)):
+    are_named = all("layer_names" in group and "sparse" in group for group in (*saved, *groups))
+    if not are_named or ("cap" in saved[0]) != ("cap" in groups[0]):  # The other optimizer's state is refused later.
         return state_dict
     old, new = list(map(_names, saved)), list(map(_names, groups))
     homes = {name: group for group, names in zip(saved, old, strict=True) for name in names}
@@ -41,7 +42,7 @@ def _migrated(group: Group, saved: list[Group], homes: dict[str, Group]) -> Grou
     result = {key: value for key, value in options.items() if key not in _OF_MEMBERS}
     result |= {key: group[key] for key in _OF_MEMBERS if key in group}
     result["params"] = [homes[name]["params"][_names(homes[name]).index(name)] for name in names]
-    if isinstance(result["threshold"], list):
+    if isinstance(result.get("threshold"), list):
         result["threshold"] = [_own_threshold(homes[name], name) for name in names]
     return result
 
@@ -64,5 +65,5 @@ def _warn_of_moves(groups: list[Group], homes: dict[str, Group], saved_count: in
         )
     if changes:
         warnings.warn(
-            f"state_dict was saved with other groups, and is loaded by name: {'; '.join(changes)}", stacklevel=3
+            f"state_dict was saved with other groups, and is loaded by name: {'; '.join(changes)}", stacklevel=4
         )

@@ -21,7 +21,6 @@ from ._latents import (
     read_latents,
     write_latents,
 )
-from ._regroup import regrouped
 
 __all__ = ["AdaSPGE"]
 
@@ -98,10 +97,6 @@ class AdaSPGE(CheckedOptimizer):
                     self._update(group, batch)
         return value
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a copy of `state_dict`. If it has the same parameters in other groups, they are matched by name."""
-        super().load_state_dict(regrouped(state_dict, self.param_groups))
-
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the thresholds as plain numbers."""
         state = super().state_dict()
@@ -152,8 +147,6 @@ class AdaSPGE(CheckedOptimizer):
         group.update(_check_options(group))
         group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
         check_pattern(group, len(self.param_groups))
-        if group["pattern"] != "rows":  # Format 1 has no such key, so only the groups that need it keep it.
-            group.pop("followers", None)
         check_bounds(group, hold_zero=is_pruned(group))
 
 
