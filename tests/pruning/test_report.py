@@ -50,6 +50,11 @@ def test_one_warning_for_a_real_share_unless_it_is_excluded(call):
         call(Odd(20), exclude=["core"])
 
 
+def test_every_skipped_matrix_is_printed_however_many_there_are():
+    lines = str(pruning.report(nn.ModuleList(nn.Embedding(2, 2) for _ in range(30)))).splitlines()
+    assert [line.partition(":")[0] for line in lines[3:]] == [f"skipped {place}.weight" for place in range(30)]
+
+
 def test_a_layer_that_stays_dense_among_sparse_ones_is_listed():
     model = perceptron()
     assert pruning.report(model).skipped == {}

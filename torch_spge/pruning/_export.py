@@ -1,6 +1,5 @@
 """Looking at a sparse model, and storing its weights as sparse tensors."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -8,7 +7,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core.wording import listed
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE
 from ._masks import nonzeros_of
@@ -29,10 +27,8 @@ class Report:
 
     layers: dict[str, tuple[torch.Size, int]]
     skipped: dict[str, str] = field(default_factory=dict)
-    _others: tuple[int, int] = (
-        0,
-        0,
-    )  # The weights and nonzeros of the matrices that are neither layers nor embeddings.
+    # The numbers of weights and of nonzeros in the matrices that are neither layers nor embeddings.
+    _others: tuple[int, int] = (0, 0)
 
     @property
     def sparsity(self) -> float:
@@ -52,10 +48,7 @@ class Report:
         rows.append(["overall", "", *_counts(*self._totals(*self._others))])
         name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([name.ljust(name_width), *map(str.rjust, rest, widths)]) for name, *rest in rows]
-        names = defaultdict(list)
-        for name, reason in self.skipped.items():
-            names[reason].append(name)
-        return "\n".join(lines + [f"skipped {listed(alike)}: {reason}" for reason, alike in names.items()])
+        return "\n".join(lines + [f"skipped {name}: {reason}" for name, reason in self.skipped.items()])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"skipped": {}} | state)  # Format 1 has only the layers.
