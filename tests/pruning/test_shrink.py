@@ -204,6 +204,13 @@ def test_a_part_of_a_chain_that_takes_no_made_up_input_stays_whole():
     assert (model[0].first.out_channels, model[1].out_features) == (4, 3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_norm_without_tensors_holds_no_other_layers_units():
+    model = nn.Sequential(nn.Conv2d(3, 8, 1), nn.InstanceNorm2d(8), nn.Conv2d(8, 8, 1), nn.ReLU(), nn.Conv2d(8, 2, 1))
+    model[2].weight.data[:4] = 0
+    assert shrunk(model, torch.randn(2, 3, 5, 5), torch.randn(2, 3, 7, 6))[2].out_channels == 4
+
+
 def test_a_layer_that_is_called_twice_loses_its_units_once():
     class Siamese(nn.Sequential):
         def forward(self, x):

@@ -86,7 +86,7 @@ def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part
             shape = adapters[module].weight.shape
             outputs, inputs = shape[1::-1] if adapters[module].transposed else shape[:2]
             parts.append(Part(name, module, units.new(outputs), units.new(inputs), adapters[module]))
-    return parts
+    return [part for part in parts if part.tensors()]  # A call is known by its tensors, and a norm may have none.
 
 
 def _is_resizable(layer: Layer) -> bool:
