@@ -16,6 +16,11 @@ def trainable(group: Group) -> list[Tensor]:
     return [param for param in group["params"] if param.requires_grad and param.numel()]
 
 
+def has_joined(param: Tensor, optimizer: torch.optim.Optimizer) -> bool:
+    """Whether the parameter trains, or has. One that has been frozen from the start is not on the schedule yet."""
+    return param.requires_grad or param in optimizer.state
+
+
 def with_gradient(group: Group) -> list[Tensor]:
     """Return the group's parameters that a step moves."""
     return [param for param in trainable(group) if param.grad is not None]

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._core.wrappers import unwrap
-from ._groups import Group, named
+from ._groups import Group, has_joined, named
 from ._latents import is_pruned
 from .mu_scheduler import MuScheduler
 
@@ -48,9 +48,9 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
         scalars["loss"] = scheduler.state_dict()["value"]
 
     weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
-    # A layer that has been frozen from the start is not on the schedule yet.
-    scheduled = {name: p for name, p in weights.items() if p.numel() and (p.requires_grad or p in optimizer.state)}
-    return Snapshot(settings, scalars, scheduled or {name: p for name, p in weights.items() if p.numel()})
+    weights = {name: param for name, param in weights.items() if param.numel()}
+    joined = {name: param for name, param in weights.items() if has_joined(param, optimizer)}
+    return Snapshot(settings, scalars, joined or weights)
 
 
 def _is_sparse(group: Group) -> bool:

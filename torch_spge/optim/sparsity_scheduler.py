@@ -15,7 +15,7 @@ from .._core.wrappers import unwrap
 from .._thresholds.patterns import Blocks, as_share, require_share
 from ._followers import ungated
 from ._format import FORMAT, check_format
-from ._groups import Group, named, trainable
+from ._groups import Group, has_joined, named, trainable
 from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
 from ._threshold import Weight, threshold_
 from .ada_spge import AdaSPGE
@@ -157,7 +157,7 @@ class SparsityScheduler(LRScheduler):
 
     def _refuse_nan(self, steps: int) -> None:
         for name, param in self._pruned():
-            if (param.requires_grad or param in self.optimizer.state) and _may_look(param, steps):
+            if has_joined(param, self.optimizer) and _may_look(param, steps):
                 total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
                 if math.isnan(total):
                     raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")

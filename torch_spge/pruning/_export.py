@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE
-from ._masks import nonzeros_of
+from ._layers.storage import nonzeros_of
 from ._sparse_weight import SparseWeight
 
 _CHANCE = 0.01  # A weight with a smaller share of zeros has them by chance, as in half precision.
@@ -117,9 +117,8 @@ def to_sparse(model: nn.Module) -> nn.Module:
     replacements = []
     for layer in take_inventory(model).layers:
         adapter = layer.adapter
-        is_alone = len(layer.adapters) == 1 and adapter.module not in skipped
-        is_plain = adapter.is_plain_product and not layer.storage.obstacle and layer.weight.layout == torch.strided
-        if is_alone and is_plain and _is_smaller_compressed(layer.weight.detach()):
+        is_plain = layer.is_replaceable and adapter.is_plain_product and adapter.module not in skipped
+        if is_plain and _is_smaller_compressed(layer.weight.detach()):
             replacements.append((adapter.module, SparseWeight.of(adapter.matrices()[0])))
     for module, weight in replacements:
         module.__class__ = SparseLinear

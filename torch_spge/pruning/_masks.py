@@ -13,7 +13,7 @@ from .._core import sharding
 from .._core.wrappers import bare_name, unwrap
 from ._layers.find import take_inventory
 from ._layers.followers import find_followers
-from ._layers.storage import Storage, named_matrices
+from ._layers.storage import Storage, named_matrices, nonzeros_of
 
 _PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # What peft puts into a weight's name, until a merge.
 
@@ -21,14 +21,6 @@ _PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # What peft puts into 
 def masks(model: nn.Module) -> dict[str, Tensor]:
     """Return a mask, true at the nonzeros, for each layer's weight, by its name."""
     return {layer.name: nonzeros_of(layer.name, layer.storage) for layer in take_inventory(model).layers}
-
-
-def nonzeros_of(name: str, storage: Storage) -> Tensor:
-    """Return the mask of one matrix, whole."""
-    weight = storage.read()
-    if weight.is_meta:
-        raise ValueError(f"{name} is on the meta device, so it has no values; load the model's weights")
-    return sharding.whole(weight).to_dense() != 0
 
 
 def apply_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> nn.Module:
@@ -45,11 +37,9 @@ def apply_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> nn.Module:
         >>> apply_masks(nn.Linear(2, 1), {"weight": torch.tensor([[True, False]])}).weight.count_nonzero()
         tensor(1)
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model first")
+    storages = dict(named_matrices(model))
     if not isinstance(masks, Mapping):
         raise TypeError(f"masks must map names to masks, got {type(masks).__name__}; pass pruning.masks(sparse_model)")
-    storages = dict(named_matrices(model))
     storages = {_plain_name(name): storage for name, storage in storages.items()} | storages
     targets = [(_masked_storage(name, mask, storages), mask) for name, mask in masks.items()]
     for storage, mask in targets:

@@ -20,6 +20,7 @@ from ._calibration.walk import visit_layers
 from ._layer_solver import check_request, sample_ridge, solve_layer, steadied
 from ._layers.find import Inventory, Layer, take_inventory
 from ._layers.skipping import DELIBERATE, Skipped, warn_of_skipped
+from ._layers.storage import values_of
 from ._operations import inference
 
 
@@ -112,9 +113,7 @@ def _checked_layers(model: nn.Module, inventory: Inventory, pattern: str | None,
             raise ValueError(f"{layer.name} is offloaded to disk; load the model without 'disk' in its device_map")
         if not storage.is_writable:
             continue
-        weight = storage.read()
-        if weight.is_meta:
-            raise ValueError(f"{layer.name} is on the meta device, so it has no values; load the model's weights")
+        weight = values_of(layer.name, storage)
         if sharding.is_sharded(weight) or weight.layout != torch.strided or not weight.isfinite().all():
             raise ValueError(f"{layer.name} is sharded, stored sparse or not finite; prune an ordinary, finite model")
         if not layer.adapter.stacked:

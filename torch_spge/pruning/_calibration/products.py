@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._layers.adapter import arranged
 from .padding import Padding
 from .recurrence import Recurrence
 from .windows import Kernel
@@ -127,12 +128,8 @@ def _convolution(
     dilation: Any = 1,
     groups: int = 1,
 ) -> Iterator[Product]:
-    def arrange(places: Tensor) -> Tensor:
-        return places.unflatten(0, (groups, -1)).movedim(2, -1).flatten(2)
-
-    yield Product(
-        weight, arrange, partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).rows, input), input
-    )
+    rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).rows, input)
+    yield Product(weight, lambda places: arranged(places, groups, transposed=False).flatten(2), rows, input)
 
 
 def _transposed_convolution(
@@ -147,11 +144,8 @@ def _transposed_convolution(
     groups: int = 1,
     dilation: Any = 1,
 ) -> Iterator[Product]:
-    def arrange(places: Tensor) -> Tensor:
-        return places.unflatten(0, (groups, -1)).movedim(1, -1).flatten(2)
-
-    kernel = Kernel(weight.shape[2:], stride, padding, dilation, groups)
-    yield Product(weight, arrange, partial(kernel.transposed_rows, input, output_padding), input)
+    rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).transposed_rows, input, output_padding)
+    yield Product(weight, lambda places: arranged(places, groups, transposed=True).flatten(2), rows, input)
 
 
 def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]:

@@ -86,14 +86,18 @@ class LayerAdapter(ABC):
         as_pattern(pattern, self.transposed, self.stacked).check(label, weight.shape)
 
     def _arranged(self, weight: Tensor) -> Tensor:
-        """Return a view of the weight as (matrices, out, *kernel, in)."""
-        stack = weight if self.stacked else weight.unflatten(0, (self.count, -1))
-        return (stack.transpose(1, 2) if self.transposed else stack).movedim(2, -1)
+        return arranged(weight, self.count, self.transposed, self.stacked)
 
-    def _as_stored(self, arranged: Tensor) -> Tensor:
+    def _as_stored(self, matrices: Tensor) -> Tensor:
         """Undo `_arranged`."""
-        stack = arranged.movedim(-1, 2)
+        stack = matrices.movedim(-1, 2)
         return (stack.transpose(1, 2) if self.transposed else stack).reshape(self.weight.shape)
+
+
+def arranged(weight: Tensor, count: int, transposed: bool, stacked: bool = False) -> Tensor:
+    """Return a view of a weight as (matrices, out, *kernel, in)."""
+    stack = weight if stacked else weight.unflatten(0, (count, -1))
+    return (stack.transpose(1, 2) if transposed else stack).movedim(2, -1)
 
 
 A = TypeVar("A", bound=type[LayerAdapter])

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
+import torch
 from torch import Tensor, nn
 
 from ..._core.wrappers import bare_name
@@ -45,6 +46,11 @@ class Layer:
     def weight(self) -> Tensor:
         return self.adapter.weight
 
+    @property
+    def is_replaceable(self) -> bool:
+        """Whether it is one module's own dense parameter, so that an export may put another in its place."""
+        return len(self.adapters) == 1 and not self.storage.obstacle and self.weight.layout == torch.strided
+
 
 @dataclass
 class Inventory:
@@ -57,8 +63,6 @@ class Inventory:
 
 def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inventory:
     """Divide a model's matrices into layers and the rest."""
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model, not its parameters")
     matrices, mixtures = list(named_matrices(model)), find_mixtures(model)
     # Of several reasons to leave a matrix alone, the later counts.
     reasons = {id(router): skipping.ROUTER for mixture in mixtures for router in mixture.routers}

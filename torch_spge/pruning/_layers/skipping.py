@@ -2,10 +2,9 @@
 
 import re
 import warnings
-from collections import defaultdict
 from dataclasses import dataclass
 
-from ..._core.wording import listed
+from ..._core.wording import by_reason
 from .storage import Storage
 
 EMBEDDING = "it is an embedding, or tied to one"
@@ -53,10 +52,6 @@ def warn_of_skipped(caller: str, pruned: int, left: list[Skipped], failed: list[
     total = pruned + size(failed) + size([matrix for matrix in left if matrix.reason != EMBEDDING])
     unwanted = [matrix for matrix in left if matrix.reason not in DELIBERATE]
     told = failed + unwanted if size(unwanted) > _REAL_SHARE * total else failed
-    if not told:
-        return
-    names = defaultdict(list)
-    for matrix in told:
-        names[matrix.reason].append(matrix.name)
-    lines = [f"\n  {listed(alike)}: {reason}" for reason, alike in names.items()]
-    warnings.warn(f"{caller} leaves {size(told) / total:.1%} of the weights dense:{''.join(lines)}", stacklevel=3)
+    if told:
+        lines = by_reason({matrix.name: matrix.reason for matrix in told})
+        warnings.warn(f"{caller} leaves {size(told) / total:.1%} of the weights dense:{lines}", stacklevel=3)

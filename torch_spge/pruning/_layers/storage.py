@@ -10,6 +10,7 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from ..._core import sharding
 from ..._core.modes import evaluating
 
 
@@ -183,8 +184,23 @@ def stored(module: nn.Module, name: str) -> Storage:
     return Storage(module, name)
 
 
+def values_of(name: str, storage: Storage) -> Tensor:
+    """Return the weight of this name, or refuse one that has no values."""
+    weight = storage.read()
+    if weight.is_meta:
+        raise ValueError(f"{name} is on the meta device, so it has no values; load the model's weights")
+    return weight
+
+
+def nonzeros_of(name: str, storage: Storage) -> Tensor:
+    """Return the mask of one matrix, whole."""
+    return sharding.whole(values_of(name, storage)).to_dense() != 0
+
+
 def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
     """Yield each weight of two or more dimensions under its full name. A tied one comes once for each module."""
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model, not its parameters")
     sources: set[int] = set()  # What computed weights are made from.
     for prefix, module in model.named_modules():
         if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):

@@ -1,16 +1,16 @@
 """Which units go, and the smaller tensors that take the place of the modules' own."""
 
-from collections import defaultdict
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._layers.find import Layer
+from .._layers.storage import nonzeros_of
 from .units import Part, Units
 
 Changes = dict[tuple[nn.Module, str], Any]  # New values of modules' attributes.
-Obstacles = dict[str, list[str]]  # What keeps dead rows in a model, each with the layers that it keeps them in.
+Obstacles = dict[str, str]  # What keeps a layer's dead rows in the model, by the layer's name.
 
 _OUTPUT_SIZES = "out_features", "out_channels", "nf", "num_features", "num_parameters"
 _INPUT_SIZES = "in_features", "in_channels", "nx"
@@ -57,9 +57,9 @@ class Plan:
         is_unexplained = self._kept.clone()
         for bundles in (*live, *(bundles for bundles, _ in pins)):
             is_unexplained[bundles] = False
-        found = defaultdict(list)
+        found = {}
         for layer in layers:
-            dead = ~layer.adapter.live_rows(layer.storage.read().to_dense() != 0).cpu()
+            dead = ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage)).cpu()
             if not dead.any():
                 continue
             if part := parts.get(layer.adapter.module):
@@ -70,7 +70,7 @@ class Plan:
             else:
                 obstacle = layer.storage.obstacle or "the layer is tied, grouped, or of a kind that cannot be resized"
             if obstacle:
-                found[obstacle].append(layer.name)
+                found[layer.name] = obstacle
         return found
 
     def _stay(self, units: Tensor) -> Tensor:

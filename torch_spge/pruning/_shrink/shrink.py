@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core import sharding
-from ..._core.wording import listed
+from ..._core.wording import by_reason
 from .._calibration.batches import as_calls
 from .._layers.find import Layer, take_inventory
 from .._operations import inference, tensors_within
@@ -51,8 +51,10 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
             raise ValueError("shrink found no finite value in the outputs on example; pass a batch of typical inputs")
         for trusts_sizes in (True, False):
             changes, obstacles = _planned(model, layers, run, trusts_sizes)
-            if example is None and obstacles and (obstacles.keys() != {CARRIER} or not changes):
-                raise ValueError(f"shrink cannot drop {_told(obstacles)}\nPass an example to drop any others")
+            if example is None and obstacles and (set(obstacles.values()) != {CARRIER} or not changes):
+                raise ValueError(
+                    f"shrink cannot drop dead units of:{by_reason(obstacles)}\nPass an example to drop any others"
+                )
             if (failure := _commit_if_same(changes, run, expected)) is None:
                 break
         else:
@@ -61,7 +63,7 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
                 "draw random numbers, so shrink a part of it, or use to_sparse"
             )
     if obstacles:
-        warnings.warn(f"shrink keeps {_told(obstacles)}", stacklevel=2)
+        warnings.warn(f"shrink keeps dead units of:{by_reason(obstacles)}", stacklevel=2)
     return model
 
 
@@ -81,10 +83,6 @@ def _planned(
     _pin_around_unreached(units, parts, tracer.reached)
     plan = Plan(units, parts)
     return plan.changes(), plan.obstacles(layers)
-
-
-def _told(obstacles: Obstacles) -> str:
-    return "dead units of:" + "".join(f"\n  {listed(names)}: {obstacle}" for obstacle, names in obstacles.items())
 
 
 def _pin_around_unreached(units: Units, parts: list[Part], reached: set[Part]) -> None:

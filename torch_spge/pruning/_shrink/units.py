@@ -91,8 +91,7 @@ def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part
 
 def _is_resizable(layer: Layer) -> bool:
     is_known = isinstance(layer.adapter.module, (nn.Linear, *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS))
-    is_plain = len(layer.adapters) == 1 and not layer.storage.obstacle and layer.weight.layout == torch.strided
-    return is_plain and (is_known or layer.adapter.is_plain_product)
+    return layer.is_replaceable and (is_known or layer.adapter.is_plain_product)
 
 
 def _own_units(module: nn.Module, is_layer: bool) -> int | None:
