@@ -5,13 +5,25 @@ parameters by their places in the groups. So where the groups differ, the state 
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._core.wording import listed
 from .._core.wrappers import bare_name
 from ._groups import Group
 
 _OF_MEMBERS = "layer_names", "param_names", "transposed", "stacked", "last", "followers"  # All else is an option.
+
+
+class _Home(NamedTuple):
+    """Where a parameter was saved."""
+
+    group: Group
+    place: int
+
+    @property
+    def threshold(self) -> float:
+        threshold = self.group["threshold"] if self.group["sparse"] else 0.0
+        return threshold[self.place] if isinstance(threshold, list) else threshold
 
 
 def regrouped(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
@@ -21,7 +33,7 @@ def regrouped(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]
     if not are_named or ("cap" in saved[0]) != ("cap" in groups[0]):  # The other optimizer's state is refused later.
         return state_dict
     old, new = list(map(_names, saved)), list(map(_names, groups))
-    homes = {name: group for group, names in zip(saved, old, strict=True) for name in names}
+    homes = {name: _Home(group, place) for group in saved for place, name in enumerate(_names(group))}
     if old == new or sorted(name for names in new for name in names) != sorted(homes):
         return state_dict
     migrated = [_migrated(group, saved, homes) for group in groups]
@@ -33,30 +45,25 @@ def _names(group: Group) -> list[str]:
     return [bare_name(name) for name in group["layer_names"]]
 
 
-def _migrated(group: Group, saved: list[Group], homes: dict[str, Group]) -> Group:
+def _migrated(group: Group, saved: list[Group], homes: dict[str, _Home]) -> Group:
     """Return a group as it would have been saved, with the options of the saved group that is most like it."""
-    names = _names(group)
-    alike = [other for other in (*(homes[name] for name in names), *saved) if other["sparse"] == group["sparse"]]
+    members = [homes[name] for name in _names(group)]
+    alike = [other for other in (*(home.group for home in members), *saved) if other["sparse"] == group["sparse"]]
     # With no saved group of its kind, it goes on at the learning rate that its first parameter had.
-    options = alike[0] if alike else group | {"lr": homes[names[0]]["lr"]}
+    options = alike[0] if alike else group | {"lr": members[0].group["lr"]}
     result = {key: value for key, value in options.items() if key not in _OF_MEMBERS}
     result |= {key: group[key] for key in _OF_MEMBERS if key in group}
-    result["params"] = [homes[name]["params"][_names(homes[name]).index(name)] for name in names]
+    result["params"] = [home.group["params"][home.place] for home in members]
     if isinstance(result.get("threshold"), list):
-        result["threshold"] = [_own_threshold(homes[name], name) for name in names]
+        result["threshold"] = [home.threshold for home in members]
     return result
 
 
-def _own_threshold(group: Group, name: str) -> float:
-    threshold = group["threshold"] if group["sparse"] else 0.0
-    return threshold[_names(group).index(name)] if isinstance(threshold, list) else threshold
-
-
-def _warn_of_moves(groups: list[Group], homes: dict[str, Group], saved_count: int) -> None:
+def _warn_of_moves(groups: list[Group], homes: dict[str, _Home], saved_count: int) -> None:
     changes = []
     for sparse, fate in ((True, "are pruned from now on, once they train"), (False, "are no longer pruned")):
         names = [name for group in groups if group["sparse"] == sparse for name in _names(group)]
-        if moved := [name for name in names if homes[name]["sparse"] != sparse]:
+        if moved := [name for name in names if homes[name].group["sparse"] != sparse]:
             changes.append(f"{listed(moved)} {fate}")
     if saved_count != len(groups):
         changes.append(

@@ -135,11 +135,12 @@ class SparseLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if torch.compiler.is_exporting():
             raise RuntimeError("torch.export cannot trace a layer that to_sparse has compressed; export it before that")
+        weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
         # The CPU's sparse product has no half precision.
-        dtype = torch.promote_types(self.weight.dtype, torch.float32) if input.is_cpu else self.weight.dtype
+        dtype = torch.promote_types(weight.dtype, torch.float32) if input.is_cpu else weight.dtype
         with torch.autocast(input.device.type, enabled=False):
             columns = input.reshape(-1, self.in_features).T.to(dtype).contiguous()
-            output = (self.weight.data.to(dtype) @ columns).T.to(input.dtype).contiguous()
+            output = (weight.to(dtype) @ columns).T.to(input.dtype).contiguous()
         output = output.view(*input.shape[:-1], self.out_features)
         return output if self.bias is None else output + self.bias
 

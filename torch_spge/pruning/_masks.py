@@ -145,7 +145,7 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
         for source in layer.storage.sources:
             if isinstance(source, nn.Parameter) and source.layout == torch.strided:
                 zeros[source] = source.detach() == 0
-        for follower in followers:
+        if followers:
             is_dead = ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage))
-            zeros[follower] = (follower.detach() == 0) & sharding.spread(is_dead, follower)
+            zeros |= {param: (param.detach() == 0) & sharding.spread(is_dead, param) for param in followers}
     return ZeroKeeper(optimizer, {param: mask for param, mask in zeros.items() if mask.any()})

@@ -20,7 +20,10 @@ _MOVES = {
 }
 _WRITES = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}  # Beside those like `add_`.
 # Those that read a tensor's values without returning a tensor.
-_READS = {"item", "tolist", "numpy", "array", "bool", "int", "float", "index", "equal", "allclose", "is_nonzero"}
+_READS = {
+    *("item", "tolist", "numpy", "array", "bool", "int", "float", "index"),
+    *("equal", "allclose", "is_nonzero", "setitem"),
+}
 
 
 @contextmanager
@@ -86,7 +89,7 @@ class Operation:
 
     def reads_values(self, result: Any) -> bool:
         """Whether it used its operands' values, and not just their shapes, types or devices."""
-        return self.name in (*_READS, "setitem") or any(True for _ in tensors_in(result))
+        return self.name in _READS or any(True for _ in tensors_in(result))
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:

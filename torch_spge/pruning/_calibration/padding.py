@@ -93,8 +93,8 @@ class _Sides(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation = Operation(func, args, kwargs or {})
-        result = operation.run()
+        operands, result = operation.operands, operation.run()
         for output in tensors_in(args[0] if operation.name == "setitem" else result):
-            for operand in operation.operands:
+            for operand in operands:
                 self._padding.inherit(output, operand)
         return result
