@@ -13,14 +13,7 @@ from ._base import CheckedOptimizer
 from ._batch import Batch
 from ._followers import ungated
 from ._groups import Group, check_bounds, gradients, with_gradient
-from ._latents import (
-    batch_threshold,
-    check_pattern,
-    group_batches,
-    is_pruned,
-    read_latents,
-    write_latents,
-)
+from ._latents import batch_threshold, check_pattern, group_batches, is_pruned, read_latents, write_latents
 
 __all__ = ["AdaSPGE"]
 

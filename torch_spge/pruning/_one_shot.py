@@ -154,9 +154,11 @@ def _solve_experts(dense: Tensor, gram: Gram, sparsity: float, pattern: Pattern)
 
 
 def _starved_experts(layer: Layer, gram: Gram) -> list[str]:
-    names = [f"{layer.name}[{place}]" for place in range(layer.adapter.count)]
-    counts = zip(names if layer.adapter.holds_experts else [layer.name], gram.samples.tolist(), strict=False)
-    return [f"{name} ({samples} tokens)" for name, samples in counts if samples < layer.adapter.width]
+    if layer.adapter.holds_experts:
+        counts = {f"{layer.name}[{place}]": samples for place, samples in enumerate(gram.samples.tolist())}
+    else:
+        counts = {layer.name: int(gram.samples[0])}
+    return [f"{name} ({samples} tokens)" for name, samples in counts.items() if samples < layer.adapter.width]
 
 
 def _cause(layer: Layer, trace: Trace) -> str:

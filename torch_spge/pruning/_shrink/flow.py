@@ -181,16 +181,16 @@ class Tracer(TorchFunctionMode):
                 self._units.pin(units)
                 flow = Flow(axis, units, torch.zeros_like(units, dtype=torch.bool))
             flows.append(flow)
-        return (
-            [Flow(axis, torch.cat([f.units for f in flows]), torch.cat([f.constant for f in flows]))] if flows else None
-        )
+        if not flows:
+            return None
+        return [Flow(axis, torch.cat([flow.units for flow in flows]), torch.cat([flow.constant for flow in flows]))]
 
     def _moved(self, flow: Flow, seen: "_Seen") -> list[Flow] | None:
         """A move that leaves the units in order along one axis. Equal chunks must stay equal, so they are tied."""
         operation, x, count = seen.operation, seen.operation.args[0], len(flow.units)
-        if (operation.name in _SIZED_MOVES and not self._trusts_sizes) or len(seen.flows) > 1 + operation.name.endswith(
-            "_as"
-        ):
+        if operation.name in _SIZED_MOVES and not self._trusts_sizes:
+            return None
+        if len(seen.flows) > 1 and not operation.name.endswith("_as"):  # An index has units of its own.
             return None
         places = torch.arange(count, dtype=torch.int32, device=x.device).view(-1, *[1] * (-1 - flow.axis))
         lines = [only_line(moved) for moved in operation.moved(places.expand(x.shape))]
