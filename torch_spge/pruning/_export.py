@@ -135,7 +135,8 @@ class SparseLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if torch.compiler.is_exporting():
             raise RuntimeError("torch.export cannot trace a layer that to_sparse has compressed; export it before that")
-        weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
+        with torch._C.DisableTorchFunctionSubclass():
+            weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
         # The CPU's sparse product has no half precision.
         dtype = torch.promote_types(weight.dtype, torch.float32) if input.is_cpu else weight.dtype
         with torch.autocast(input.device.type, enabled=False):
