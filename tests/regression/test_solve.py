@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -246,3 +247,24 @@ def test_the_refit_reaches_the_optimum_on_a_very_skewed_table():
     fit = solve(A, b, n_nonzero=3, intercept=True)
     assert fit.loss == pytest.approx(-dual.fun / len(b), rel=1e-8)
     assert fit.residual < 1e-6
+
+
+def test_one_thread_is_the_callers_limit_alone():
+    seen = []
+
+    class Spy(losses.SquaredLoss):
+        def smoothed(self, prediction, target, mu):
+            if not seen:
+                seen.append(torch.get_num_threads())
+                newcomer = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+                newcomer.start()
+                newcomer.join()
+            return super().smoothed(prediction, target, mu)
+
+    torch.set_num_threads(2)
+    try:
+        before = torch.__config__.parallel_info()
+        solve(*planted()[:2], Spy(), n_nonzero=4)
+        assert (seen, torch.__config__.parallel_info()) == ([1 if sys.platform == "linux" else seen[0], 2], before)
+    finally:
+        torch.set_num_threads(1)

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from threading import current_thread, main_thread
+from contextlib import contextmanager, nullcontext
 
 import torch
 
 from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
+from .._core.threads import single_threaded
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
@@ -68,18 +68,9 @@ def _fits(run: Run, arguments: Arguments) -> list[Fit]:
 @contextmanager
 def _solver_mode(matrix: Matrix) -> Iterator[None]:
     """Turn off autograd and low precision, and keep a small CPU problem on one thread."""
-    threads = torch.get_num_threads()
     is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD
-    # Threads that start meanwhile inherit the count, so only the main thread changes it.
-    limited = is_small and threads > 1 and current_thread() is main_thread()
-    try:
-        if limited:
-            torch.set_num_threads(1)
-        with torch.inference_mode(), full_precision(matrix.device):
-            yield
-    finally:
-        if limited:
-            torch.set_num_threads(threads)
+    with single_threaded() if is_small else nullcontext(), torch.inference_mode(), full_precision(matrix.device):
+        yield
 
 
 def _solution(fit: Fit, problem: Problem, arguments: Arguments, budget: Budget) -> Solution:
