@@ -1,6 +1,7 @@
 """Box constraints: checking a pair of bounds, and rounding it into a dtype."""
 
 import math
+from collections.abc import Mapping, Set
 from numbers import Real
 from typing import Any
 
@@ -75,10 +76,13 @@ def _checked_bound(bound: Any) -> Bound:
         return float(bound)
     if isinstance(bound, Tensor):
         return bound.detach().clone() if bound.is_floating_point() else bound.double()
+    refusal = "each side of bounds must be a number, None or an array of numbers, got {!r}"
+    if isinstance(bound, Mapping | Set) or hasattr(bound, "columns"):  # These would give their labels, or no order.
+        raise ValueError(refusal.format(bound))
     try:
         return torch.tensor(list(bound), dtype=torch.float64, device="cpu")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"each side of bounds must be a number, None or an array of numbers, got {bound!r}") from error
+        raise ValueError(refusal.format(bound)) from error
 
 
 def _all(condition: bool | Tensor) -> bool:

@@ -15,7 +15,7 @@ from ...losses import SmoothedLoss
 from .._data.inputs import as_matrix, as_offset, as_vector, as_weights
 from .._data.matrix import Matrix
 from .._families.registry import as_loss, family_of
-from .by_column import as_box, as_groups, as_keep
+from .by_column import as_box, as_groups, as_keep, as_start
 from .request import Request
 
 
@@ -70,7 +70,7 @@ class Arguments:
             weights=None if request.sample_weight is None else as_weights(request.sample_weight, matrix),
             keep=keep,
             groups=as_groups(request.groups, matrix),
-            x0=None if request.x0 is None else as_vector("x0", request.x0, matrix, per="column"),
+            x0=as_start(request.x0, matrix),
             max_iter=max_iter,
             tol=tol,
             recorder=recorder,

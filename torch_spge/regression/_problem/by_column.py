@@ -1,4 +1,4 @@
-"""The arguments that speak of A's columns: `bounds`, `keep` and `groups`."""
+"""The arguments that speak of A's columns: `bounds`, `keep`, `groups` and `x0`."""
 
 import math
 from collections.abc import Iterable
@@ -10,13 +10,17 @@ import torch
 from torch import Tensor
 
 from ..._core.box import checked_box, closed
+from .._data.inputs import as_vector
 from .._data.matrix import Matrix
+from .labels import in_column_order, is_labelled
 
 
 def as_box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:
     """Return each column's lower and upper bound as (2, n), or None if none is finite."""
     if bounds is None:
         return None
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        bounds = _side(bounds[0], matrix, -math.inf), _side(bounds[1], matrix, math.inf)
     box = torch.empty(2, matrix.n, dtype=torch.float64, device=matrix.device)
     for side, bound in zip(box, closed(checked_box(bounds)), strict=True):
         if isinstance(bound, Tensor) and bound.shape not in ((), (1,), (matrix.n,)):
@@ -37,6 +41,8 @@ def as_keep(keep: Any, matrix: Matrix) -> list[int]:
     """Return the sorted positions that a list of positions and names, or a mask, stands for."""
     entries = [] if keep is None else _listed("keep", keep)
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+        if is_labelled(keep):
+            entries = in_column_order("keep", keep, matrix, default=False)
         if len(entries) != matrix.n:
             raise ValueError(f"keep is a mask of {len(entries)} values but A has {matrix.n} columns; pass one for each")
         return [column for column, kept in enumerate(entries) if kept]
@@ -47,7 +53,7 @@ def as_groups(groups: Any, matrix: Matrix) -> list[int] | None:
     """Return each column's group, numbered from 0, or None if every column is alone."""
     if groups is None:
         return None
-    labels = _listed("groups", groups)
+    labels = _listed("groups", in_column_order("groups", groups, matrix))
     if len(labels) != matrix.n:
         raise ValueError(
             f"groups has {len(labels)} labels but A has {matrix.n} columns; pass one label for each column"
@@ -58,6 +64,20 @@ def as_groups(groups: Any, matrix: Matrix) -> list[int] | None:
             raise ValueError(f"groups must give each column one label, got {label!r} for {matrix.label(column)}")
         numbers.setdefault(label, len(numbers))
     return [numbers[label] for label in labels] if len(numbers) < matrix.n else None
+
+
+def as_start(x0: Any, matrix: Matrix) -> Tensor | None:
+    """Return a coefficient for each column, if a start is given."""
+    if x0 is None:
+        return None
+    return as_vector("x0", in_column_order("x0", x0, matrix, default=0.0), matrix, per="column")
+
+
+def _side(bound: Any, matrix: Matrix, open_end: float) -> Any:
+    """Return one side of the box without labels. It is open for a column that they leave out, or give None."""
+    if not is_labelled(bound):
+        return bound
+    return [open_end if value is None else value for value in in_column_order("bounds", bound, matrix, open_end)]
 
 
 def _position(entry: Any, matrix: Matrix) -> int:
