@@ -27,10 +27,17 @@ def as_array(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be a rectangular table of numbers, with rows of one length: {error}") from error
     if array.dtype.kind in "biufc":
         return array
-    if array.dtype.kind == "O" or isinstance(values, list | tuple):
-        array = np.asarray(values, dtype=object)
-        return np.array([_number(name, array, place) for place in np.ndindex(array.shape)]).reshape(array.shape)
-    raise ValueError(f"{name} must hold numbers, got text or dates of dtype {array.dtype}; encode them as numbers")
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} must hold numbers, got dates or times of dtype {array.dtype}; encode them as numbers")
+    array = np.asarray(values, dtype=object)
+    if not all(_is_number(value) or (array.ndim and is_missing(value)) for value in array.flat):
+        raise ValueError(f"{name} must hold numbers, got {_first_stranger(array)}; encode text and dates as numbers")
+    return np.array([np.nan if is_missing(value) else float(value) for value in array.flat]).reshape(array.shape)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether an entry is None, NaN, or one of pandas' marks for a missing value."""
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or (_is_number(value) and value != value)
 
 
 def from_numpy(array: np.ndarray) -> Tensor:
@@ -44,14 +51,29 @@ def from_numpy(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array)
 
 
-def _number(name: str, array: np.ndarray, place: tuple[int, ...]) -> float:
-    value = array[place]
-    if isinstance(value, Real | Decimal | np.bool_):
-        return float(value)
-    if place and (value is None or type(value).__name__ == "NAType"):
-        return np.nan
-    where = "".join(f", {axis} {position}" for axis, position in zip(("row", "column"), place, strict=False))
-    raise ValueError(f"{name} must hold numbers, got {value!r}{where}; encode text and dates as numbers")
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | Decimal | np.bool_)
+
+
+def _reads_as_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _first_stranger(array: np.ndarray) -> str:
+    """Return the first entry that is no number, and its place.
+
+    One stray word makes a file's whole column text, so text that reads as a number is named only if there is no other.
+    """
+    strangers = [(place, value) for place, value in np.ndenumerate(array) if not _is_number(value)]
+    present = [(place, value) for place, value in strangers if not is_missing(value)] or strangers
+    place, value = next((entry for entry in present if not _reads_as_number(entry[1])), present[0])
+    where = ", ".join(f"{axis} {position}" for axis, position in zip(("row", "column"), place, strict=False))
+    what = f"the text {value!r}" if isinstance(value, str) else repr(value)
+    return f"{what} at {where}" if where else what
 
 
 def _frame_array(name: str, frame: Any) -> np.ndarray:
@@ -67,16 +89,20 @@ def _frame_array(name: str, frame: Any) -> np.ndarray:
             columns.append(_column_array(name, column))
         except ValueError as error:
             raise ValueError(
-                f"{name} has the column {label!r} of type {column.dtype}, which is not numeric; drop it, or encode it "
-                "as numbers (a category as dummies, with groups= to keep them together)"
-            ) from error
+                f"{name} has the column {label!r} of type {column.dtype}, which is not numeric: it holds {error}; drop "
+                "it, or encode it as numbers (a category as dummies, with groups= to keep them together)"
+            ) from None
     return np.stack(columns).T
 
 
 def _column_array(name: str, column: Any) -> np.ndarray:
+    """Return a column's numbers, or raise an error that says what it holds instead."""
+    try:
+        array = as_array(name, column)
+    except ValueError:
+        raise ValueError(_first_stranger(np.fromiter(column, dtype=object))) from None
     if str(column.dtype) == "category":
-        raise ValueError("its values are labels")
-    array = as_array(name, column)
+        raise ValueError("labels")
     if array.ndim != 1:
-        raise ValueError("its values are nested")
+        raise ValueError("nested values")
     return array

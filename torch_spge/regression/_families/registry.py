@@ -32,7 +32,8 @@ def as_loss(loss: Any) -> SmoothedLoss:
         return loss
     if not (isinstance(loss, str) and loss in _LOSSES_BY_NAME):
         names = ", ".join(map(repr, _LOSSES_BY_NAME))
-        raise ValueError(f"loss must be one of {names} or a SmoothedLoss instance, got {loss!r}")
+        hint = "; for a quantile, pass one such as torch_spge.losses.QuantileLoss(0.9)" if _is_quantile(loss) else ""
+        raise ValueError(f"loss must be one of {names} or a SmoothedLoss instance, got {loss!r}{hint}")
     return _LOSSES_BY_NAME[loss]()
 
 
@@ -61,3 +62,7 @@ def bind(loss: SmoothedLoss, response: Response) -> Family:
         if getattr_static(loss, method) is not getattr_static(family.loss_type, method):
             return Family(loss, response)
     return family.bind(loss, response)
+
+
+def _is_quantile(loss: Any) -> bool:
+    return any(word in str(loss).lower() for word in ("quantile", "pinball"))
