@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import torch
 from sklearn.datasets import load_iris
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.metrics import make_scorer, mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.oracles import planted, support
+from torch_spge import losses
 from torch_spge.sklearn import L0Classifier, L0Regressor, L0RegressorCV
 
 # The information criterion counts rows, and repeating a row adds to that count where weighting it does not.
@@ -93,3 +96,57 @@ def test_imports_are_light_and_a_missing_scikit_learn_is_named():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install scikit-learn" in result.stderr.splitlines()[-1]
+
+
+def test_a_grid_search_sets_the_quantile_and_leaves_the_callers_loss_alone():
+    A, b, _ = planted(200, 5, 2, noise=1.0)
+    loss, scoring = losses.QuantileLoss(0.5), make_scorer(mean_pinball_loss, alpha=0.9, greater_is_better=False)
+    model = L0Regressor(loss, n_nonzero=2)
+    grid = GridSearchCV(make_pipeline(model), {"l0regressor__loss__quantile": [0.1, 0.9]}, cv=2, scoring=scoring)
+    assert np.mean(grid.fit(A, b).predict(A) > b) == pytest.approx(0.9, abs=0.02)
+    assert model.set_params(loss__quantile=0.2).get_params()["loss__quantile"] == 0.2
+    assert loss.quantile == 0.5
+    with pytest.raises(ValueError, match=r"quantile must be a number in \(0, 1\), got 2"):
+        model.set_params(n_nonzero=1, loss__quantile=2)
+    assert (model.n_nonzero, model.loss.quantile) == (2, 0.2)
+    with pytest.raises(ValueError, match=r"L1Loss.. has no such argument.*QuantileLoss"):
+        L0Regressor().set_params(loss__quantile=0.2)
+
+
+@pytest.mark.parametrize(
+    "form", [np.asarray, pd.Series, torch.tensor, np.ndarray.tolist, lambda mask: np.flatnonzero(mask) - len(mask)]
+)
+def test_splits_may_be_masks_or_count_from_the_end(form):
+    A, b, _ = planted(n=4)
+    fold = np.arange(80) // 10 % 4
+    model = L0RegressorCV("squared", n_nonzero=[4], cv=[(form(fold != i), form(fold == i)) for i in range(4)])
+    scores = cross_val_score(LinearRegression(), A, b, cv=PredefinedSplit(fold), scoring="neg_mean_squared_error")
+    np.testing.assert_allclose(model.fit(A, b).cv_losses_[0], -scores / 2)
+
+
+@pytest.mark.parametrize("rows", [[0, 80], [0.5], [True, False]])
+def test_a_split_that_does_not_fit_the_rows_is_refused(rows):
+    with pytest.raises(ValueError, match=r"cv must hold positions or masks of X's 80 rows"):
+        L0RegressorCV(cv=[([1, 2], rows)]).fit(*planted()[:2])
+
+
+def test_groups_go_to_the_splitter():
+    (A, b, _), groups, cv = planted(n=4), np.arange(80) % 7, GroupKFold(3)
+    scores = cross_val_score(LinearRegression(), A, b, groups=groups, cv=cv, scoring="neg_mean_squared_error")
+    model = L0RegressorCV("squared", n_nonzero=[4], cv=cv).fit(A, b, groups=groups)
+    np.testing.assert_allclose(model.cv_losses_[0], -scores / 2)
+
+
+def test_the_sizes_go_on_while_the_held_out_loss_falls():
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(800, 50))
+    assert L0RegressorCV("squared").fit(A, A.sum(1) / 9 + rng.normal(size=800)).n_nonzero_ > 40
+    assert L0RegressorCV("squared").fit(A, A[:, 0] + rng.normal(size=800)).sizes_.max() == 20
+
+
+@pytest.mark.parametrize("dtype", [object, "str", "string", "category"])
+def test_a_missing_label_is_named_with_its_row(dtype):
+    A, b, _ = planted()
+    labels = pd.Series(np.where(b > 0, "yes", "no")).mask(np.arange(80) == 5).astype(dtype)
+    with pytest.raises(ValueError, match=r"y has a missing label .* at row 5"):
+        L0Classifier().fit(A, labels)

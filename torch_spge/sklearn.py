@@ -1,10 +1,12 @@
 """scikit-learn estimators: a thin skin over `solve`."""
 
+import inspect
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 try:
     from scipy.special import expit, log_expit, softmax
@@ -21,7 +23,7 @@ except ImportError as error:
 from . import losses
 from ._core import checks
 from .monitoring import TensorBoardLogger
-from .regression._data.arrays import from_numpy, is_frame
+from .regression._data.arrays import from_numpy, is_frame, is_missing
 from .regression._data.inputs import as_matrix, as_vector, as_weights, require_finite_matrix
 from .regression._data.matrix import Matrix
 from .regression._families.family import Family
@@ -32,7 +34,8 @@ from .regression.solve import MAX_ITER, TOL, solve, solve_path
 
 __all__ = ["L0Classifier", "L0Regressor", "L0RegressorCV"]
 
-_CV_SIZES = 20  # By default every size up to this is tried, and as many again beyond it if the data ask for more.
+_CV_SIZES = 20  # By default every size up to this is tried, and half as many in each doubling beyond it.
+_CV_EDGE = 0.7  # The sizes double while the best is above this share of the largest: held-out losses are noisy.
 
 
 class _L0Model(BaseEstimator):
@@ -66,12 +69,31 @@ class _L0Model(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments. With `deep`, those of the loss are there too, such as `loss__quantile`."""
+        nested = _loss_arguments(self.loss) if deep else {}
+        return super().get_params(deep) | {f"loss__{name}": value for name, value in nested.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, and return the model. One of the loss makes a new loss, so the caller's never changes."""
+        nested = {key.removeprefix("loss__"): params.pop(key) for key in list(params) if key.startswith("loss__")}
+        if nested:
+            loss = as_loss(params.get("loss", self.loss))
+            arguments = _loss_arguments(loss)
+            if unknown := sorted(nested.keys() - arguments.keys()):
+                raise ValueError(
+                    f"got loss__{unknown[0]}, but {loss!r} has no such argument; set loss to one that has, such as "
+                    "torch_spge.losses.QuantileLoss(0.5) for loss__quantile"
+                )
+            params["loss"] = type(loss)(**arguments | nested)
+        return super().set_params(**params)
+
     def _family(self) -> type[Family]:
         return family_of(as_loss(self.loss))
 
     def _matrix(self, X: Any) -> Matrix:
         """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies."""
-        if not (is_frame(X) or isinstance(X, torch.Tensor)):
+        if not (is_frame(X) or isinstance(X, Tensor)):
             X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
         matrix = as_matrix(X)
         if self.device is None:
@@ -104,7 +126,7 @@ class _L0Model(BaseEstimator):
         self.support_ = np.flatnonzero(self.coef_.any(axis=0))
         self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
 
-    def _scores(self, X: Any, offset: Any) -> torch.Tensor:
+    def _scores(self, X: Any, offset: Any) -> Tensor:
         """Return the score of each row under each fit, as (rows, fits) on the CPU."""
         check_is_fitted(self)
         if is_frame(X):  # Names first: other columns are a likelier mistake than bad values.
@@ -162,7 +184,7 @@ class L0RegressorCV(_L0Regression):
     """`L0Regressor` with the size chosen by the cross-validated loss.
 
     Args:
-        n_nonzero: The sizes to try, or the largest. By default they reach 20, or twice the information criterion's.
+        n_nonzero: The sizes to try, or the largest. By default they reach 20, and go on while the loss falls.
         cv: A number of folds, a splitter or a list of splits, as in scikit-learn.
 
     Attributes:
@@ -192,42 +214,66 @@ class L0RegressorCV(_L0Regression):
         self.max_iter, self.tol, self.progress, self.device = max_iter, tol, progress, device
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        logger: TensorBoardLogger | None = None,
+        groups: Any = None,
     ) -> Self:
-        """Choose the size, fit it on all rows, and return the model."""
+        """Choose the size, fit it on all rows, and return the model. `groups` labels the rows, for the splitter."""
         self._check_loss()
         matrix, y = self._matrix(X), self._target(y)
         target, options = as_vector("y", y, matrix), self._options(offset=offset)
-        weights = as_weights(1.0 if sample_weight is None else _host(sample_weight), matrix)
-        splits = list(check_cv(self.cv).split(np.empty((matrix.m, 1)), y))
+        folds = self._folds(matrix, y, sample_weight, groups)
+        masses = [float(test.sum()) for _, test in folds]
         weighted = options | {"sample_weight": _host(sample_weight)}
-        sizes = self._sizes(matrix, target, weighted)
-        table, masses = [], []
-        for split in splits:
-            # A fold is a set of weights, so X is never copied.
-            train, test = (weights * weights.new_tensor(np.bincount(rows, minlength=matrix.m)) for rows in split)
-            if train.any() and test.any():
-                fits = solve_path(matrix, target, n_nonzero=sizes, sample_weight=train, **options)
-                scores = (linear_score(matrix, fit.x, fit.intercept, options["offset"]) for fit in fits)
-                table.append([float(as_loss(self.loss).exact(score, target) @ test / test.sum()) for score in scores])
-                masses.append(float(test.sum()))
-        if not table:
-            raise ValueError(
-                f"cv={self.cv!r} has no split with a nonzero sample_weight on both sides; use other splits"
-            )
-        best = sizes[int(np.argmin(np.average(table, axis=0, weights=masses)))]
+        sizes, largest = self._first_sizes(matrix, target, weighted)
+        while True:
+            table = [self._held_out(matrix, target, sizes, *fold, options) for fold in folds]
+            best = sizes[int(np.argmin(np.average(table, axis=0, weights=masses)))]
+            if sizes[-1] >= largest or best <= _CV_EDGE * sizes[-1]:
+                break
+            sizes = _doubled(sizes, largest)
         self._store(X, [solve(matrix, target, n_nonzero=best, logger=logger, **weighted)])
         self.n_nonzero_, self.sizes_, self.cv_losses_ = best, np.array(sizes), np.transpose(table)
         return self
 
-    def _sizes(self, matrix: Matrix, target: torch.Tensor, options: dict[str, Any]) -> list[int]:
+    def _folds(self, matrix: Matrix, y: np.ndarray, sample_weight: Any, groups: Any) -> list[tuple[Tensor, Tensor]]:
+        """Return each split as the weights of its training rows and of its test rows, so that X is never copied."""
+        weights = as_weights(1.0 if sample_weight is None else _host(sample_weight), matrix)
+        splits = check_cv(self.cv).split(np.empty((matrix.m, 1)), y, _host(groups))
+        folds = [(weights * _row_counts(train, matrix), weights * _row_counts(test, matrix)) for train, test in splits]
+        folds = [(train, test) for train, test in folds if train.any() and test.any()]
+        if not folds:
+            raise ValueError(
+                f"cv={self.cv!r} has no split with a nonzero sample_weight on both sides; use other splits"
+            )
+        return folds
+
+    def _first_sizes(self, matrix: Matrix, target: Tensor, options: dict[str, Any]) -> tuple[list[int], int]:
+        """Return the sizes to try first, and the largest to which they may then grow."""
         if isinstance(self.n_nonzero, Integral):
-            return list(range(checks.integer("n_nonzero", self.n_nonzero) + 1))
+            sizes = list(range(checks.integer("n_nonzero", self.n_nonzero) + 1))
+            return sizes, sizes[-1]
         if self.n_nonzero is not None:
-            return sorted(set(as_sizes(self.n_nonzero)))
-        guess = len(solve(matrix, target, **options).support)
-        beyond = np.linspace(_CV_SIZES, max(2 * guess, _CV_SIZES), _CV_SIZES).round().astype(int).tolist()
-        return sorted({min(size, matrix.n, max(matrix.m // 2, 1)) for size in (*range(_CV_SIZES), *beyond, guess)})
+            sizes = sorted(set(as_sizes(self.n_nonzero)))
+            return sizes, sizes[-1]
+        largest = min(matrix.n, max(matrix.m // 2, 1))
+        guess = min(len(solve(matrix, target, **options).support), largest)
+        sizes = list(range(min(_CV_SIZES, largest) + 1))
+        while sizes[-1] < min(2 * guess, largest):
+            sizes = _doubled(sizes, largest)
+        return sorted({*sizes, guess}), largest
+
+    def _held_out(
+        self, matrix: Matrix, target: Tensor, sizes: list[int], train: Tensor, test: Tensor, options: dict[str, Any]
+    ) -> list[float]:
+        """Return each size's mean loss on the test rows of one fold."""
+        fits = solve_path(matrix, target, n_nonzero=sizes, sample_weight=train, **options)
+        scores = (linear_score(matrix, fit.x, fit.intercept, options["offset"]) for fit in fits)
+        return [float(as_loss(self.loss).exact(score, target) @ test / test.sum()) for score in scores]
 
 
 class L0Classifier(ClassifierMixin, _L0Model):
@@ -280,6 +326,8 @@ class L0Classifier(ClassifierMixin, _L0Model):
         matrix, y = self._matrix(X), self._target(y)
         if y.dtype.kind == "f":
             as_vector("y", y, matrix)
+        elif y.dtype.kind == "O" and (missing := [row for row, label in enumerate(y) if is_missing(label)]):
+            raise ValueError(f"y has a missing label ({y[missing[0]]}) at row {missing[0]}; fill it in or drop it")
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         if len(classes) < 2:
@@ -308,8 +356,32 @@ class L0Classifier(ClassifierMixin, _L0Model):
         return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(log_expit(scores), axis=1)
 
 
+def _loss_arguments(loss: Any) -> dict[str, Any]:
+    """Return the arguments that a loss keeps as attributes, but for those that `solve` does not read."""
+    if not isinstance(loss, losses.SmoothedLoss):
+        return {}
+    names = inspect.signature(type(loss)).parameters
+    return {name: getattr(loss, name) for name in names if hasattr(loss, name) and name not in ("reduction", "mu")}
+
+
+def _doubled(sizes: list[int], largest: int) -> list[int]:
+    """Return the sizes, and more up to twice their last."""
+    more = np.linspace(sizes[-1], min(2 * sizes[-1], largest), _CV_SIZES // 2 + 1)
+    return sorted({*sizes, *more.round().astype(int).tolist()})
+
+
+def _row_counts(rows: Any, matrix: Matrix) -> Tensor:
+    """Return how often one side of a split holds each row. It is a list of positions, or a mask."""
+    rows = np.asarray(_host(rows))
+    try:
+        positions = np.arange(matrix.m)[rows if rows.size else []]
+    except IndexError as error:
+        raise ValueError(f"each split in cv must hold positions or masks of X's {matrix.m} rows: {error}") from error
+    return from_numpy(np.bincount(positions.ravel(), minlength=matrix.m)).to(matrix.device)
+
+
 def _host(value: Any) -> Any:
     """Return a tensor as an array, which `solve` moves to wherever X is."""
-    if not isinstance(value, torch.Tensor):
+    if not isinstance(value, Tensor):
         return value
     return (value.double() if value.is_floating_point() else value).numpy(force=True)
