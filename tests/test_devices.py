@@ -84,6 +84,14 @@ def test_the_solvers_inner_loop_reads_nothing(loss, monkeypatch):
     assert set(seen) == {(10, 0)}
 
 
+@pytest.mark.parametrize(("k", "allowed"), [(10, 150), (None, 400)])
+def test_a_solve_in_doubt_seldom_waits_for_the_device(k, allowed):
+    A, b, _ = planted(100, 300, 100)
+    with counting() as counts:
+        solve(A + 2 * A.mean(1, keepdims=True), b, "squared", n_nonzero=k, intercept=True)
+    assert counts.reads <= allowed
+
+
 @pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic", "hinge", losses.CensoredLoss(2)], ids=str)
 @pytest.mark.parametrize("layout", [torch.strided, torch.sparse_csr])
 def test_solve_names_the_device_of_every_tensor(loss, layout, device):

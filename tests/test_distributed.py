@@ -86,8 +86,8 @@ def test_a_path(both):
     assert first == second == pytest.approx([fit.loss for fit in solve_path(A, b, "squared", n_nonzero=range(5))])
 
 
-def on_median(values, shares, cut):
-    return float(GroupRanks(dist.group.WORLD).median(own(values, cut), own(shares, cut), False))
+def on_median(values, shares, cut, level=0.5):
+    return float(GroupRanks(dist.group.WORLD).quantile(own(values, cut), own(shares, cut), level, False))
 
 
 @pytest.mark.parametrize(("size", "cut"), [(1, 0), (7, 3), (5001, 17), (200_001, 150_000)])
@@ -95,7 +95,10 @@ def test_the_median_is_exact(both, size, cut):
     values, shares = torch.randn(size, dtype=torch.float64), torch.full((size,), 1 / size, dtype=torch.float64)
     assert both(on_median, values, shares, cut) == [np.median(values)] * 2
     values, shares = values.round(decimals=1).masked_fill(values > 2, torch.nan), torch.rand(size).double() / size
-    assert both(on_median, values, shares, cut) == [float(Ranks().median(values, shares, False))] * 2
+    for level in (0.05, 0.5):
+        assert (
+            both(on_median, values, shares, cut, level) == [float(Ranks().quantile(values, shares, level, False))] * 2
+        )
 
 
 def on_fault(fault):

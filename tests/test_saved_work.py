@@ -87,6 +87,7 @@ def test_a_pickled_solution_keeps_its_fields_names_and_link(name):
     for field, value in saved["fields"].items():
         np.testing.assert_array_equal(getattr(solution, field), value)
     assert repr(solution) == saved["printed"]
+    assert solution.optimal is False
     np.testing.assert_allclose(solution.predict(frame), saved["predictions"])
     with pytest.raises(ValueError, match="another order"):
         solution.predict(frame[list("bacde")])

@@ -26,7 +26,8 @@ REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "rows are counted"
 
 
 @parametrize_with_checks(
-    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier()], expected_failed_checks=lambda _: REPEATS
+    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier()],
+    expected_failed_checks=lambda estimator: {} if isinstance(estimator, L0RegressorCV) else REPEATS,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

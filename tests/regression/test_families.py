@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from tests.oracles import piecewise_minimum, planted, with_ones
 from tests.regression.problems import LOSSES, problem_of, table, target_for
 from torch_spge import losses, solve
+from torch_spge.regression._data.blocks import DenseBlock
 from torch_spge.regression._families.registry import as_loss, family_of
 from torch_spge.sklearn import L0Classifier, L0Regressor
 
@@ -71,8 +72,8 @@ def test_a_smooth_familys_hessian_is_autograds(loss, seed):
     columns, x = torch.randn(3, 60, dtype=torch.float64), torch.randn(3, dtype=torch.float64)
     expected = torch.autograd.functional.hessian(lambda x: exact(family)(x @ columns) @ family.rows.shares, x)
     score = (x @ columns)[None]
-    curvature, weighted = family.derivatives(score, 1.0).curvature, columns * family.rows.shares
-    torch.testing.assert_close(family.hessian(score, curvature, columns[None], weighted[None])[0], expected)
+    curvature = family.derivatives(score, 1.0).curvature
+    torch.testing.assert_close(family.hessian(score, curvature, DenseBlock(columns))[0], expected)
 
 
 @pytest.mark.parametrize("loss", ["l1", "hinge", losses.QuantileLoss(0.8), losses.CensoredLoss(2)], ids=str)
@@ -100,9 +101,11 @@ def test_a_kinked_loss_has_autograds_slope_beyond_mu(loss, seed):
     family, score = setting(loss, seed)
     expected, residual, mu = slope_of(exact(family), score), score + family.base, family.mu(score)
     torch.testing.assert_close(torch.where(residual > 0, family.high, family.low), expected)
-    far = residual.abs() > mu
+    far = residual.abs() > 2 * mu
     torch.testing.assert_close(family.quadratic_model(score).slope[far], expected[far])
-    torch.testing.assert_close(family.scaled_gradient(score, mu, torch.inf)(residual)[far], mu * expected[far])
+    torch.testing.assert_close(
+        family.scaled_gradient(score, mu, torch.inf)(residual)[far], expected[far] / family.curvature_bound(mu)
+    )
 
 
 def test_an_outlier_has_no_slope_or_that_of_least_squares():

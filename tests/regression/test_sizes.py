@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_diabetes
 
+from examples.benchmarks import noises
 from examples.benchmarks.problems import Planted
 from tests.oracles import brute_force, planted, support
 from torch_spge import losses, solve, solve_path
@@ -21,6 +22,27 @@ def test_the_criterion_finds_signal_and_none_in_noise(loss):
     shape = {"censored": lambda b: b.clip(min=0), "logistic": np.sign, "hinge": np.sign}.get(loss, lambda b: b)
     assert solve(A, shape(b), loss, intercept=True).support.tolist() == support(x)
     assert solve(A, shape(noise), loss, intercept=True).support.tolist() == []
+
+
+@pytest.mark.parametrize("kind", noises.KINDS)
+def test_the_criterion_is_calibrated_for_each_kind_of_noise(kind):
+    for has_signal, truth in ((True, [0, 1, 2]), (False, [])):
+        supports = [
+            solve(**noises.draw(kind, seed, has_signal, columns=15)).support.tolist() for seed in range(100, 104)
+        ]
+        assert supports.count(truth) >= 3, supports
+
+
+@pytest.mark.parametrize("fill", [1e20, -9.99e33, 9.96921e36])
+@pytest.mark.parametrize("k", [3, None])
+def test_a_fill_value_is_an_outlier_like_any_other(fill, k):
+    A, b, x = planted(200, 50, 3)
+    is_filled = np.arange(200) < 4
+    mild = solve(A, np.where(is_filled, 100 * np.sign(fill), b), n_nonzero=3, intercept=True)
+    fit = solve(A, np.where(is_filled, fill, b), n_nonzero=k, intercept=True)
+    assert fit.support.tolist() == support(x)
+    np.testing.assert_allclose(fit.x, mild.x, atol=1e-5)
+    assert fit.loss == pytest.approx(abs(fill) * 4 / 200)
 
 
 def test_the_criterion_goes_past_its_first_reach():

@@ -10,14 +10,16 @@ from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
 from .._core.threads import single_threaded
+from .._core.wording import listed
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
 from ._problem.arguments import Arguments
-from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._problem.request import Request
 from ._search.budget import Budget
+from ._search.enumeration import Answer
+from ._search.memory import require_memory
 from ._search.monitor import Monitor
 from ._search.run import Run
 from ._search.settings import Settings
@@ -38,23 +40,34 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
     budget = Budget(arguments.max_iter)
     with _solver_mode(arguments.matrix):
         problem = Problem.build(arguments, ranks)
+        size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
+        require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         if arguments.recorder is not None:
             shape = {"rows": problem.rows.count, "columns": problem.n}
             arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
             monitor = Monitor(problem, budget, arguments.recorder, bar)
-            fits = _fits(Run(problem, settings, budget, monitor), arguments)
-            monitor.fitted(fits[-1], last=True)
+            answers = _answers(Run(problem, settings, budget, monitor), arguments)
+            monitor.fitted(answers[-1].fit, last=True)
     if budget.exhausted:
         warnings.warn(
             f"solve stopped at max_iter={arguments.max_iter} before its search ended; raise max_iter for a better fit",
             RuntimeWarning,
             stacklevel=3,
         )
-    return [_solution(fit, problem, arguments, budget) for fit in fits]
+    if imprecise := [fit for fit, _ in answers if not fit.is_precise]:
+        columns = [arguments.matrix.label(column) for column in imprecise[0].index.tolist() if column < problem.n]
+        warnings.warn(
+            f"solve may have missed the least loss on {listed(columns) or 'the intercept'}: the fit did not converge, "
+            f"as when columns are dependent to within the rounding of A's {arguments.matrix.dtype}. Use fewer of them, "
+            "or a better basis such as orthogonal polynomials",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return [_solution(answer, problem, arguments, budget) for answer in answers]
 
 
-def _fits(run: Run, arguments: Arguments) -> list[Fit]:
+def _answers(run: Run, arguments: Arguments) -> list[Answer]:
     problem, size = run.problem, arguments.n_nonzero
     x0 = None if arguments.x0 is None else problem.point(arguments.x0)
     if isinstance(size, list):
@@ -73,9 +86,9 @@ def _solver_mode(matrix: Matrix) -> Iterator[None]:
         yield
 
 
-def _solution(fit: Fit, problem: Problem, arguments: Arguments, budget: Budget) -> Solution:
+def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
-    ranks, dtype = problem.rows.ranks, arguments.matrix.result_dtype
+    fit, ranks, dtype = answer.fit, problem.rows.ranks, arguments.matrix.result_dtype
     full = problem.to_user.new_zeros(problem.n + 1)
     full[fit.index] = fit.x * problem.to_user[fit.index]
     x = ranks.copy_first_(full)[:-1].to(dtype, copy=True)
@@ -91,8 +104,9 @@ def _solution(fit: Fit, problem: Problem, arguments: Arguments, budget: Budget) 
         support=x.nonzero()[:, 0],
         loss=problem.family.user_loss(fit.loss),
         n_iter=budget.steps,
-        converged=not budget.exhausted,
+        converged=fit.is_precise and not budget.exhausted,
         residual=fit.residual,
+        optimal=answer.is_optimal and not budget.exhausted,
         _names=arguments.matrix.names,
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

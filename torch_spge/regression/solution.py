@@ -26,8 +26,10 @@ class Solution:
         support: The sorted positions of the nonzeros of `x`.
         loss: The weighted mean of the unsmoothed loss.
         n_iter: The number of SPGE steps taken.
-        converged: False if `max_iter` cut the search short.
+        converged: False if `max_iter` cut the search short, or the fit on these columns may not be their best.
         residual: The norm of the proximal residual on the support, with columns and target standardised.
+        optimal: True if every other subset was tried or ruled out: those of at most `n_nonzero` columns, all of them
+            under `lam`, and otherwise those of the chosen size. False does not mean that there is a better one.
     """
 
     x: Tensor
@@ -39,6 +41,7 @@ class Solution:
     residual: float
     _names: list[Any] | None = None
     _loss_class: str = "SmoothedLoss"  # Its family has the link. A name keeps private paths out of a pickle.
+    optimal: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -63,6 +66,7 @@ class Solution:
             rows.append((str(self._names[column]) if self._names else f"x[{column}]", float(self.x[column])))
         width = max((len(name) for name, _ in rows), default=0)
         state = "converged" if self.converged else "NOT converged"
+        state = "optimal" if self.optimal else state
         size = f"{len(self.support)} of {len(self.x)} nonzero"
         lines = [f"Solution({size}, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"]
         lines += [f"  {name:<{width}}  {value: .6g}" for name, value in rows]

@@ -11,7 +11,7 @@ from .arrays import from_numpy
 from .matrix import Matrix
 
 _SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
-_BLOCK = 2**15  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
+_BLOCK = 2**16  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
 _LEAST_LINES = 8  # Rows or columns in a block, however long they are.
 _DEVICE_BLOCK = 2**24  # Elsewhere, enough to hide the cost of a launch.
 
@@ -57,7 +57,7 @@ class DenseMatrix(Matrix):
 
     def correlate(self, vectors: Tensor) -> Tensor:
         if self._direct:
-            return vectors @ self._source
+            return self._in_parts(vectors) if len(vectors) == 1 and self._by_rows else vectors @ self._source
         result = vectors.new_zeros(len(vectors), self.n)
         for rows, columns, block in self._blocks():
             result[:, columns].add_(vectors[:, rows] @ block)
@@ -78,6 +78,20 @@ class DenseMatrix(Matrix):
 
     def to(self, device: torch.device) -> Matrix:
         return DenseMatrix(self._load(self._source).to(device))
+
+    def every(self, step: int) -> "DenseMatrix":
+        """Return a copy of every `step`-th row."""
+        return DenseMatrix(self._load(self._source[::step]).contiguous())
+
+    def _in_parts(self, vector: Tensor) -> Tensor:
+        """Return `vector @ A`, with some rows for each CPU thread. MKL would give the whole product to one."""
+        parts = torch.get_num_threads() if self.device.type == "cpu" and self.entries > _SMALL else 1
+        length = self.m // parts
+        if parts == 1 or length < _LEAST_LINES:
+            return vector @ self._source
+        even = parts * length
+        products = torch.bmm(vector[:, :even].reshape(parts, 1, length), self._source[:even].unflatten(0, (parts, -1)))
+        return products.sum(0).addmm_(vector[:, even:], self._source[even:])
 
     def _blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield pieces that are contiguous in memory, each with its rows and its columns."""

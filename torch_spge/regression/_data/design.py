@@ -1,13 +1,23 @@
 """A's columns as the solver sees them: centred and scaled on the fly, with the intercept as one more column."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from .blocks import Block, DenseBlock, SparseBlock
+from .dense import DenseMatrix
 from .inputs import require_finite
 from .matrix import Matrix
 from .rows import Rows
+from .sparse import Entries, SparseMatrix
 
 _GATHER = 2**21  # Entries gathered at a time to measure columns again.
+# Columns of a sparse A are made dense up to this many entries, where a dense product is faster,
+_SMALL_COPY = 2**20
+# and up to this many if more than `_THIN` of A is stored.
+_LARGE_COPY = 2**26
+_THIN = 0.02
 _DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
 
 
@@ -15,12 +25,14 @@ class Design:
     """The standardised matrix. Column n is all ones. Products are summed over the ranks, each holding some rows.
 
     Attributes:
+        entries: How many numbers A stores on all ranks.
         mean: What is taken from each column: 0 without an intercept.
         factor: What each column is then multiplied by: 0 for one that is constant, and so of no use.
     """
 
     def __init__(self, matrix: Matrix, rows: Rows, intercept: bool) -> None:
         self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
+        self.entries = rows.ranks.total(matrix.entries, matrix.device)
         first, second = self._moments(rows.shares if rows.weighted else None)
         if not rows.weighted:
             first, second = first / rows.count, second / rows.count
@@ -35,8 +47,39 @@ class Design:
         self.mean = torch.cat([mean.to(matrix.dtype).double(), mean.new_zeros(1)])
         self.factor = torch.cat([variance.rsqrt().nan_to_num_(0, 0), mean.new_ones(1)])
 
+    def every(self, step: int) -> "Design":
+        """Return every `step`-th row, in the same units. A must be dense, and all its rows in use on one rank."""
+        assert isinstance(self.matrix, DenseMatrix)
+        sample, weights = copy.copy(self), self.rows.shares[::step] if self.rows.weighted else None
+        sample.matrix = self.matrix.every(step)
+        sample.rows = Rows(self.rows.ranks, sample.matrix.m, weights, self.matrix.device)
+        sample.entries = sample.matrix.entries
+        return sample
+
+    @property
+    def can_be_sampled(self) -> bool:
+        """Whether `every` works."""
+        return isinstance(self.matrix, DenseMatrix) and self.rows.kept is None and self.rows.ranks.size == 1
+
+    def stays_sparse(self, size: int) -> bool:
+        """Whether a block of this many columns is sparse. All ranks decide alike."""
+        limit = _SMALL_COPY if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
+        return isinstance(self.matrix, SparseMatrix) and size * self.rows.count > limit
+
+    def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
+        """Return a copy of standardised columns. With an intercept, `index` starts with it."""
+        if not (isinstance(self.matrix, SparseMatrix) and self.stays_sparse(len(index))):
+            return DenseBlock(self.columns(index, dtype))
+        columns, rows, values = self.matrix.stored(index.clamp(max=self.n - 1))
+        length = len(self.rows.shares)
+        if self.rows.kept is not None:
+            rows = self._spread(torch.arange(1, length + 1, device=rows.device))[rows] - 1
+        factor, is_intercept = self.factor[index], index == self.n
+        entries = Entries(columns, rows, values * factor[columns]).where((rows >= 0) & ~is_intercept[columns])
+        return SparseBlock(entries, (self.mean[index] * factor).masked_fill_(is_intercept, -1), length)
+
     def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Return standardised columns, as (len(index), rows). With an intercept, `index` starts with it."""
+        """Return the same columns dense, as (len(index), rows)."""
         block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
         block = block.to(torch.promote_types(block.dtype, dtype))
         if self.intercept:

@@ -10,13 +10,14 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_PIVOTS = 256  # Values that each rank offers in a round of the median: three rounds settle millions of rows.
+_PIVOTS = 256  # Values that each rank offers in a round of a quantile: three rounds settle millions of rows.
 
 
 class Ranks:
     """The processes that share the rows. This base class is a single process."""
 
     first = True
+    size = 1
 
     def sum_(self, values: Tensor) -> Tensor:
         """Add `values` up over the ranks, in place."""
@@ -30,19 +31,27 @@ class Ranks:
         """Overwrite `values` with the first rank's."""
         return values
 
+    def gather(self, values: Tensor) -> list[Tensor]:
+        """Return every rank's `values`, which have one shape."""
+        return [values]
+
+    def total(self, count: int, device: torch.device) -> int:
+        """Return the sum of a whole number over the ranks."""
+        return count
+
     def agree(self, work: Callable[[], T], summary: Callable[[T], dict[str, Any]] = lambda _: {}) -> T:
         """Return `work()`. If it fails on one rank, or their summaries of it differ, all raise the same error."""
         return work()
 
-    def median(self, values: Tensor, shares: Tensor, equal: bool) -> Tensor:
-        """Return the least value with half the weight at or below it. `equal` promises that all shares are equal.
+    def quantile(self, values: Tensor, shares: Tensor, level: float, equal: bool) -> Tensor:
+        """Return the least value with `level` of the weight at or below it. `equal` promises equal shares.
 
         NaNs are left out; none left gives NaN.
         """
-        if equal:
+        if equal and level == 0.5:
             return values.nanmedian()
         values, mass = _sorted_mass(values, shares)
-        return values[torch.searchsorted(mass[1:], mass[-1:] // 2)][0]
+        return values[torch.searchsorted(mass[1:], _part(mass[-1:], level))][0]
 
 
 class GroupRanks(Ranks):
@@ -51,7 +60,7 @@ class GroupRanks(Ranks):
     def __init__(self, group: Any) -> None:
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
-        self._group, self._rank, self._size = group, dist.get_rank(group), dist.get_world_size(group)
+        self._group, self._rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
         self.first = self._rank == 0
 
     def sum_(self, values: Tensor) -> Tensor:
@@ -64,6 +73,14 @@ class GroupRanks(Ranks):
         dist.broadcast(values, dist.get_global_rank(self._group, 0), self._group)
         return values
 
+    def gather(self, values: Tensor) -> list[Tensor]:
+        everyone = values.new_zeros(self.size, *values.shape)
+        everyone[self._rank] = values
+        return list(self.sum_(everyone))
+
+    def total(self, count: int, device: torch.device) -> int:
+        return int(self.sum_(torch.tensor([count], dtype=torch.long, device=device)))
+
     def agree(self, work: Callable[[], T], summary: Callable[[T], dict[str, Any]] = lambda _: {}) -> T:
         report: Any
         try:
@@ -71,7 +88,7 @@ class GroupRanks(Ranks):
             report = summary(result)
         except Exception as error:  # Whatever it is, the other ranks must not be left waiting.
             report = str(error)
-        reports: list[Any] = [None] * self._size
+        reports: list[Any] = [None] * self.size
         with torch.inference_mode(False):
             dist.all_gather_object(reports, report, self._group)
         for rank, report in enumerate(reports):
@@ -86,21 +103,21 @@ class GroupRanks(Ranks):
                     )
         return result
 
-    def median(self, values: Tensor, shares: Tensor, equal: bool) -> Tensor:
-        # Exact selection: each round, pivots from every rank narrow the interval (low, high] that holds the median.
+    def quantile(self, values: Tensor, shares: Tensor, level: float, equal: bool) -> Tensor:
+        # Exact selection: each round, pivots from every rank narrow the interval (low, high] that holds it.
         values, mass = _sorted_mass(values, shares)
         values = values.nan_to_num(math.inf, math.inf)
-        half = self.sum_(mass[-1:].clone()) // 2
+        wanted = _part(self.sum_(mass[-1:].clone()), level)
         low, high = -math.inf, math.inf
-        while half > 0:
+        while wanted > 0:
             inside = values[(values > low) & (values < high)]
-            offers = values.new_full((self._size, _PIVOTS), -math.inf)
+            offers = values.new_full((self.size, _PIVOTS), -math.inf)
             if len(inside):
                 offers[self._rank] = inside[torch.arange(_PIVOTS, device=values.device) * len(inside) // _PIVOTS]
             pivots = self.max_(offers).flatten()
             if pivots.isinf().all():
                 break
-            reached = self.sum_(mass[torch.searchsorted(values, pivots, right=True)]) >= half
+            reached = self.sum_(mass[torch.searchsorted(values, pivots, right=True)]) >= wanted
             low = max(low, float(pivots.masked_fill(reached, -math.inf).max()))
             high = min(high, float(pivots.masked_fill(~reached, math.inf).min()))
         return values.new_full((), high if high < math.inf else math.nan)
@@ -110,6 +127,11 @@ class GroupRanks(Ranks):
         if packed.numel():
             dist.all_reduce(packed, operation, self._group)
         return values if packed is values else values.copy_(packed)
+
+
+def _part(mass: Tensor, level: float) -> Tensor:
+    """Return `level` times a mass. It errs low, so that rounding cannot pass over a value that just reaches it."""
+    return (mass.double() * (level * (1 - 1e-12))).long()
 
 
 def _sorted_mass(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ class Rows:
     Attributes:
         kept: Their positions in A, or None for all.
         shares: Their weights, which add up to 1 over all ranks.
+        weights: The same, or one number if they are equal, which saves a product on every row.
         count: The number of rows on all ranks.
         effective: The number of equal rows that would give as precise a mean.
     """
@@ -32,6 +33,7 @@ class Rows:
         self.count = int(count)
         self.effective = total**2 / squares
         self.shares = weights / total
+        self.weights: Tensor | float = self.shares if self.weighted else 1 / count
 
     def select(self, values: Tensor) -> Tensor:
         """Return the kept rows of `values`, whose last dimension runs over A's rows."""
@@ -45,6 +47,18 @@ class Rows:
         """Return the maximum over the last dimension, or 0 on a rank without rows."""
         return self.ranks.max_(values.amax(-1) if values.shape[-1] else values.sum(-1))
 
-    def median(self, values: Tensor) -> Tensor:
-        """Return the weighted median of the values that are not NaN."""
-        return self.ranks.median(values, self.shares, equal=not self.weighted)
+    def quantile(self, values: Tensor, level: float = 0.5) -> Tensor:
+        """Return a weighted quantile of the values that are not NaN."""
+        return self.ranks.quantile(values, self.shares, level, equal=not self.weighted)
+
+    def smallest(self, values: Tensor, place: int) -> Tensor:
+        """Return the value at this place, from 1 and whatever the weights, of those that are not NaN; or the last."""
+        if not place:
+            return values.new_full((), -torch.inf)
+        values = values.nan_to_num(torch.inf, torch.inf)
+        if len(values) < place:
+            values = torch.nn.functional.pad(values, (0, place - len(values)), value=torch.inf)
+        least = values.topk(place, largest=False, sorted=False).values
+        if self.ranks.size > 1:
+            least = torch.cat(self.ranks.gather(least)).topk(place, largest=False).values
+        return least.nan_to_num_(posinf=-torch.inf).max()

@@ -1,13 +1,26 @@
 """A sparse matrix, which is never made dense."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .arrays import from_numpy
 from .matrix import Matrix
+
+
+class Entries(NamedTuple):
+    """The stored entries of some columns, which are numbered from 0."""
+
+    columns: Tensor
+    rows: Tensor
+    values: Tensor
+
+    def where(self, mask: Tensor) -> "Entries":
+        """Return the entries for which the mask is true."""
+        places = mask.nonzero()[:, 0]
+        return Entries(*(part[places] for part in self))
 
 
 class SparseMatrix(Matrix):
@@ -49,15 +62,20 @@ class SparseMatrix(Matrix):
         return x.new_zeros(self.m).index_add_(0, self._rows, terms)
 
     def columns(self, index: Tensor) -> Tensor:
+        columns, rows, values = self.stored(index)
+        result = values.new_zeros(len(index), self.m)
+        result[columns, rows] = values
+        return result
+
+    def stored(self, index: Tensor) -> Entries:
+        """Return a sparse copy of some columns."""
         first = self._starts[index].long()
         counts = self._starts[index + 1] - first
         # The columns' entries are laid end to end. Each is shifted from its place there to its place in storage.
         owner = torch.repeat_interleave(counts)
         shifts = first - (counts.cumsum(0) - counts)
         entries = torch.arange(len(owner), device=self.device) + shifts[owner]
-        result = self._values.new_zeros(len(index), self.m)
-        result[owner, self._rows[entries].long()] = self._values[entries]
-        return result
+        return Entries(owner, self._rows[entries].long(), self._values[entries])
 
     def to(self, device: torch.device) -> Matrix:
         return SparseMatrix((self.m, self.n), *(part.to(device) for part in (self._starts, self._rows, self._values)))

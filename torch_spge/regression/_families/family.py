@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from ...losses import SmoothedLoss, largest_mu
+from .._data.blocks import Block
 from .._data.rows import Rows
 
 MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
-_TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
+TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
 _SMOOTH_WIDTH = 1e-4  # Of the central difference for a smooth loss's curvature, which it gets to eight digits.
+_PROBES = 4.0 ** torch.arange(-8, 9, dtype=torch.float64, device="cpu")  # Distances at which convexity is tested.
 _SHARED_CURVATURE = 10  # A model adds the mean over this to each row: one that is flat here may not be after a swap.
 
 ScaledGradient = Callable[[Tensor], Tensor]
@@ -24,12 +26,17 @@ ScaledGradient = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Response:
-    """What a family is fitted to: this rank's rows of positive weight, in the user's units."""
+    """What a family is fitted to: this rank's rows of positive weight, in the user's units.
+
+    Attributes:
+        units: The family's `centre` and `scale`, if they are not to be taken from these rows.
+    """
 
     target: Tensor
     offset: Tensor
     rows: Rows
     intercept: bool
+    units: tuple[float, float] | None = None
 
 
 class Derivatives(NamedTuple):
@@ -40,10 +47,16 @@ class Derivatives(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The loss and the dispersion by which the information criterion judges a fit."""
+    """What the information criterion needs of a fit.
 
-    loss: float
-    dispersion: float
+    A useless column lowers `loss` by about `dispersion / (2 * rows)` times a chi-squared. `deviance` is any
+    further evidence, in the units of that chi-squared.
+    """
+
+    loss: Tensor
+    dispersion: Tensor
+    rows: Tensor
+    deviance: Tensor
 
 
 class RefitMethod(Enum):
@@ -66,6 +79,7 @@ class Family:
 
     Attributes:
         centre: The part of the intercept that has been moved into `offset`, in the user's units.
+        constant: A part of the loss that `value` leaves out, since it would swallow the digits of the rest.
         base: What the search adds to the score before it calls a scaled gradient: the offset. A loss of the residual
             takes the target off it, which saves that subtraction in every step.
     """
@@ -79,6 +93,8 @@ class Family:
     degree = 0.0  # The loss grows as this power of the target's scale; 0 if it cannot be rescaled.
     is_quadratic = False  # Whether it is `mean((score + base)**2) / 2`.
     has_outliers = False  # Whether `scaled_gradient` heeds its `cutoff`.
+    perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
+    model_step = 1.0  # How far to go towards the minimum of `quadratic_model`.
     refit_method = RefitMethod.NEWTON
     search_dtype = torch.float64
 
@@ -98,11 +114,26 @@ class Family:
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         self.loss, self.rows = loss, response.rows
-        self.centre, self.scale = _centre_and_scale(response) if self.degree else (0.0, 1.0)
+        self.centre, self.scale = response.units or (_centre_and_scale(response) if self.degree else (0.0, 1.0))
         self.target, self.offset = response.target, response.offset
         if self.degree:
             self.target, self.offset = self.target / self.scale, (self.offset + self.centre) / self.scale
-        self.base = self.offset
+        self.base, self.constant = self.offset, 0.0
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether the loss is convex in the score. Here, whether its slope never falls over nine orders of size."""
+        distances = _PROBES.to(self.target.device)
+        steps = torch.cat([-distances.flip(0), distances])
+        falls, before = self.target.new_zeros(()), None
+        for centre in (torch.zeros_like(self.target), self.target):
+            for step in steps:
+                slope = self.slope(centre + step, LEAST_MU if self.loss.kappa else 1.0)
+                if before is not None:
+                    falls += (slope < before - 1e-9 * before.abs()).sum()
+                before = slope
+            before = None
+        return not self.rows.ranks.sum_(falls)
 
     def value(self, score: Tensor) -> Tensor:
         """Return the unsmoothed loss of each score in a batch."""
@@ -113,17 +144,32 @@ class Family:
         prediction = score + self.offset
         return self.rows.mean(self.loss.smoothed(prediction, self.target.expand_as(score), score.new_full((), mu)))
 
+    def is_perfect(self, loss: float) -> bool:
+        """Whether no score can have a lower value than this."""
+        return loss + self.constant <= self.perfect_loss
+
+    def may_be_local(self, score: Tensor) -> bool:
+        """Whether a minimum with this score may well lie above another one on the same columns."""
+        return not self.is_convex
+
     def user_loss(self, loss: float) -> float:
         """Return a value of the loss in the user's units."""
-        root = self.scale ** (self.degree / 2)  # The whole power could overflow, where the product does not.
-        return loss * root * root
+        return self.user_change(loss + self.constant)
 
-    def mu(self, score: Tensor) -> float:
+    def user_change(self, change: float) -> float:
+        """Return a change of the loss in the user's units."""
+        root = self.scale ** (self.degree / 2)  # The whole power could overflow, where the product does not.
+        return change * root * root
+
+    def mu(self, score: Tensor) -> Tensor:
         """Return the smoothing that suits this score's residuals."""
         if not self.loss.kappa:
-            return 1.0
-        typical = self.typical(self.loss.exact(score + self.offset, self.target), tied=0.0)
-        return min(MU_PER_MEDIAN * typical if typical else 1.0, largest_mu(self.loss))
+            return score.new_ones(())
+        # A row's loss over its slope is about its distance from the kink, whatever the units of the loss.
+        prediction = score + self.offset
+        distances = self.loss.exact(prediction, self.target) / self.slope(prediction, LEAST_MU).abs_()
+        typical = self.typical(distances.nan_to_num_(0, 0, 0), tied=0.0)
+        return torch.where(typical > 0, MU_PER_MEDIAN * typical, 1.0).clamp_(max=largest_mu(self.loss))
 
     def slope(self, prediction: Tensor, mu: float) -> Tensor:
         """Return the smoothed loss's derivative in each entry of `score + offset`."""
@@ -139,12 +185,9 @@ class Family:
         change = self.slope(prediction + width, mu) - self.slope(prediction - width, mu)
         return Derivatives(self.slope(prediction, mu), change.clamp_(min=0) / (2 * width))
 
-    def hessian(self, score: Tensor, curvature: Tensor, columns: Tensor, weighted: Tensor) -> Tensor:
-        """Return the Hessians in the coefficients of (batch, size, rows) columns, given the curvature at `score`.
-
-        `weighted` is `columns * rows.shares`, which the caller keeps from step to step.
-        """
-        return self.rows.ranks.sum_(torch.bmm(weighted * curvature.unsqueeze(1), columns.mT))
+    def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
+        """Return the Hessians in the coefficients of a batch of columns, given the curvature at `score`."""
+        return self.rows.ranks.sum_(columns.gram(curvature * self.rows.weights))
 
     def curvature_bound(self, mu: float) -> float:
         """Return the bound on the curvature that `scaled_gradient` divides by."""
@@ -159,29 +202,43 @@ class Family:
         bound = self.curvature_bound(mu)
         return lambda prediction: self.slope(prediction, mu) / bound
 
-    def quadratic_model(self, score: Tensor) -> Derivatives:
-        """Return the derivatives of a quadratic that stays near the loss well beyond this score."""
-        mu = self.mu(score)
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        """Return the derivatives of a quadratic that stays near the loss well beyond this score.
+
+        A batch of scores shares the smoothing that suits the one score `like`.
+        """
+        mu = float(self.mu(score if like is None else like)) if self.loss.kappa else 1.0
         slope, curvature = self.derivatives(score, mu)
         least = self.curvature_bound(mu) * 1e-9  # For where every row is flat.
-        return Derivatives(slope, curvature + self.rows.mean(curvature) / _SHARED_CURVATURE + least)
+        return Derivatives(slope, curvature + self.rows.mean(curvature).unsqueeze(-1) / _SHARED_CURVATURE + least)
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        """Return d such that a useless column lowers the loss by `d / (2 * rows)` times a chi-squared."""
-        slope, curvature = self.quadratic_model(score)
-        return float(self.rows.mean(slope.square()) / self.rows.mean(curvature)) * self.inflation(size)
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        """Return `Evidence.dispersion` for a fit on `size` columns: the slopes' variance over the curvature."""
+        rows, (slope, curvature) = self.rows, self.quadratic_model(score)
+        variance = rows.mean(slope.square() * rows.weights) * rows.effective
+        return variance / rows.mean(curvature) * self.inflation(size)
+
+    def effective_rows(self, score: Tensor) -> Tensor:
+        """Return `Evidence.rows`."""
+        return score.new_full((), self.rows.effective)
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         """Return what the information criterion needs of a fit on `size` columns."""
-        return Evidence(float(self.value(score)), self.dispersion(score, size))
+        return Evidence(
+            self.value(score), self.dispersion(score, size), self.effective_rows(score), score.new_zeros(())
+        )
+
+    def telling_rows(self) -> int:
+        """Return how many rows a fit must pass through to have no loss at all."""
+        return self.rows.count
 
     def inflation(self, size: int) -> float:
         """Return the factor that makes up for the degrees of freedom that `size` columns take."""
         return self.rows.count / max(self.rows.count - size, 1)
 
-    def typical(self, sizes: Tensor, tied: float = _TIED) -> float:
-        """Return the median of the sizes above `tied`, or 0 if there is none."""
-        return float(self.rows.median(torch.threshold(sizes, tied, math.nan)).nan_to_num_(0))
+    def typical(self, sizes: Tensor, level: float = 0.5, tied: float = TIED) -> Tensor:
+        """Return a quantile of the sizes above `tied`, or 0 if there is none."""
+        return self.rows.quantile(torch.threshold(sizes, tied, math.nan), level).nan_to_num_(0)
 
     @cached_property
     def _curvature_times_mu(self) -> float:
@@ -193,8 +250,8 @@ def _centre_and_scale(response: Response) -> tuple[float, float]:
     """Return the median of the target less the offset (0 without an intercept), and the median distance from it."""
     target, offset, rows = response.target, response.offset, response.rows
     gap = target - offset
-    centre = float(rows.median(gap)) if response.intercept else 0.0
+    centre = float(rows.quantile(gap)) if response.intercept else 0.0
     distances = (gap - centre).abs_()
     # Subtracting the offset leaves rounding errors, which are no spread.
     tied = distances <= (target.abs() + offset.abs()) * (4 * torch.finfo(torch.float64).eps)
-    return centre, float(rows.median(distances.masked_fill_(tied, math.nan)).nan_to_num(abs(centre) or 1.0))
+    return centre, float(rows.quantile(distances.masked_fill_(tied, math.nan)).nan_to_num(abs(centre) or 1.0))

@@ -1,16 +1,12 @@
 """The loss of a support vector machine."""
 
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ...losses import HingeLoss
-from .family import Evidence
+from .family import Derivatives, Evidence
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
-from .two_classes import TwoClasses
-
-_SCALING_STEPS = 12  # Newton steps in one variable, which have long converged unless the classes are separated.
+from .two_classes import TwoClasses, least_logistic_loss
 
 
 @register(HingeLoss, "hinge")
@@ -23,14 +19,14 @@ class Hinge(TwoClasses, PiecewiseLinear):
     def sides(self) -> tuple[Tensor, Tensor]:
         return (-self.target).clamp(max=0), (-self.target).clamp(min=0)
 
-    def mu(self, score: Tensor) -> float:
-        return 1.0
+    def mu(self, score: Tensor) -> Tensor:
+        return score.new_ones(())
+
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        residual = score + self.base
+        return Derivatives(residual.clamp(self.low, self.high), residual.abs().clamp_(min=1).reciprocal_())
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         # The hinge is no likelihood, and falls far even on noise. Judge the logistic loss at the score's best multiple.
-        margin, multiple = (score + self.offset) * self.target, 0.0
-        for _ in range(_SCALING_STEPS):
-            wrong = (margin * -multiple).sigmoid_()
-            slope, curvature = self.rows.mean(torch.stack([wrong * margin, wrong * (1 - wrong) * margin.square()]))
-            multiple += float(slope / (curvature + 1e-12))
-        return Evidence(float(self.rows.mean(functional.softplus(margin * -multiple))), dispersion=1.0)
+        loss = least_logistic_loss(self.rows, ((score + self.offset) * self.target)[None])
+        return Evidence(loss, score.new_ones(()), self.effective_rows(score), score.new_zeros(()))

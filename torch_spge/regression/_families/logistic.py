@@ -1,9 +1,10 @@
 """Logistic regression."""
 
+import torch
 from torch import Tensor
 
 from ...losses import LogisticLoss
-from .family import Derivatives
+from .family import Derivatives, ScaledGradient
 from .registry import register
 from .two_classes import TwoClasses
 
@@ -13,6 +14,9 @@ class Logistic(TwoClasses):
     """`log(1 + exp(-margin))`."""
 
     gives_log_odds = True
+    is_convex = True
+    perfect_loss = 1e-10
+    search_dtype = torch.float32
 
     def slope(self, prediction: Tensor, mu: float) -> Tensor:
         return (prediction * -self.target).sigmoid_().mul_(-self.target)
@@ -21,5 +25,10 @@ class Logistic(TwoClasses):
         slope = self.slope(score + self.offset, mu)
         return Derivatives(slope, slope.abs() - slope.square())  # |slope| is the wrong class's probability.
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        return 1.0
+    def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
+        wrong_sign = -self.target.to(score.dtype)
+        factor = wrong_sign / self.curvature_bound(mu)
+        return lambda prediction: prediction.mul_(wrong_sign).sigmoid_().mul_(factor)
+
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        return score.new_ones(())

@@ -1,26 +1,36 @@
 """What the families with one kink in each row share."""
 
+import math
 from abc import ABC, abstractmethod
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from ...losses import SmoothedLoss
-from .family import LEAST_MU, MU_PER_MEDIAN, Derivatives, Family, RefitMethod, Response, ScaledGradient
+from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, Response, ScaledGradient
 
 _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
+_FAR = 1e4  # In the same units. The loss of a row beyond it is counted from that of a zero score.
 
 
 class PiecewiseLinear(Family, ABC):
     """`max(low * r, high * r)` of the residual `r = prediction - target`, with `low <= 0 <= high` for each row.
 
     A subclass whose kink is elsewhere moves `base`. One whose loss does not grow in proportion to the target's units
-    sets `degree` to 0, and one whose slopes are not -1 and 1 writes its own `dispersion`.
+    sets `degree` to 0.
+
+    Attributes:
+        steepness: Half the usual `high - low`.
+        tail: The share of the rows that a fit leaves on its thinner side.
     """
 
     degree = 1.0
+    steepness = 1.0
+    tail = 0.5
+    is_convex = True
     has_outliers = True
+    perfect_loss = 1e-10
+    model_step = 1.5  # The model lies above the loss, so its own step falls short.
     refit_method = RefitMethod.INTERIOR_POINT
     search_dtype = torch.float32
 
@@ -28,27 +38,37 @@ class PiecewiseLinear(Family, ABC):
         super().__init__(loss, response)
         self.base = self.offset - self.target
         self.low, self.high = self.sides()
+        sides = torch.stack([self.low, self.high])
+        self._unit_sides, at_zero = sides / self.steepness, sides * self.base
+        far = at_zero.amax(0).mul_(self.base.abs() > _FAR)
+        self._at_zero, self.constant = at_zero - far, float(self.rows.mean(far))
 
     @abstractmethod
     def sides(self) -> tuple[Tensor, Tensor]:
         """Return `low` and `high`, each with the target's shape."""
 
-    def majoriser(self, score: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Return the sides of a convex loss that lies above this one and touches it at `score`; None if convex."""
-        return None
+    def value(self, score: Tensor) -> Tensor:
+        falling, rising = self._at_zero
+        return self.rows.mean(
+            torch.addcmul(falling, self.low, score).clamp_(min=torch.addcmul(rising, self.high, score))
+        )
+
+    def majoriser(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sides of a convex loss that lies above this one and touches it at `score`."""
+        return self.low, self.high
 
     def noise(self, score: Tensor) -> Tensor:
-        """Return the absolute residuals, with 0 for the rows that say nothing about the noise."""
+        """Return the absolute residuals, with NaN for the rows that say nothing about the noise."""
         return (score + self.base).abs_()
 
-    def mu(self, score: Tensor) -> float:
-        return max(MU_PER_MEDIAN * self.typical(self.noise(score)), LEAST_MU)
+    def mu(self, score: Tensor) -> Tensor:
+        return self.typical(self.noise(score)).mul_(MU_PER_MEDIAN).clamp_(min=LEAST_MU)
 
     def curvature_bound(self, mu: float) -> float:
-        return 1 / mu
+        return self.steepness / mu
 
     def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
-        # The slope of the loss's Moreau envelope, times mu, is the residual clipped to [low * mu, high * mu].
+        # The slope of the loss's Moreau envelope, over its curvature, is the residual clipped to mu times the sides.
         width: Tensor | float
         if not self.has_outliers:
             width = mu
@@ -56,19 +76,31 @@ class PiecewiseLinear(Family, ABC):
             width = _UNCLIPPED
         else:
             width = (score + self.base).abs_().le_(cutoff * mu).mul_(mu)
-        lower, upper = (self.low * width).to(score.dtype), (self.high * width).to(score.dtype)
+        lower, upper = (self._unit_sides * width).to(score.dtype)
         return lambda residual: residual.clamp_(lower, upper)
 
-    def quadratic_model(self, score: Tensor) -> Derivatives:
-        # Reweighted least squares, for the loss rounded off within mu of its kinks.
-        mu, residual = self.mu(score), score + self.base
-        return Derivatives((residual / mu).clamp_(self.low, self.high), residual.abs().clamp_(min=mu).reciprocal_())
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        # Reweighted least squares, for the loss rounded off near its kinks.
+        residual = score + self.base
+        noise = self.noise(score if like is None else like)
+        width = self.typical(noise, self.tail).mul_(MU_PER_MEDIAN).clamp_(min=LEAST_MU)
+        steepness = self.steepness_at(residual)
+        slope = (residual * (steepness / width)).clamp_(self.low, self.high)
+        return Derivatives(slope, residual.abs_().clamp_(min=width).reciprocal_().mul_(steepness))
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        return 2 * self.quantile_dispersion(self.noise(score), 0.5)  # The l1 loss is twice the median's pinball loss.
+    def steepness_at(self, residual: Tensor) -> Tensor | float:
+        """Return the slope that the model's parabola reaches at each residual."""
+        return self.steepness
 
-    def quantile_dispersion(self, noise: Tensor, tau: float) -> float:
-        """Return `tau (1 - tau) / density` at the quantile tau of normal noise with this median absolute size."""
-        normal = NormalDist()
-        deviation = max(self.typical(noise), LEAST_MU) / normal.inv_cdf(0.75)
-        return tau * (1 - tau) * deviation / normal.pdf(normal.inv_cdf(tau))
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        # The sandwich: the slopes' variance, `(high - low)**2 * tail * (1 - tail)`, over `high - low` times the density
+        # of the residuals at 0. That is `tail / (2 * spread)`, in the window around 0 that holds `tail` of the rows.
+        # A fit passes through `size` rows, often the heaviest, and those count for neither.
+        rows, noise = self.rows, self.noise(score)
+        noise.masked_fill_(noise <= rows.smallest(noise, size).clamp_(min=TIED), math.nan)
+        spread = rows.quantile(noise, self.tail).nan_to_num_(0).clamp_(min=LEAST_MU)
+        dispersion = 4 * self.steepness * (1 - self.tail) * spread
+        if not rows.weighted:
+            return dispersion
+        counted = noise.isfinite().double()
+        return dispersion * (rows.mean(counted * rows.shares) * rows.effective / rows.mean(counted)).nan_to_num_(1)

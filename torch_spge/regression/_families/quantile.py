@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ...losses import QuantileLoss
+from .family import Response
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 
@@ -14,13 +15,16 @@ class Quantile(PiecewiseLinear):
 
     loss: QuantileLoss
     fits_classes = False
+    steepness = 0.5
+
+    def __init__(self, loss: QuantileLoss, response: Response) -> None:
+        super().__init__(loss, response)
+        self.tail = min(loss.quantile, 1 - loss.quantile)
 
     def sides(self) -> tuple[Tensor, Tensor]:
         tau = self.loss.quantile
         return torch.full_like(self.target, -tau), torch.full_like(self.target, 1 - tau)
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        residual = score + self.base
-        if self.loss.quantile != 0.5:  # The fit is off the noise's centre.
-            residual -= self.rows.median(residual)
-        return self.quantile_dispersion(residual.abs_(), self.loss.quantile)
+    def steepness_at(self, residual: Tensor) -> Tensor:
+        # With one steepness for both sides, the many rows on the gentle side would hold the model still.
+        return torch.where(residual > 0, self.high, -self.low)

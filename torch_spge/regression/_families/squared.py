@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...losses import SmoothedLoss, SquaredLoss
-from .family import LEAST_MU, Derivatives, Family, Response, ScaledGradient
+from .family import LEAST_MU, TIED, Derivatives, Family, Response, ScaledGradient
 from .registry import register
 
 
@@ -14,6 +14,8 @@ class Squared(Family):
 
     degree = 2.0
     is_quadratic = True
+    is_convex = True
+    perfect_loss = 1e-24
     search_dtype = torch.float32
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
@@ -35,8 +37,24 @@ class Squared(Family):
     def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
         return lambda residual: residual
 
-    def quadratic_model(self, score: Tensor) -> Derivatives:
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
         return Derivatives(score + self.base, torch.ones_like(score))
 
-    def dispersion(self, score: Tensor, size: int) -> float:
-        return max(2 * float(self.value(score)) * self.inflation(size), LEAST_MU**2)
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        return (self.value(score) * (2 * self.inflation(size))).clamp_(min=LEAST_MU**2)
+
+    def effective_rows(self, score: Tensor) -> Tensor:
+        """Return the sandwich estimate `sum(w * variance) / sum(w**2 * variance)`, for variances `w**-power`.
+
+        The power is 1 for precisions, where every row counts, and 0 for the weights of a survey. It is the slope of the
+        log squared residuals over the log weights. The heaviest rows' own residuals would not do: a fit shrinks them.
+        """
+        rows = self.rows
+        if not rows.weighted:
+            return super().effective_rows(score)
+        log_weights, log_squares = rows.shares.log(), (score + self.base).square_().add_(TIED**2).log_()
+        log_weights -= rows.ranks.sum_(log_weights.sum()) / rows.count
+        covariance, variance = rows.ranks.sum_(torch.stack([log_squares, log_weights]) @ log_weights)
+        power = (-covariance / (variance + TIED)).clamp_(-1, 1)
+        products = rows.shares ** (1 - power)
+        return rows.ranks.sum_(products.sum()) / rows.mean(products)

@@ -4,19 +4,39 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._data.blocks import Block
+
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A dense copy of the forced columns, then those of some terms.
+    """A copy of the forced columns, then those of some terms.
 
     Attributes:
         index: Their positions in the design, as (size,).
-        values: Their entries on this rank, as (size, rows).
     """
 
     terms: tuple[int, ...]
     index: Tensor
-    values: Tensor
+    block: Block
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The same for many supports. A shorter one ends in columns of zeros, which have the intercept's position.
+
+    Attributes:
+        index: The positions in the design, as (batch, size).
+        grams: Their Grams under the rows' weights, if known. A refit overwrites them.
+    """
+
+    terms: list[tuple[int, ...]]
+    index: Tensor
+    block: Block
+    grams: Tensor | None = None
+
+    def select(self, places: Tensor) -> "Batch":
+        """Return some of the supports."""
+        return Batch([self.terms[place] for place in places.tolist()], self.index[places], self.block.select(places))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +61,9 @@ class Fit(Point):
 
     Attributes:
         residual: The norm of the proximal residual on these columns.
+        is_precise: False if rounding, or a refit that ran out of steps, may hide a lower loss.
     """
 
     loss: float
     residual: float
+    is_precise: bool

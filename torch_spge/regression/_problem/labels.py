@@ -12,7 +12,7 @@ from .._data.matrix import Matrix
 
 def is_labelled(values: Any) -> bool:
     """Whether this is a dict or a pandas Series."""
-    return isinstance(values, Mapping) or (hasattr(values, "index") and getattr(values, "ndim", None) == 1)
+    return isinstance(values, Mapping) or (hasattr(values, "keys") and getattr(values, "ndim", None) == 1)
 
 
 def in_column_order(name: str, values: Any, matrix: Matrix, default: Any = None) -> Any:

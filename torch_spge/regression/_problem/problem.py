@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -15,8 +15,9 @@ from .._families.family import Family, Response
 from .._families.registry import bind
 from .arguments import Arguments
 from .fit import Columns, Point
-from .terms import Terms, as_index
+from .terms import Terms
 
+_ROUNDING = 1e-20  # The least gain that counts once the loss itself is 0.
 _LARGEST_START = 2000  # Terms taken from x0 at most, which bounds the Gram of a dense start.
 
 
@@ -27,16 +28,15 @@ class Problem:
     Attributes:
         to_user: What a standardised coefficient is multiplied by to give the user's, as (n + 1,).
         box: The standardised lower and upper bounds, as (2, n + 1).
-        entries: How many numbers A stores on all ranks.
         tol: The relative accuracy of a refit's loss.
     """
 
     design: Design
+    response: Response
     family: Family
     terms: Terms
     to_user: Tensor
     box: Tensor | None
-    entries: int
     tol: float
 
     @classmethod
@@ -58,8 +58,7 @@ class Problem:
             eligible[arguments.keep] = False
         forced = [matrix.n, *arguments.keep] if arguments.intercept else arguments.keep
         terms = Terms.build(forced, eligible, arguments.groups)
-        entries = int(ranks.sum_(as_index([matrix.entries], matrix.device)))
-        return cls(design, family, terms, to_user, box, entries, arguments.tol)
+        return cls(design, response, family, terms, to_user, box, arguments.tol)
 
     @property
     def rows(self) -> Rows:
@@ -85,10 +84,21 @@ class Problem:
         taken = 1 if self.design.intercept and self.box is None else 0
         return min(self.terms.count, self.rows.count - taken)
 
-    def gather(self, terms: Sequence[int], dtype: torch.dtype = torch.float64) -> Columns:
+    def every(self, step: int) -> Self:
+        """Return the problem on every `step`-th row, in the same units."""
+        design, whole, family = self.design.every(step), self.response, self.family
+        target, offset = whole.target[::step], whole.offset[::step]
+        response = Response(target, offset, design.rows, whole.intercept, units=(family.centre, family.scale))
+        return replace(self, design=design, response=response, family=bind(family.loss, response))
+
+    def least_gain(self, loss: float) -> float:
+        """Return the least fall from this loss that counts."""
+        return self.tol * min(abs(loss), 1) + _ROUNDING
+
+    def gather(self, terms: Sequence[int]) -> Columns:
         """Return the forced columns, then those of `terms`."""
         index = self.terms.index(terms)
-        return Columns(tuple(terms), index, self.design.columns(index, dtype))
+        return Columns(tuple(terms), index, self.design.block(index))
 
     def bounds(self, index: Tensor) -> Tensor | None:
         """Return the box of some columns, as (2, *index.shape)."""
@@ -102,12 +112,10 @@ class Problem:
     def point(self, user_x: Tensor) -> Point:
         """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
         x = torch.cat([user_x, user_x.new_zeros(1)]).div_(self.to_user).nan_to_num_(0, 0, 0)
-        nonzeros = (x[:-1] * self.terms.eligible).nonzero()[:, 0]
-        size = min(len(self.terms.of_columns(nonzeros).unique()), self.largest_size, _LARGEST_START)
-        columns = self.gather(self.terms.best(x[:-1].square(), size))
-        score = x[columns.index] @ columns.values
+        columns = self.gather(self.terms.largest(x[:-1], min(self.largest_size, _LARGEST_START)))
+        score = columns.block.combine(x[columns.index])
         if self.design.intercept and self.family.degree:
-            x[-1] = -self.rows.median(score + self.family.base)
+            x[-1] = -self.rows.quantile(score + self.family.base)
         return Point(columns.terms, columns.index, x[columns.index], score + x[-1])
 
     def carry(self, index: Tensor, x: Tensor, onto: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """What counts towards the size of a fit. A term is a single column, or a group of columns that enter together."""
 
+import heapq
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -7,6 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+INDISPENSABLE = 1e300  # The merit of a column that must be chosen.
 _LEAST_MERIT = 1e-300  # It ranks an eligible column without merit above one that is not eligible.
 
 
@@ -39,24 +42,39 @@ class Terms:
         count = sum(1 for columns in members if columns)
         return cls(forced, eligible.double(), count, as_index(groups, eligible.device), members)
 
-    def index(self, terms: Sequence[int]) -> Tensor:
+    def index(self, terms: Sequence[int] | Tensor) -> Tensor:
         """Return the forced columns, then those of `terms`."""
+        if isinstance(terms, Tensor):
+            return torch.cat([self.index(()), terms]) if self.members is None else self.index(terms.tolist())
         columns = list(terms) if self.members is None else [j for term in terms for j in self.members[term]]
         return as_index(self.forced + columns, self.eligible.device)
+
+    def width(self, terms: Sequence[int]) -> int:
+        """Return the number of columns in `terms`."""
+        return len(terms) if self.members is None else sum(len(self.members[term]) for term in terms)
+
+    def most_columns(self, k: int) -> int:
+        """Return the number of columns that a support of k terms has at most, with the forced ones."""
+        return len(self.forced) + (k if self.members is None else sum(heapq.nlargest(k, map(len, self.members))))
 
     def of_columns(self, index: Tensor) -> Tensor:
         """Return the term of each column."""
         return index if self.labels is None else self.labels[index]
 
-    def best(self, merits: Tensor, count: int, including: Sequence[int] = ()) -> list[int]:
-        """Return `including`, then up to `count` terms in all by their columns' summed merits (not negative)."""
+    def best(self, merits: Tensor, count: int) -> Tensor:
+        """Return up to `count` terms, in order, whose columns have the largest summed merits (not negative)."""
         merits = (merits + _LEAST_MERIT) * self.eligible
         if self.labels is not None and self.members is not None:
             merits = merits.new_zeros(len(self.members)).index_add_(0, self.labels, merits)
-        if including:
-            merits[as_index(including, merits.device)] = 0
-        more = max(min(count, self.count) - len(including), 0)
-        return [*including, *sorted(merits.topk(more, sorted=False).indices.tolist())]
+        return merits.topk(min(count, self.count), sorted=False).indices.sort().values
+
+    def largest(self, x: Tensor, count: int) -> list[int]:
+        """Return up to `count` terms, in order, with the largest coefficients in x. None of them is all zero."""
+        columns = (x * self.eligible).nonzero()[:, 0]
+        sizes: defaultdict[int, float] = defaultdict(float)
+        for term, square in torch.stack([self.of_columns(columns), x[columns].square()], dim=1).tolist():
+            sizes[int(term)] += square
+        return sorted(heapq.nlargest(count, sizes, key=sizes.__getitem__))
 
 
 def as_index(positions: Sequence[int], device: torch.device) -> Tensor:

@@ -1,4 +1,4 @@
-"""Small batched linear algebra, in float64. `columns` is (batch, size, rows)."""
+"""Small batched linear algebra, in float64."""
 
 from typing import NamedTuple
 
@@ -10,26 +10,33 @@ _RIDGE = 1e-13
 
 
 class Minima(NamedTuple):
-    """The best coefficients of a batch as (batch, size), and the norm of each one's residual of stationarity."""
+    """The best coefficients of a batch.
+
+    Attributes:
+        x: They are (batch, size).
+        residual: The norm of each one's residual of stationarity.
+        is_precise: Whether each was reached, and neither rounding nor a limit on the steps stopped it short.
+    """
 
     x: Tensor
     residual: Tensor
+    is_precise: Tensor
 
 
-def combine(x: Tensor, columns: Tensor) -> Tensor:
-    """Return the scores of a batch of coefficients."""
-    return torch.bmm(x.unsqueeze(1), columns).squeeze(1)
-
-
-def collect(values: Tensor, columns: Tensor) -> Tensor:
-    """Return each column's product with a batch of values on the rows."""
-    return torch.bmm(values.unsqueeze(1), columns.mT).squeeze(1)
+def times(x: Tensor, matrices: Tensor) -> Tensor:
+    """Return each vector of a batch times its matrix."""
+    return torch.bmm(x.unsqueeze(1), matrices).squeeze(1)
 
 
 def factorise_(gram: Tensor) -> Tensor:
     """Return the Cholesky factor of a Gram, to which it adds a ridge."""
     gram.diagonal(0, -2, -1).mul_(1 + _RIDGE * gram.shape[-1]).add_(1e-100)
     return torch.linalg.cholesky_ex(gram)[0]
+
+
+def new_shares(factor: Tensor, gram: Tensor) -> Tensor:
+    """Return the share of each column's square that lies outside the span of the columns before it."""
+    return factor.diagonal(0, -2, -1).square() / gram.diagonal(0, -2, -1)
 
 
 def solve_factored(factor: Tensor, vectors: Tensor) -> Tensor:

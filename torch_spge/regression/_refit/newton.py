@@ -1,28 +1,32 @@
 """The refit of any loss: projected Newton steps, with mu taken down until the smoothing no longer matters.
 
-Coefficients are (batch, size), columns (batch, size, rows), and a box (2, batch, size).
+Coefficients are (batch, size), and a box (2, batch, size).
 """
 
 import torch
 from torch import Tensor
 
 from ...losses import largest_mu
+from .._data.blocks import Block
 from .._families.family import Family
-from .linear import Minima, collect, combine, factorise_, solve_factored
+from .linear import Minima, factorise_, solve_factored, times
 
-_MOST_STEPS = 60  # For each mu.
+_MOST_STEPS = 200  # For each mu. Five is usual, and forty for separable classes.
 _MOST_CUTS = 30  # Of a step's length,
 _CUT = 2.5  # each by this factor, which leaves about 1e-12 of it.
 _MU_FALL = 0.2  # Small enough to need few stages, large enough that Newton's method starts close.
 _SMOOTHING_SLACK = 100  # The smoothing moves the loss by at most kappa * mu, and its minimum by far less.
 _LEAST_CURVATURE = 1e-5  # Of the mean. With few rows inside mu, the Hessian would be singular without it.
+_FLAT = 1e-12  # Of the loss: the curvature where no row has any.
 _PERFECT = 1e-4  # A loss below this counts as this in the tolerance, which keeps separable classes' fits finite.
 
 
-def minimise(family: Family, columns: Tensor, x: Tensor, box: Tensor | None, tol: float) -> Minima:
+def minimise(family: Family, columns: Block, x: Tensor, box: Tensor | None, tol: float) -> Minima:
     """Return the minimum on each set of columns in a batch, starting from `x`."""
     x = _clipped(x, box)
-    mu = min(family.mu(combine(x, columns)[0]), largest_mu(family.loss))
+    if not family.loss.kappa:
+        return _minimise_smoothed(family, columns, x, box, 1.0, tol)[0]
+    mu = min(float(family.mu(columns.combine(x)[0])), largest_mu(family.loss))
     while True:
         minima, value = _minimise_smoothed(family, columns, x, box, mu, tol)
         if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(value.abs().min()), _PERFECT):
@@ -31,49 +35,50 @@ def minimise(family: Family, columns: Tensor, x: Tensor, box: Tensor | None, tol
 
 
 def _minimise_smoothed(
-    family: Family, columns: Tensor, x: Tensor, box: Tensor | None, mu: float, tol: float
+    family: Family, columns: Block, x: Tensor, box: Tensor | None, mu: float, tol: float
 ) -> tuple[Minima, Tensor]:
     """Return the minima of the loss smoothed by `mu`, and its values there."""
     rows = family.rows
-    weighted, score = columns * rows.shares, combine(x, columns)
+    score = columns.combine(x)
     value = family.smoothed_value(score, mu)
-    going = torch.ones_like(value, dtype=torch.bool)
+    going, any_going = torch.ones_like(value, dtype=torch.bool), True
     for _ in range(_MOST_STEPS):
         slope, curvature = family.derivatives(score, mu)
-        gradient = rows.ranks.sum_(collect(slope, weighted))
-        residual = (x - _clipped(x - gradient, box)).norm(dim=1)
-        if not (going & (residual > tol**1.5)).any():
+        gradient = rows.ranks.sum_(columns.collect(slope * rows.weights))
+        if not any_going:
             break
-        floor = (rows.mean(curvature) * _LEAST_CURVATURE).clamp_(min=1e-12)
-        hessian = family.hessian(score, curvature.clamp(min=floor[:, None]), columns, weighted)
-        step = _direction(hessian, gradient, x, box)
+        # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
+        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0)
+        curvature = curvature.clamp(min=torch.addcmul(value.abs()[:, None] * _FLAT, floor[:, None], slope.abs()))
+        step = _direction(family.hessian(score, curvature, columns), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
         uphill = going.clone()
         for _ in range(_MOST_CUTS):
             trial = _clipped(x + step, box)
-            trial_value = family.smoothed_value(combine(trial, columns), mu)
+            trial_value = family.smoothed_value(columns.combine(trial), mu)
             better = uphill & (trial_value <= value)
             x, value = torch.where(better[:, None], trial, x), torch.where(better, trial_value, value)
             uphill &= ~(better | last)
-            if not uphill.any():
+            still_going = going & ~(uphill | last)
+            any_uphill, any_going = torch.stack([uphill, still_going]).any(1).tolist()
+            if not any_uphill:
                 break
             step /= _CUT
-        going &= ~(uphill | last)
-        score = combine(x, columns)
-    return Minima(x, residual), value
+        going, score = still_going, columns.combine(x)
+    return Minima(x, (x - _clipped(x - gradient, box)).norm(dim=1), ~going), value
 
 
 def _direction(hessian: Tensor, gradient: Tensor, x: Tensor, box: Tensor | None) -> Tensor:
     """Return the step to the quadratic model's minimum in the box, by an active-set method."""
     if box is None:
-        return _newton_step(hessian, gradient, free=torch.ones_like(x, dtype=torch.bool))
+        return -solve_factored(factorise_(hessian), gradient)
     # Coefficients that are pressed against a bound stay there. Each one that a step meets joins them.
     lower, upper = box
     pressed = ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0))
     point, free = x, ~pressed
     for _ in range(x.shape[1]):
-        step = _newton_step(hessian, gradient + combine(point - x, hessian), free)
+        step = _newton_step(hessian, gradient + times(point - x, hessian), free)
         wall = torch.where(step > 0, upper, lower)
         room = torch.where(step != 0, (wall - point) / step, torch.inf)
         length = room.amin(1, keepdim=True).clamp_(max=1)

@@ -1,75 +1,128 @@
 """The best coefficients on given columns, inside the box."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
+from .._data.blocks import Block
 from .._families.family import RefitMethod
 from .._families.piecewise_linear import PiecewiseLinear
-from .._problem.fit import Columns, Fit
+from .._problem.fit import Batch, Columns, Fit
 from .._problem.problem import Problem
-from . import interior, newton
-from .linear import Minima, combine
+from . import conditioning, interior, newton
+from .linear import Minima, factorise_, new_shares, solve_factored, times
 
 # Standardised coefficients nearer than this to 0 or to a bound are there. An interior point never quite arrives.
 _NEAR_INTERIOR, _NEAR_SMOOTH = 1e-7, 1e-11
 _REFINEMENTS = 2  # One corrects the coefficients, and the next measures what is left.
+_COLLINEAR = 1e-7  # With less of a column's square outside the others' span, methods on the Gram start to lose digits.
+
+_Method = Callable[[Block, Tensor, Tensor | None, Tensor], Minima]
 
 
-def refit(
-    problem: Problem, columns: Columns, start: Tensor, solve_gram: Callable[[Tensor], Tensor] | None = None
-) -> Fit:
+def refit(problem: Problem, columns: Columns, start: Tensor) -> Fit:
     """Return the minimum of the loss on `columns`, without the terms whose coefficients end at zero.
 
-    Args:
-        start: A coefficient for each column. Only a loss that is not convex depends on it.
-        solve_gram: A function that multiplies by about the inverse of the columns' Gram, if the caller has one.
-            Least squares then needs no factorisation of its own.
+    `start` has a coefficient for each column. Only a loss that is not convex depends on it.
     """
-    if problem.is_quadratic and solve_gram is not None:
-        minima = _refine(problem, columns.values, start, solve_gram)
-    else:
-        minima = refit_batch(problem, columns.index[None], columns.values[None], start[None], problem.tol)
-    x, score, forced = minima.x[0], combine(minima.x, columns.values[None]), len(problem.terms.forced)
-    all_used = x[forced:].all()[None]
-    loss, residual, is_full = torch.cat([problem.family.value(score), minima.residual, all_used]).tolist()
-    terms, index = columns.terms, columns.index
-    if not is_full:
-        used = set(problem.terms.of_columns(index[forced:][x[forced:] != 0]).tolist())
-        terms = tuple(term for term in terms if term in used)
-        index = problem.terms.index(terms)
-        x = problem.carry(columns.index, x, index)
-    return Fit(terms, index, x, score[0], loss, residual)
+    return Refits(problem, Batch([columns.terms], columns.index[None], columns.block), start[None]).best()
 
 
-def refit_batch(problem: Problem, index: Tensor, columns: Tensor, start: Tensor, tol: float) -> Minima:
-    """Return the minima on many supports, side by side. A shorter one is padded with columns of zeros.
+class Refits:
+    """The minima on a batch of supports, side by side, from (batch, size) starts.
 
-    Args:
-        index: The columns' positions in the design, as (batch, size).
-        columns: Their values, as (batch, size, rows).
-        start: A coefficient for each, as (batch, size).
+    The censored loss goes by way of its convex stand-in, which forgets the start, unless `is_local`.
+
+    Attributes:
+        losses: The loss of each.
+        is_precise: Whether each is known to be the minimum.
     """
-    family, box = problem.family, problem.bounds(index)
+
+    def __init__(self, problem: Problem, batch: Batch, start: Tensor, is_local: bool = False) -> None:
+        self._problem, self._batch = problem, batch
+        minima = _minimise(problem, batch, start, partial(_by_family, problem, is_local))
+        self._x = _snapped(problem, minima.x, problem.bounds(batch.index))
+        self._scores = batch.block.combine(self._x)
+        losses = problem.family.value(self._scores).nan_to_num_(torch.inf, torch.inf)
+        nonzeros = self._x[:, len(problem.terms.forced) :].count_nonzero(1)
+        facts = torch.stack([losses, minima.residual, minima.is_precise, nonzeros]).tolist()
+        self.losses, self._residuals, self.is_precise, self._nonzeros = facts
+
+    def best(self) -> Fit:
+        """Return the fit with the least loss."""
+        return self.fit(self.losses.index(min(self.losses)))
+
+    def fit(self, place: int) -> Fit:
+        """Return one fit, without the terms whose coefficients are zero."""
+        problem, terms, forced = self._problem, self._batch.terms[place], len(self._problem.terms.forced)
+        size = forced + problem.terms.width(terms)
+        index, x = self._batch.index[place, :size], self._x[place, :size]
+        if forced + self._nonzeros[place] < size:
+            used = set(problem.terms.of_columns(index[forced:][x[forced:] != 0]).tolist())
+            terms = tuple(term for term in terms if term in used)
+            index, x = problem.terms.index(terms), problem.carry(index, x, problem.terms.index(terms))
+        score = self._scores[place].clone()  # A view would keep the whole batch alive.
+        return Fit(terms, index, x, score, self.losses[place], self._residuals[place], bool(self.is_precise[place]))
+
+
+def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) -> Minima:
+    """Return the minima. Nearly dependent columns are made orthonormal first."""
+    rows, block, box = problem.rows, batch.block, problem.bounds(batch.index)
     if not start.shape[-1]:
-        return Minima(start, start.new_zeros(len(start)))
+        return Minima(start, start.new_zeros(len(start)), start.new_ones(len(start), dtype=torch.bool))
+    gram = rows.ranks.sum_(block.gram(rows.weights)) if batch.grams is None else batch.grams
+    factor = factorise_(gram)
+    if new_shares(factor, gram).min() > _COLLINEAR:
+        return method(block, start, box, factor)
+    if (dense := block.dense()) is None:
+        x, residual, is_precise = method(block, start, box, factor)
+        return Minima(x, residual, is_precise & conditioning.suits_gram(block, rows))
+
+    basis = conditioning.orthonormal(dense, rows, problem.design.matrix.dtype)
+    identity = torch.eye(start.shape[1], dtype=start.dtype, device=start.device)
+    turned = method(basis.block, times(start, basis.forth), None, identity)
+    free = Minima(times(turned.x, basis.back), turned.residual, turned.is_precise & basis.is_precise)
+    if box is None:
+        return free
+    # The box is no box in that basis. Where it binds, the Gram must do.
+    inside = (free.x == free.x.clamp(*box)).all(1)
+    bound = method(block, start, box, factor)
+    return Minima(
+        torch.where(inside[:, None], free.x, bound.x),
+        torch.where(inside, free.residual, bound.residual),
+        torch.where(inside, free.is_precise, bound.is_precise & basis.suits_gram),
+    )
+
+
+def _by_family(
+    problem: Problem, is_local: bool, block: Block, start: Tensor, box: Tensor | None, factor: Tensor
+) -> Minima:
+    """Return the minima by the family's method. `factor` is the Cholesky factor of the block's Gram."""
+    family = problem.family
+    if family.is_quadratic and box is None:
+        return _least_squares(problem, block, start, factor)
     if family.refit_method is RefitMethod.INTERIOR_POINT:
-        minima, near = interior.minimise(cast(PiecewiseLinear, family), columns, start, box, tol), _NEAR_INTERIOR
-    else:
-        minima, near = newton.minimise(family, columns, start, box, tol), _NEAR_SMOOTH
-    x = torch.hardshrink(minima.x, near)
-    if box is not None:
-        lower, upper = box
-        x = torch.where(x < lower + near, lower, torch.where(x > upper - near, upper, x))
-    return Minima(x, minima.residual)
+        return interior.minimise(cast(PiecewiseLinear, family), block, start, box, problem.tol, is_local)
+    return newton.minimise(family, block, start, box, problem.tol)
 
 
-def _refine(problem: Problem, columns: Tensor, x: Tensor, solve_gram: Callable[[Tensor], Tensor]) -> Minima:
-    """Least squares by iterative refinement, which undoes the ridge and the rounding in `solve_gram`."""
+def _least_squares(problem: Problem, block: Block, x: Tensor, factor: Tensor) -> Minima:
+    """Least squares by iterative refinement, which undoes the ridge and the rounding in the factor."""
     for _ in range(_REFINEMENTS):
-        weighted_residual = torch.addmv(problem.family.base, columns.T, x).mul_(problem.rows.shares)
-        gradient = problem.rows.ranks.sum_(columns @ weighted_residual)
-        x = torch.hardshrink(x - solve_gram(gradient), _NEAR_SMOOTH)
-    return Minima(x[None], gradient.norm()[None])
+        weighted_residual = block.combine(x).add_(problem.family.base).mul_(problem.rows.weights)
+        gradient = problem.rows.ranks.sum_(block.collect(weighted_residual))
+        x = x - solve_factored(factor, gradient)
+    return Minima(x, gradient.norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
+
+
+def _snapped(problem: Problem, x: Tensor, box: Tensor | None) -> Tensor:
+    """Return the coefficients, with those that have all but reached 0 or a bound put there."""
+    near = _NEAR_INTERIOR if problem.family.refit_method is RefitMethod.INTERIOR_POINT else _NEAR_SMOOTH
+    x = torch.hardshrink(x, near)
+    if box is None:
+        return x
+    lower, upper = box
+    return torch.where(x < lower + near, lower, torch.where(x > upper - near, upper, x))

@@ -5,41 +5,43 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._problem.fit import Fit
+from .._problem.fit import Point
 from .._problem.problem import Problem
+from .._problem.terms import INDISPENSABLE
 from .._refit.linear import factorise_
-from .model import Pool
+from .pool import Pool
 from .run import Run
 
 _ROUNDINGS = 100  # A column whose part outside a span is within this many roundings of 0 lies in it.
 
 
-def gather_pool(run: Run, fit: Fit, k: int, hint: Sequence[int], coherence: float, wide: bool) -> Pool:
-    """Return the pool of the fit's terms, the hinted ones, and those that would gain most beside the fit."""
+def gather_pool(run: Run, fit: Point, k: int, hint: Sequence[int], coherence: float, wanted: int = 0) -> Pool:
+    """Return the pool of the fit's terms, the hinted ones, and those that would gain most beside the fit.
+
+    It serves supports of k terms, and has the `wanted` number of terms if that is more than they need.
+    """
     problem, settings = run.problem, run.settings
-    derivatives = problem.family.quadratic_model(fit.score)
-    including = list(dict.fromkeys([*fit.terms, *hint]))
-    size = _pool_size(run, k, len(including), wide)
+    including = list({*fit.terms, *hint})
+    if coherence > settings.coherent:
+        candidates = settings.coherent_candidates
+    else:
+        candidates = settings.tall_candidates if run.row_step(k) > 1 else settings.candidates
+    size = max(max(len(including), k) + max(candidates, k // 2), wanted)
+    size = max(run.affordable(size, k), len(including) + settings.least_candidates)
     if size >= problem.terms.count:
-        return Pool(problem, fit, problem.terms.best(problem.terms.eligible, size), derivatives)
+        return run.pool(fit)
+    derivatives = problem.family.quadratic_model(fit.score)
     row_slopes = derivatives.slope * problem.rows.shares
-    if (wide or coherence > settings.coherent) and len(fit.index) * problem.n <= settings.exact_scan:
+    is_cheap = len(fit.index) * max(problem.n, problem.rows.count) <= settings.exact_scan
+    if coherence > settings.coherent and is_cheap:
         merits = _exact_gains(problem, fit, row_slopes, derivatives.curvature * problem.rows.shares)
     else:
         merits = problem.feasible_slope(problem.design.correlate(row_slopes[None])[0]).square_()
-    return Pool(problem, fit, sorted(problem.terms.best(merits, size, including)), derivatives)
+    merits[problem.terms.index(including)[len(problem.terms.forced) :]] = INDISPENSABLE
+    return run.pool(fit, problem.terms.best(merits, size).tolist(), derivatives)
 
 
-def _pool_size(run: Run, k: int, included: int, wide: bool) -> int:
-    problem, settings = run.problem, run.settings
-    size = max(included, k) + max(settings.candidates, k // 2)
-    if wide:
-        fitting = settings.wide_pool * problem.terms.count // (problem.rows.count * problem.n)
-        size = max(size, settings.wide_pool_per_size * k, fitting)
-    return max(run.affordable(size, k), included + settings.least_candidates)
-
-
-def _exact_gains(problem: Problem, fit: Fit, row_slopes: Tensor, weights: Tensor) -> Tensor:
+def _exact_gains(problem: Problem, fit: Point, row_slopes: Tensor, weights: Tensor) -> Tensor:
     """Return twice the model's gain from adding each column of A, with the fit's coefficients free to adapt.
 
     That is its squared slope over its squared norm, both taken outside the span of the fit's columns.

@@ -1,10 +1,13 @@
 """SPGE from zero, in stages, with a penalty whose slope falls so that coefficients can enter."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ... import step
+from ..._core.devices import read
 from ...penalty import capped_l1
 from .._problem.fit import Point
 from .run import Run
@@ -36,16 +39,27 @@ class Found(NamedTuple):
 
 
 def search(run: Run, k: int, pace: Pace) -> Found:
+    """Return a point with k large terms. On a tall table, a quick search looks at a sample of the rows."""
+    problem, row_step = run.problem, run.row_step(k) if pace.fall == run.settings.quick_fall and pace.robust else 1
+    if row_step == 1:
+        return _continuation(run, k, pace)
+    point, coherence = _continuation(replace(run, problem=problem.every(row_step)), k, pace)
+    if problem.is_quadratic:  # Its model is the same at any point, and zero needs no columns for its score.
+        return Found(Point(point.terms, point.index, torch.zeros_like(point.x), problem.origin().score), coherence)
+    return Found(replace(point, score=problem.gather(point.terms).block.combine(point.x)), coherence)
+
+
+def _continuation(run: Run, k: int, pace: Pace) -> Found:
     """Lower the penalty's slope, stage by stage, until k terms are large."""
     problem, settings, family = run.problem, run.settings, run.problem.family
     size = _working_set_size(run, k)
-    stages_per_set = settings.stages_per_set + (1 if problem.entries > settings.costly_pass else 0)
+    stages_per_set = settings.stages_per_set + (1 if problem.design.entries > settings.costly_pass else 0)
     cutoff = settings.outlier_cutoff if pace.robust else None
 
     score, base = problem.origin().score.to(family.search_dtype), family.base.to(family.search_dtype)
-    mu = family.mu(score)
+    mu = float(family.mu(score))
     scaled_gradient = family.scaled_gradient(score, mu, cutoff)
-    work = WorkingSet(problem, settings, size, (), scaled_gradient(score + base))
+    work = WorkingSet(problem, settings, size, None, scaled_gradient(score + base))
     x = score.new_zeros(len(work.index))
     iterate, stages = Iterate(x, x), 0
 
@@ -53,7 +67,7 @@ def search(run: Run, k: int, pace: Pace) -> Found:
     while threshold > last_threshold:
         threshold *= pace.fall
         if size < problem.terms.count and stages >= stages_per_set:
-            index, active = work.index, work.active(iterate.x)
+            index, active = work.index, work.spread(iterate.x) != 0
             del work  # Free its columns before gathering the next.
             work = WorkingSet(problem, settings, size, active, scaled_gradient(score + base))
             x = problem.carry(index, iterate.x, work.index)
@@ -65,19 +79,19 @@ def search(run: Run, k: int, pace: Pace) -> Found:
         run.monitor.stepped(count)
         if run.monitor.is_recording:
             _report_stage(run, work, iterate, score.double(), mu, threshold)
-        if run.budget.exhausted or work.size(iterate.x, threshold) >= k:
+        large, mu = read([work.size(iterate.x, threshold), family.mu(score)])
+        if run.budget.exhausted or large >= k:
             break
-        mu = family.mu(score)
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
 
-    terms = work.active(iterate.x)
+    terms = problem.terms.largest(work.spread(iterate.x).double(), k + max(k // 2, settings.spare_terms))
     index = problem.terms.index(terms)
     x = problem.carry(work.index, iterate.x, index)
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
 
 
 def _working_set_size(run: Run, k: int) -> int:
-    entries_per_row = run.problem.entries / run.problem.rows.count
+    entries_per_row = run.problem.design.entries / run.problem.rows.count
     wanted = max(run.settings.working_set_per_size * k, run.settings.working_set_per_root * entries_per_row**0.5)
     return run.affordable(round(wanted), k)
 

@@ -38,7 +38,7 @@ class Monitor:
         family = self._problem.family
         scalars = {
             "loss": family.user_loss(loss),
-            "spge/merit": family.user_loss(merit),
+            "spge/merit": family.user_change(merit),
             "spge/mu": mu * family.scale if family.loss.kappa else 1.0,
             "spge/beta": beta,
             "spge/restarts": self._restarts,

@@ -1,120 +1,122 @@
-"""Local search in the quadratic model. Nothing here touches A or the loss.
+"""Local search in the quadratic model, from many starts side by side. Nothing here touches A or the loss.
 
-A move counts only if it gains more than `least_gain`.
+Supports are (batch, slots) members. A move counts only if it gains more than `least_gain`.
 """
 
-import heapq
-from collections.abc import Collection, Iterator
-from random import Random
+from typing import NamedTuple
 
-from .model import Support
+import torch
+from torch import Tensor
 
-Members = tuple[int, ...]
+from .pool import Pool
+from .supports import Supports, supports_of
 
-
-def cut(support: Support, k: int) -> Support:
-    """Drop the cheapest members until k are left: a third of the excess at a time, so the last go one by one."""
-    while (excess := len(support.members) - k) > 0:
-        size = len(support.members) - max(excess // 3, 1)
-        kept = support.costs.topk(size, sorted=False).indices.tolist()
-        support = support.pool.support(support.members[place] for place in kept)
-    return support
+MOST_SWAPS = 48  # In one descent. Only a large support that fits noise takes so many.
+_LEAST_LOST = 0.3  # A member's least chance to be lost in a kick. With less, most starts slide straight back.
+_SWAPS_PER_LOOK = 3  # Between fresh factorisations, which restore the digits, and looks at who is done, which wait.
 
 
-def grow(support: Support, k: int, least_gain: float, banned: Collection[int] = ()) -> Support:
-    """Add the best term until there are k members, or none gains."""
-    pool = support.pool
-    while len(support.members) < min(k, len(pool.terms)):
-        gains = support.gains.index_fill(0, pool.as_index(list(banned)), 0) if banned else support.gains
-        gain, member = gains.max(0)
-        if not float(gain) > least_gain:
+class Valued(NamedTuple):
+    """Some supports, and the model's value on each."""
+
+    members: Tensor
+    values: Tensor
+
+
+def cut(pool: Pool, members: Tensor, k: int) -> Tensor:
+    """Drop the cheapest members until k slots are left: a third of the excess at a time, so the last go one by one."""
+    while (excess := members.shape[1] - k) > 0:
+        costs = supports_of(pool, members).costs().masked_fill(members == pool.empty, -torch.inf)
+        kept = costs.topk(members.shape[1] - max(excess // 3, 1), sorted=False).indices
+        members = members.gather(1, kept)
+    return members
+
+
+def grow(supports: Supports, least_gain: float, allowed: Tensor | None = None) -> None:
+    """Add the best term to each support that has an empty slot. `allowed` is 0 for those that may not enter."""
+    gains = supports.gains() if allowed is None else supports.gains() * allowed
+    gain, best = gains.max(1, keepdim=True)
+    last, slots = supports.members.max(1, keepdim=True)
+    empty = supports.pool.empty
+    supports.add(slots, torch.where((gain > least_gain) & (last == empty), best, empty))
+
+
+def filled(supports: Supports, missing: int, least_gain: float, allowed: Tensor | None = None) -> Supports:
+    """Fill up to `missing` empty slots of each support by forward selection, and return them."""
+    for _ in range(missing):
+        grow(supports, least_gain, allowed)
+    return supports
+
+
+def swap(supports: Supports, slots: int, least_gain: float) -> Tensor:
+    """Make the best swap in the first slots of each support, and return which had one. The others swap in place."""
+    swaps = supports.swaps(slots)
+    gain, slot = swaps.amax(2).max(1, keepdim=True)
+    best = swaps.gather(1, slot.unsqueeze(2).expand(-1, 1, swaps.shape[2])).argmax(2)
+    moves = gain > least_gain
+    entering = torch.where(moves, best, supports.members.gather(1, slot))
+    supports.drop(slot)
+    supports.add(slot, entering)
+    return moves[:, 0]
+
+
+def descend(supports: Supports, least_gain: float) -> Valued:
+    """Let every support take its best swap while its value falls. Those that are done leave the batch.
+
+    It uses `supports` up.
+    """
+    pool, members, values, k = supports.pool, supports.members.clone(), supports.values(), supports.members.shape[1]
+    going = torch.arange(len(members), device=members.device)
+    # In a box a gain is only an estimate, so each swap is checked. A large support's factorisation is dear.
+    per_look = 1 if pool.box is not None else max(_SWAPS_PER_LOOK, k // 8)
+    for _ in range(0, MOST_SWAPS, per_look):
+        for _ in range(per_look):
+            moved = swap(supports, k, least_gain)
+        fresh = supports_of(pool, supports.members)
+        fresh_values, before = fresh.values(), values[going]
+        fell = fresh_values < before - least_gain
+        values[going] = torch.where(fell, fresh_values, before)
+        members[going] = torch.where(fell[:, None], fresh.members, members[going])
+        still = going[(fell & moved).nonzero()[:, 0]]
+        if not len(still):
             break
-        support = pool.support((*support.members, int(member)))
-    return support
+        going, supports = still, fresh if len(still) == len(going) else supports_of(pool, members[still])
+    return Valued(members, values)
 
 
-def descend(support: Support, k: int, least_gain: float, known: Collection[Members] = ()) -> Support:
-    """Bring the support to size k, then take the best swap while the value falls. Stop early at a `known` optimum."""
-    support = grow(cut(support, k), k, least_gain)
-    while support.members not in known:
-        gain, members = next(_best_swaps(support, 1), (0.0, ()))
-        if not gain > least_gain:
-            break
-        swapped = support.pool.support(members)
-        if not swapped.value < support.value:  # In a box, and near dependence, a gain is only an estimate.
-            break
-        support = swapped
-    return support
+def neighbours(supports: Supports, count: int) -> Valued:
+    """Return up to `count` supports that are one swap away from each, the best first, with a batch axis in front."""
+    swaps = supports.swaps(supports.members.shape[1])
+    in_use = torch.zeros_like(swaps[:, 0], dtype=torch.bool).scatter_(1, supports.members, True)
+    in_use[:, -1] = True
+    gains, places = swaps.masked_fill(in_use.unsqueeze(1), -torch.inf).flatten(1).topk(min(count, swaps[0].numel()))
+    slots, entering = places.unsqueeze(2) // swaps.shape[2], places.unsqueeze(2) % swaps.shape[2]
+    members = supports.members.unsqueeze(1).expand(-1, places.shape[1], -1).scatter(2, slots, entering)
+    return Valued(members, supports.values()[:, None] - gains)
 
 
-def around(optima: list[Support], count: int, ceiling: float, seen: Collection[tuple[int, ...]]) -> list[Support]:
-    """Return up to `count` supports with a value below `ceiling` and terms not in `seen`: best first, swap by swap."""
-    pool = optima[0].pool
-    found: list[Support] = []
-    heap = sorted({(support.value, support.members) for support in optima})
-    queued = {members for _, members in heap}
-    while heap and len(found) < count:
-        value, members = heapq.heappop(heap)
-        if not value <= ceiling:
-            break
-        support = pool.support(members)
-        if support.terms not in seen:
-            found.append(support)
-        for gain, neighbour in _best_swaps(support, count):
-            if neighbour not in queued:
-                queued.add(neighbour)
-                heapq.heappush(heap, (support.value - gain, neighbour))
-    return found
+def kick(
+    pool: Pool, support: Tensor, count: int, least_gain: float, generator: torch.Generator, afresh: bool
+) -> Tensor:
+    """Return `count` supports that are some way from a (1, slots) one. With `afresh`, the first starts from nothing.
 
+    Each loses some members at random, which may not return yet. It takes in some strangers, to which the rest then
+    adapts, and grows to twice its size, so that columns which only help together can enter. Then it is cut back.
+    """
+    k, empty = support.shape[1], pool.empty
+    extra = min(max(k, 2), empty)
 
-def explore(best: Support, k: int, least_gain: float, kicks: int, generator: Random) -> list[Support]:
-    """Return `best` and the other local optima that `kicks` jumps reach, the lowest first."""
-    found = {best.members: best}
-    if len(best.members) == len(best.pool.terms):
-        return [best]
-    for turn in range(kicks):
-        kick = _KICKS[turn % len(_KICKS)] if turn else _start_afresh
-        optimum = descend(kick(best, k, least_gain, generator), k, least_gain, found)
-        found.setdefault(optimum.members, optimum)
-        if optimum.value < best.value:
-            best = optimum
-    return sorted(found.values(), key=lambda support: support.value)
+    def uniform(*shape: int) -> Tensor:  # Drawn on the host, so that all devices and ranks agree.
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(support.device)
 
-
-def _start_afresh(support: Support, k: int, least_gain: float, generator: Random) -> Support:
-    """Drop everything, so that the descent is forward selection."""
-    return support.pool.support(())
-
-
-def _overgrow(support: Support, k: int, least_gain: float, generator: Random) -> Support:
-    """Grow past k, so that columns which only help together can enter."""
-    return grow(support, k + generator.randint(2, max(k, 3)), least_gain)
-
-
-def _bring_strangers(support: Support, k: int, least_gain: float, generator: Random) -> Support:
-    """Keep half of the members and add random terms, to which the rest then adapts."""
-    candidates = range(len(support.pool.terms))
-    strangers = generator.sample(candidates, min(generator.randint(1, 2 * k + 2), len(candidates)))
-    kept = generator.sample(support.members, len(support.members) // 2)
-    return support.pool.support({*kept, *strangers}).independent()
-
-
-def _do_without(support: Support, k: int, least_gain: float, generator: Random) -> Support:
-    """Ban some members, and fill their places with the best of the rest."""
-    banned = generator.sample(support.members, min(generator.randint(2, max(k, 2)), len(support.members)))
-    return grow(support.pool.support(set(support.members) - set(banned)), k, least_gain, banned)
-
-
-_KICKS = _do_without, _overgrow, _bring_strangers, _do_without  # They take turns, after one fresh start.
-
-
-def _best_swaps(support: Support, count: int) -> Iterator[tuple[float, Members]]:
-    """Yield the gain and the members of up to `count` supports that are one swap away, the best first."""
-    members, width = support.members, len(support.pool.terms)
-    if not 0 < len(members) < width:
-        return
-    gains, places = support.swaps.flatten().topk(min(count, len(members) * width))
-    for gain, place in zip(gains.tolist(), places.tolist(), strict=True):
-        leaving, entering = divmod(place, width)
-        if entering not in members:
-            yield gain, tuple(sorted((*members[:leaving], *members[leaving + 1 :], entering)))
+    is_lost = uniform(count, k) < _LEAST_LOST + (1 - _LEAST_LOST) * uniform(count, 1)
+    is_invited = uniform(count, extra) < uniform(count, 1)
+    appeal = uniform(count, empty + 1).scatter_(1, support.expand(count, k), -1.0)
+    luck, strangers = appeal.topk(extra)
+    strangers.masked_fill_(~is_invited | (luck < 0), empty)
+    members = torch.cat([support.masked_fill(is_lost, empty), strangers], dim=1)
+    allowed = torch.ones_like(appeal).scatter_(1, support.masked_fill(~is_lost, empty), 0.0)
+    if afresh:
+        members[0], allowed[0] = empty, 1.0
+    supports = supports_of(pool, supports_of(pool, members).independent())
+    return cut(pool, filled(supports, k + extra // 2, least_gain, allowed).members, k)

@@ -1,10 +1,16 @@
 """One run of the solver on a problem."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+from .._families.family import Derivatives
+from .._problem.fit import Columns, Point
 from .._problem.problem import Problem
 from .budget import Budget
 from .monitor import Monitor
+from .pool import Pool
 from .settings import Settings
 
 
@@ -22,6 +28,24 @@ class Run:
         """Whether there are so few terms that a thorough search is cheap."""
         return self.problem.terms.count <= self.settings.narrow
 
+    def has_ample_rows(self, k: int) -> bool:
+        """Whether there are so many rows that k true terms would be easy to find."""
+        return self.problem.rows.count > self._ample_rows(k)
+
+    def row_step(self, k: int) -> int:
+        """Return s such that every s-th row is plenty to find k strong terms, or 1 if that would save little."""
+        settings, problem = self.settings, self.problem
+        plenty = max(settings.sample_rows, settings.sample_margin * self._ample_rows(k))
+        step = int(problem.rows.count / plenty)
+        return step if step >= settings.least_step and problem.design.can_be_sampled else 1
+
+    def pool(self, point: Point, terms: Sequence[int] | None = None, derivatives: Derivatives | None = None) -> Pool:
+        """Return the pool of some terms, or of all. That of all is gathered once, and for least squares made once."""
+        problem = self.problem
+        if terms is not None and len(terms) < problem.terms.count:
+            return Pool(problem, point, problem.gather(sorted(terms)), derivatives)
+        return self._whole_pool if problem.is_quadratic else Pool(problem, point, self._all_columns, derivatives)
+
     def affordable(self, wanted: int, k: int) -> int:
         """Return how many of `wanted` terms to gather at once, so that the copy stays a small part of a large A."""
         problem = self.problem
@@ -29,5 +53,22 @@ class Run:
         if dense_entries <= self.settings.small_table:
             return wanted
         needed = k + max(k // 2, self.settings.least_candidates)  # A support, and some rivals for its terms.
-        allowed = problem.entries * problem.terms.count // (self.settings.copy_parts * dense_entries)
+        allowed = problem.design.entries * problem.terms.count // (self.settings.copy_parts * dense_entries)
         return min(wanted, max(needed, allowed))
+
+    def rivals_afforded(self, wanted: int, size: int) -> int:
+        """Return how many of `wanted` supports of `size` columns to work on side by side."""
+        entries = self.problem.rows.count * (size + self.settings.refit_overhead)
+        return min(max(self.settings.rival_entries // entries, self.settings.least_rivals), wanted)
+
+    def _ample_rows(self, k: int) -> float:
+        return self.settings.ample_rows * k * math.log(max(self.problem.terms.count, 2))
+
+    @cached_property
+    def _all_columns(self) -> Columns:
+        terms = self.problem.terms
+        return self.problem.gather(terms.best(terms.eligible, terms.count).tolist())
+
+    @cached_property
+    def _whole_pool(self) -> Pool:
+        return Pool(self.problem, self.problem.origin(), self._all_columns)

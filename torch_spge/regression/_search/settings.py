@@ -23,6 +23,8 @@ class Settings:
     v_per_threshold: float = 2.5
     # In mu, which is about one deviation of the noise. While searching, a row further off has no slope.
     outlier_cutoff: float = 4.0
+    # The small terms that a search hands on beside its k large ones, or half of k: each costs a step to eliminate.
+    spare_terms: int = 20
 
     # ---- The working set ----
 
@@ -38,8 +40,21 @@ class Settings:
     power_iterations: int = 4
     # Power iteration approaches L from below.
     lipschitz_margin: float = 1.05
+    # Up to this many columns, making its Gram costs less than the steps of least squares would on the rows.
+    gram_columns: int = 160
     # The columns whose correlations stand for those of all, at the cost of that many rows of a Gram.
     coherence_probes: int = 16
+
+    # ---- A tall table ----
+
+    # A quick search samples this many rows, below which its calls cost more than its products,
+    sample_rows: int = 2000
+    # or this many times the ample number, since terms that the sample misses each cost a round of exchange on all rows.
+    sample_margin: float = 4.0
+    # With a smaller step between those rows, the copy would cost what it saves.
+    least_step: int = 4
+    # The candidates in a quick round's pool. Each costs a pass over the rows, and gradients are precise enough here.
+    tall_candidates: int = 8
 
     # ---- Memory ----
 
@@ -60,59 +75,130 @@ class Settings:
     most_rounds: int = 30
     # In a quick round's pool beyond the support, or half of k if that is more: few enough to gather cheaply.
     candidates: int = 24
-    # The pool of a round with kicks has this many entries, so that a small A fits whole,
-    wide_pool: int = 2**20
-    # and at least this many terms over k, so that a kick can replace the whole support.
-    wide_pool_per_size: int = 4
     # Above this correlation between columns, a small gradient can hide a large gain.
     coherent: float = 0.8
+    # The candidates then. Each term has many stand-ins, and the scan for them is dearer than their Gram.
+    coherent_candidates: int = 96
+    # Above this size a support is large: swaps that fit noise would go on and on, and each costs k times the pool.
+    large: int = 48
+    # Its exchange ends with a round that gains less than this share of chance for each term,
+    large_fall: float = 0.1
+    # and on a path it gets this many swaps, since the next size goes on from there.
+    large_swaps: int = 1
+    # The sizes of a path that share a pool. Further on, too many of its candidates have been used or gone stale.
+    stretch: int = 24
+    # The terms in that pool beyond its largest support, so that each size has several to choose from.
+    stretch_candidates: int = 120
+
+    # ---- Exploring, where the answer is in doubt ----
+
+    # Starts side by side. With fewer, the cost of a call would dominate.
+    starts: int = 15
+    # More of them while their tableaux together have only this many entries, and so cost next to nothing,
+    free_entries: int = 2**16
+    # up to this many.
+    most_starts: int = 48
+    # Fewer of them, where their moves together would touch more entries of tableaux than this.
+    start_work: int = 2**22
+    # The rounds in a row that must find nothing,
+    patience: int = 2
+    # unless more than this share of the starts ends at the best support,
+    agreement: float = 0.2
+    # and the most rounds, which bounds the waits for the device.
+    most_wide_rounds: int = 6
+    # The pool has this many columns, beyond which few ever enter.
+    wide_pool: int = 240
+    # That limit is lifted with up to this many rows for each term, since every column may then fit the noise.
+    few_rows: int = 20
+    # The pool has no more entries than this,
+    wide_pool_entries: int = 2**20
+    # but at least this many terms over k, so that a kick can replace the whole support.
+    wide_pool_per_size: int = 4
     # Terms up to which a table is narrow: a search for the very best subset is cheap enough to be the rule.
     narrow: int = 40
-    # Supports that are refitted side by side where the model is inexact: on a narrow table,
+    # Supports that get a closer look where the model is inexact: on a narrow table,
     narrow_rivals: int = 128
     # and on a wide one, where no such number would cover the near ties.
-    wide_rivals: int = 21
+    wide_rivals: int = 64
     # Fewer of them, where their columns together would exceed this many entries,
     rival_entries: int = 2**20
     # counting a refit's own vectors over the rows as this many columns.
     refit_overhead: int = 12
     # However many rows there are, so that an error of the model in its best proposal is not final.
     least_rivals: int = 3
-    # A rival is refitted if the model puts it within this share of the loss, which allows for the model's error.
-    near_miss: float = 0.3
-    # The tolerance at which rivals are compared. The winner is then refitted in full.
-    rival_tol: float = 1e-5
+    # The steps of reweighted least squares that they get, which rank them nearly as their refits would,
+    rival_steps: int = 3
+    # and how many of them are then refitted.
+    finalists: int = 8
+    # The runners-up among those whose neighbours the next round looks at too.
+    runners_up: int = 3
+
+    # Random starts on the same columns, for a loss that is not convex. Its best minimum's basin can be a tenth of all.
+    restarts: int = 32
+    # Their rounds at most. Each starts around the best so far, and one that finds nothing is the last.
+    restart_rounds: int = 4
+
+    # ---- Trying every subset ----
+
+    # The work of all refits together: a quarter of a second with the l1 loss, or 6 of 12 columns on 300 rows.
+    enumeration_work: int = 2**23
+    # That of finding which terms are needed. It is spent on clear answers too, so it is kept to a few milliseconds.
+    bounding_work: int = 2**19
+    # Entries of tableaux in which least squares tries its subsets: about 20 ms, or 3 of 100 columns.
+    screening_work: int = 2**22
+    # The products of a Gram that cost as much as one entry of other work.
+    products_per_entry: int = 32
+    # The rows that the small systems of a refit cost as much as.
+    overhead_rows: int = 30
+    # A refit's work over that of the l1 loss: least squares takes a single step,
+    quadratic_effort: float = 0.1
+    # a nonsmooth loss without a family of its own takes steps for each of many mu,
+    smoothing_effort: float = 3.0
+    # and one that is not convex takes several rounds, which prove nothing.
+    nonconvex_effort: float = 4.0
 
     # ---- When to stop ----
 
-    # A margin that ends the work. Planted supports are mostly above 5,
+    # The weakest term's cost over the best other one's gain, that ends the work. Planted supports are mostly above 5,
     clear_margin: float = 3.0
     # and this over k is added, since a few strong columns of a real table can pass for one.
     clear_margin_when_small: float = 20.0
-    # The margin asked where columns that only help together are cheap to look for, or likely:
-    beyond_doubt: float = 30.0
-    # that is, from this correlation up.
+    # The margin asked on a narrow table, where columns that only help together are cheap to look for.
+    narrow_margin: float = 30.0
+    # From this correlation with another column or with the support, columns are collinear, and no margin will do.
     collinear: float = 0.99
-    # Jumps out of a local optimum in each round, where the answer is in doubt: twelve turns of the cycle of kicks.
-    kicks: int = 48
-    # Kicks times k^2 at most, since a kick makes about k moves that each cost about k.
-    kick_work: int = 6000
+    # Nor will it if the best other term gains this many times what chance would give.
+    unexplained: float = 2.5
+    # From this size, a support is too far for kicks to find, and slower searches are tried first.
+    many_terms: int = 12
+    # But not with this many rows over `k log(terms)`, where the quick search does as well.
+    ample_rows: float = 5.0
 
     # ---- An unknown size ----
 
-    # The size to which the search first goes, which covers most sparse models in one search.
-    first_reach: int = 100
+    # The size to which a quick search goes first, which covers most sparse models.
+    quick_reach: int = 36
     # Where memory limits that search, it still gathers the columns for this size,
     smallest_reach: int = 8
-    # and with few rows it starts with this many for each term, since a ranking near interpolation is poor.
+    # and with few rows it keeps this many for each term, since a ranking near interpolation is poor.
     rows_per_reach: int = 3
-    # It goes twice as far if the best size is above this share of its reach, where the ranking is poor.
+    # The search goes further if the best size is above this share of its reach, where the ranking is poor:
     crowded: float = 0.6
-    # The ratio between the sizes that are refitted first. Those around the best are then filled in.
+    # this many times as far, and twice once it is large.
+    reach_growth: int = 3
+    # With no more terms than this it goes to all at once, since their fit costs less than another search.
+    few_terms: int = 200
+    # The ratio between the sizes that are judged first. Those around the best are then filled in.
     grid_ratio: float = 1.4
-    # The sizes on each side of the best that get an exchange of their own, which may move the best.
+    # The steps of reweighted least squares that stand in for their refits.
+    survey_steps: int = 2
+    # The next size is refitted too, unless the model puts it this factor off the price of a term.
+    price_margin: float = 1.5
+    # In doubt, the sizes on each side of the best that are explored, which may move the best.
     window: int = 2
-    # Each such size's share of a single solve's kicks. Its neighbours give it starts instead.
-    effort: float = 0.25
+    # Each such size's share of a single solve's rounds. Its neighbours give it starts instead.
+    effort: float = 0.5
+    # A loss over that of no terms, below which a table is a formula and has no noise to speak of.
+    nearly_exact: float = 1e-4
     # From this many terms over the rows, the criterion stops at half the rows: near interpolation, noise looks real.
     saturated: float = 0.8

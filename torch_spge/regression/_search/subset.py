@@ -1,43 +1,48 @@
 """The best fit of a given size: as little search as a clear answer needs, and more where the answer is in doubt."""
 
-from .._problem.fit import Fit, Point
+from .._problem.fit import Point
 from .continuation import Pace, search
+from .enumeration import Answer, Enumeration
 from .exchange import Outcome, exchange
+from .explore import explore
+from .restarts import restart
 from .run import Run
 from .trim import trim_and_refit
 
 
-def best_subset(run: Run, k: int, x0: Point | None) -> Fit:
+def best_subset(run: Run, k: int, x0: Point | None) -> Answer:
     """Return the best fit with at most k terms that the search finds."""
-    problem = run.problem
+    problem, enumeration = run.problem, Enumeration(run)
     k = min(k, problem.largest_size)
     if not k:
-        return trim_and_refit(problem, problem.origin(), 0)
+        return enumeration.best(restart(run, trim_and_refit(run, problem.origin(), 0)), 0)
     coherence = 0.0
-    best = None if x0 is None else exchange(run, trim_and_refit(problem, x0, k), k, coherence)
-    for pace in _paces(run):
-        if best is not None and _is_clear(run, best, coherence):
-            return best.fit
+    best = None if x0 is None else exchange(run, trim_and_refit(run, x0, k), k, coherence)
+    for turn, pace in enumerate(_paces(run)):
+        if best is not None and (best.verdict.is_clear or (turn and not _may_be_lost(run, best, k, coherence))):
+            break
         found = search(run, k, pace)
         coherence = max(coherence, found.coherence)
-        fit = trim_and_refit(problem, found.point, k)
+        fit = trim_and_refit(run, found.point, k)
         if run.budget.exhausted:
-            return fit if best is None or fit.loss < best.fit.loss else best.fit
-        if best is not None and set(fit.terms) == set(best.fit.terms):
+            return Answer(fit if best is None or fit.loss < best.fit.loss else best.fit, is_optimal=False)
+        if best is not None and fit.terms == best.fit.terms:
             continue
         outcome = exchange(run, fit, k, coherence)
         if best is None or outcome.fit.loss < best.fit.loss:
             best = outcome
     assert best is not None
-    return polish(run, best, k, coherence)
+    return finish(run, enumeration, best, k)
 
 
-def polish(run: Run, outcome: Outcome, k: int, coherence: float, effort: float = 1.0) -> Fit:
-    """Return the outcome's fit, after a wider exchange unless it is clear. `effort` is a share of the usual kicks."""
-    if _is_clear(run, outcome, coherence):
-        return outcome.fit
-    kicks = effort * min(run.settings.kicks, run.settings.kick_work / k**2)
-    return exchange(run, outcome.fit, k, coherence, kicks=max(round(kicks), 1)).fit
+def finish(run: Run, enumeration: Enumeration, outcome: Outcome, k: int, effort: float = 1.0) -> Answer:
+    """Return the optimum if the budget allows, and otherwise the outcome's fit, explored further unless it is clear."""
+    answer = enumeration.best(outcome.fit, k)
+    if answer.is_optimal:
+        return answer
+    is_settled = outcome.verdict.is_clear or k > run.settings.large or len(answer.fit.terms) == run.problem.terms.count
+    fit = answer.fit if is_settled else explore(run, answer.fit, k, effort)
+    return Answer(restart(run, fit, effort), is_optimal=False)
 
 
 def _paces(run: Run) -> list[Pace]:
@@ -48,10 +53,11 @@ def _paces(run: Run) -> list[Pace]:
     return paces
 
 
-def _is_clear(run: Run, outcome: Outcome, coherence: float) -> bool:
-    """Whether the support stands so far above its rivals that more search is pointless."""
-    settings = run.settings
-    needed = settings.clear_margin + settings.clear_margin_when_small / max(len(outcome.fit.terms), 1)
-    if run.is_narrow or not coherence < settings.collinear:
-        needed = max(needed, settings.beyond_doubt)
-    return outcome.margin > needed
+def _may_be_lost(run: Run, outcome: Outcome, k: int, coherence: float) -> bool:
+    """Whether a quick search may have missed a true support that a slower one would find."""
+    problem, settings = run.problem, run.settings
+    if outcome.verdict.has_core or run.is_narrow:
+        return False
+    if problem.family.has_outliers and coherence < settings.coherent:
+        return True
+    return k >= settings.many_terms and not run.has_ample_rows(k)

@@ -1,6 +1,5 @@
 """SPGE steps on a few gathered columns. They minimise the loss times mu, and never read from the device."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +9,7 @@ from ... import step
 from ..._core.box import Box
 from .._families.family import ScaledGradient
 from .._problem.problem import Problem
+from .._problem.terms import INDISPENSABLE
 from .settings import Settings
 
 
@@ -28,7 +28,7 @@ class WorkingSet:
 
     Args:
         size: The number of terms.
-        active: The terms that must be among them.
+        active: For each column of A, whether it must be among them.
         row_slopes: Each row's scaled gradient at the present point.
 
     Attributes:
@@ -38,16 +38,17 @@ class WorkingSet:
     """
 
     def __init__(
-        self, problem: Problem, settings: Settings, size: int, active: Sequence[int], row_slopes: Tensor
+        self, problem: Problem, settings: Settings, size: int, active: Tensor | None, row_slopes: Tensor
     ) -> None:
         self._problem, self._settings, self._sum = problem, settings, problem.rows.ranks.sum_
         family, rows, forced = problem.family, problem.rows, len(problem.terms.forced)
         dtype = family.search_dtype
         gradient = problem.design.correlate((row_slopes * rows.shares)[None])[0]
         slopes = problem.feasible_slope(gradient)
-        gathered = problem.gather(problem.terms.best(slopes.square(), size, active), dtype)
-        self.index, self._columns, self._transposed = gathered.index, gathered.values, gathered.values.T
-        self.penalised = self._columns.new_ones(len(self.index))
+        merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
+        self.index = problem.terms.index(problem.terms.best(merits, size))
+        self._block = problem.design.block(self.index, dtype)
+        self.penalised = torch.ones_like(self.index, dtype=dtype)
         self.penalised[:forced] = 0
         self._box: Box | None = None
         if (bounds := problem.bounds(self.index)) is not None:
@@ -59,16 +60,17 @@ class WorkingSet:
         self._weighted = rows.weighted
         self._common_weight = 1.0 if rows.weighted else 1 / rows.count
         self._gram = None
-        if family.is_quadratic:  # The gradient is then `gram @ x + linear`, whatever the number of rows.
-            weighted = self._columns * self._shares if rows.weighted else self._columns
-            self._gram, self._linear = self._sum(weighted @ self._transposed), self._sum(weighted @ self._base)
+        if family.is_quadratic and (len(self.index) <= settings.gram_columns or rows.ranks.size > 1):
+            # The gradient is then `gram @ x + linear`, whatever the number of rows.
+            self._gram = self._sum(self._block.gram(self._shares if rows.weighted else 1.0)).to(dtype)
+            self._linear = self._collect(self._base)
 
         steepest = slopes[self.index[forced:]].max()
         self.steepest, lipschitz = torch.stack([steepest, self._lipschitz(gradient)]).tolist()
         self.lr = 1 / (max(lipschitz, 1.0) * settings.lipschitz_margin)
 
     def score(self, x: Tensor) -> Tensor:
-        return self._transposed @ x
+        return self._block.combine(x)
 
     def steps(self, start: Iterate, count: int, scaled_gradient: ScaledGradient, threshold: float) -> Iterate:
         """Take SPGE steps, with a penalty whose slope is `threshold`."""
@@ -79,31 +81,39 @@ class WorkingSet:
             beta, t = step.extrapolation(t, momentum=self._settings.momentum)
             y = step.extrapolate(x, previous, beta)
             if self._gram is None:
-                gradient = self._collect(scaled_gradient(torch.addmv(self._base, self._transposed, y)))
+                gradient = self._collect(scaled_gradient(self._block.combine(y).add_(self._base)))
             else:
                 gradient = torch.addmv(self._linear, self._gram, y)
             previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
         return Iterate(x, previous, t, beta)
 
-    def size(self, x: Tensor, threshold: float) -> int:
+    def size(self, x: Tensor, threshold: float) -> Tensor:
         """Return the number of terms that have reached v."""
         large = torch.hardshrink(x, self._settings.v_per_threshold * threshold).mul_(self.penalised)
-        return int(large.count_nonzero()) if self._problem.terms.members is None else len(self.active(large))
+        terms = self._problem.terms
+        if terms.members is not None:
+            groups = terms.of_columns(self.index.clamp(max=self._problem.n - 1))
+            large = large.new_zeros(len(terms.members)).index_add_(0, groups, large.abs_())
+        return large.count_nonzero()
 
-    def active(self, x: Tensor) -> list[int]:
-        """Return the terms with a nonzero coefficient."""
-        return sorted(set(self._problem.terms.of_columns(self.index[x * self.penalised != 0]).tolist()))
+    def spread(self, x: Tensor) -> Tensor:
+        """Return the penalised coefficient of each column of A."""
+        return x.new_zeros(self._problem.n + 1).scatter_(0, self.index, x * self.penalised)[:-1]
 
     def coherence(self, x: Tensor) -> float:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
-        probes = (x.abs() * self.penalised).topk(min(self._settings.coherence_probes, len(x))).indices
-        products = self._sum((self._columns[probes] * self._shares) @ self._transposed)
-        return float(products.scatter_(1, probes[:, None], 0).abs_().max())
+        probes = (x.abs() * self.penalised).topk(min(self._settings.coherence_probes, len(x))).indices[:, None]
+        if self._gram is None:
+            picks = x.new_zeros(len(probes), len(x)).scatter_(1, probes, 1.0)
+            products = self._collect(self.score(picks))
+        else:
+            products = self._gram[probes[:, 0]]
+        return float(products.scatter_(1, probes, 0).abs_().max()) * self._common_weight
 
     def _lipschitz(self, gradient: Tensor) -> Tensor:
         """Return about the largest eigenvalue of the columns' Gram, by power iteration."""
         signs = gradient[self.index.clamp(max=self._problem.n - 1)].sign_()
-        vector = signs.add_(0.5).to(self._columns.dtype)  # The half keeps every entry off zero.
+        vector = signs.add_(0.5).to(self.penalised.dtype)  # The half keeps every entry off zero.
         for _ in range(self._settings.power_iterations):
             before = vector.mul_(self._common_weight)
             vector = self._collect(self.score(before)) if self._gram is None else self._gram @ before
@@ -112,4 +122,4 @@ class WorkingSet:
 
     def _collect(self, row_values: Tensor) -> Tensor:
         """Return each column's weighted product with values on the rows, without the common weight."""
-        return self._sum(torch.mv(self._columns, row_values * self._shares if self._weighted else row_values))
+        return self._sum(self._block.collect(row_values * self._shares if self._weighted else row_values))

@@ -4,82 +4,172 @@ import math
 
 from .._problem.fit import Fit, Point
 from .._search.continuation import Pace, search
-from .._search.exchange import exchange
+from .._search.enumeration import Answer, Enumeration
+from .._search.exchange import Outcome, exchange
+from .._search.memory import require_memory
 from .._search.run import Run
-from .._search.subset import polish
-from .._search.trim import ranking, trim_and_refit
-from .criteria import Criterion, Fits
+from .._search.subset import best_subset, finish
+from .._search.trim import Ranking, refit_all, trim_and_refit
+from .criteria import Criterion, Price
 
 
-def choose(run: Run, criterion: Criterion, x0: Point | None) -> Fit:
-    """Survey the sizes cheaply, then improve the fits around the best one."""
-    problem = run.problem
-    fits = {0: trim_and_refit(problem, problem.origin(), 0)}
-    if x0 is not None:
-        _enter(fits, trim_and_refit(problem, x0, criterion.limit))
-    coherence = _survey(run, criterion, fits)
-    _improve_near_best(run, criterion, fits, coherence)
-    return fits[criterion.best(fits)]
+def choose(run: Run, criterion: Criterion, x0: Point | None) -> Answer:
+    """Survey the sizes cheaply, then improve the fits around the best one. A clear answer ends the work early."""
+    return _Choice(run, criterion).answer(x0)
 
 
-def _survey(run: Run, criterion: Criterion, fits: Fits) -> float:
-    """Enter fits from searches that reach ever further, and return the coherence that they saw."""
-    settings, coherence = run.settings, 0.0
-    rows_allow = max(run.problem.rows.count // settings.rows_per_reach, 1)
-    reach = min(criterion.limit, run.affordable(settings.first_reach, settings.smallest_reach), rows_allow)
-    while reach:
-        found = search(run, reach, Pace(settings.careful_fall))
-        coherence = max(coherence, found.coherence)
-        _scan(run, criterion, fits, found.point, ranking(run.problem, found.point)[:reach])
-        has_room = criterion.best(fits, lenient=True) < settings.crowded * reach
-        if has_room or reach == criterion.limit or run.budget.exhausted:
-            break
-        reach = min(2 * reach, criterion.limit)
-    return coherence
+class _Choice:
+    """The state of one choice: the criterion's entries, and which sizes have had how much work."""
 
+    def __init__(self, run: Run, criterion: Criterion) -> None:
+        self._run, self._problem, self._criterion = run, run.problem, criterion
+        self._enumeration, self._coherence, self._reach = Enumeration(run), 0.0, 0
+        self._outcomes: dict[int, Outcome] = {}
+        self._answers: dict[int, Answer] = {}
 
-def _scan(run: Run, criterion: Criterion, fits: Fits, point: Point, order: list[int]) -> None:
-    """Refit leading parts of `order`: on a grid of sizes, then by halving the gaps around the best."""
-    ratio, longest = run.settings.grid_ratio, len(order)
-    powers = range(int(math.log(longest + 1, ratio)) + 2)
-    tried = {0}
-    wanted = {min(round(ratio**power), longest) for power in powers} - tried
-    while wanted:
-        for k in sorted(wanted):
-            fit = trim_and_refit(run.problem, point, k, among=order[:k])
-            _enter(fits, fit)
-            run.monitor.fitted(fit)
-        tried |= wanted
-        best = criterion.best(fits)
-        below = max((k for k in tried if k < best), default=best)
-        above = min((k for k in tried if k > best), default=best)
-        wanted = {min((best + side) // 2, longest) for side in (below, above)} - tried
+    def answer(self, x0: Point | None) -> Answer:
+        run, criterion, settings = self._run, self._criterion, self._run.settings
+        criterion.enter([trim_and_refit(run, self._problem.origin(), 0)])
+        if x0 is not None:
+            criterion.enter([trim_and_refit(run, x0, criterion.limit)])
+        # With few rows a ranking near interpolation is poor, so only a careful search goes further than this.
+        most = min(criterion.limit, max(self._problem.rows.count // settings.rows_per_reach, 1))
+        reach = min(most, run.affordable(settings.quick_reach, settings.smallest_reach))
+        is_clear = self._survey_until_room(Pace(settings.quick_fall), reach, most) and self._settle()
+        if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
+            reach = max(self._reach, min(most, settings.reach_growth * reach))
+            self._survey_until_room(Pace(settings.careful_fall), reach, criterion.limit)
+            is_clear = self._settle()
+        self._look_for_fewer()
+        while waiting := self._unfinished(0 if is_clear else settings.window):
+            if waiting[0] in self._outcomes:
+                self._finish(waiting[0])
+            else:
+                self._exchange(waiting[0])
+        if isinstance(criterion, Price):
+            return self._best_of_all_sizes()
+        return self._answers[criterion.best()]
 
+    def _survey_until_room(self, pace: Pace, reach: int, most: int) -> bool:
+        """Survey ever further, up to `most`. Return whether the best size has room above it, or can go no further."""
+        run, criterion, settings = self._run, self._criterion, self._run.settings
+        while reach:
+            require_memory(self._problem, reach, f"a search up to {reach:,} nonzeros, which the data call for,")
+            self._survey(self._ranking(pace, reach), reach)
+            has_room = reach == criterion.limit or criterion.best(lenient=True) < settings.crowded * reach
+            if has_room or reach == most or run.budget.exhausted:
+                return has_room
+            reach = min(most, reach * (2 if reach > settings.large else settings.reach_growth))
+            if self._problem.terms.count <= min(most, settings.few_terms):
+                reach = self._problem.terms.count
+        return True
 
-def _improve_near_best(run: Run, criterion: Criterion, fits: Fits, coherence: float) -> None:
-    """Give an exchange to each size near the best, the nearest first, until the best stays where it is."""
-    settings = run.settings
-    improved: set[int] = set()
-    while not run.budget.exhausted:
-        best = criterion.best(fits)
-        window = range(max(best - settings.window, 1), min(best + settings.window, criterion.limit) + 1)
-        waiting = [k for k in window if k not in improved]
-        if not waiting:
-            break
-        k = min(waiting, key=lambda size: abs(size - best))
-        if k in fits:
-            start = fits[k]
-        elif k < best:
-            start = trim_and_refit(run.problem, fits[best], k)
-        else:
-            start = fits[best]
-        outcome = exchange(run, start, k, coherence, hint=fits[best].terms)
-        _enter(fits, polish(run, outcome, k, coherence, settings.effort))
-        improved.add(k)
+    def _ranking(self, pace: Pace, reach: int) -> Ranking:
+        """Return the ranking of a search's terms. One that would take them all is left out, for their fit."""
+        run, problem, self._reach = self._run, self._problem, reach
+        if (
+            reach == problem.terms.count
+            and run.settings.quick_reach < reach <= problem.rows.count // run.settings.rows_per_reach
+        ):
+            fit = refit_all(run, self._criterion.entries[self._criterion.best()].point)
+            self._criterion.enter([fit])
+            return Ranking.of(run, fit)
+        found = search(run, reach, pace)
+        self._coherence = max(self._coherence, found.coherence)
+        return Ranking.of(run, found.point)
 
+    def _survey(self, ranking: Ranking, reach: int) -> None:
+        """Enter leading parts of a ranking: on a grid of sizes, then by halving the gaps around the best."""
+        run, criterion = self._run, self._criterion
+        ratio, longest = run.settings.grid_ratio, min(reach, len(ranking.terms))
+        tried = {0}
+        wanted = {min(round(ratio**power), longest) for power in range(int(math.log(longest + 1, ratio)) + 2)} - tried
+        while wanted:
+            criterion.enter(ranking.points(sorted(wanted), run.settings.survey_steps))
+            tried |= wanted
+            best = criterion.best()
+            below = max((k for k in tried if k < best), default=best)
+            above = min((k for k in tried if k > best), default=best)
+            wanted = {min(size, longest) for size in ((below + best + 1) // 2, (best + above) // 2)} - tried
 
-def _enter(fits: Fits, fit: Fit) -> None:
-    """Keep the fit if it is the best of its size so far."""
-    size = len(fit.terms)
-    if size not in fits or fit.loss < fits[size].loss:
-        fits[size] = fit
+    def _settle(self) -> bool:
+        """Give the best size an exchange, and a neighbour that might beat it, until it stays. Return if it is clear."""
+        criterion, margin = self._criterion, self._run.settings.price_margin
+        self._outcomes.clear()
+        while True:
+            best = criterion.best()
+            if not best:
+                return False
+            wanted = [best]
+            if best in self._outcomes:
+                verdict, price = self._outcomes[best].verdict, criterion.price(best)
+                if verdict.cost < price * margin:
+                    wanted.append(best - 1)
+                if verdict.gain > price / margin and best < criterion.limit:
+                    wanted.append(best + 1)
+            waiting = [k for k in wanted if k not in self._outcomes]
+            if not waiting:
+                return self._outcomes[best].verdict.is_clear
+            self._exchange(waiting[0])
+
+    def _look_for_fewer(self) -> None:
+        """Search small sizes afresh if collinear columns fit exactly. Many of them can stand in for a few others."""
+        criterion, settings = self._criterion, self._run.settings
+        exact_loss, k = criterion.entries[0].loss * settings.nearly_exact, settings.window
+        if self._coherence < settings.collinear or not criterion.entries[criterion.best()].loss < exact_loss:
+            return
+        while k < criterion.best() - settings.window:
+            self._outcomes.pop(k, None)
+            self._replace(k, best_subset(self._run, k, None).fit)
+            k *= 2
+
+    def _exchange(self, k: int) -> Outcome:
+        """Enter the fit that an exchange finds from the entry of size k, or from the best one."""
+        entries = self._criterion.entries
+        best = entries[self._criterion.best()].point
+        start = entries[k].point if k in entries else best
+        if not (isinstance(start, Fit) and len(start.terms) <= k):
+            start = trim_and_refit(self._run, start, k)
+        hint = best.terms if len(best.terms) < k and not set(best.terms) <= set(start.terms) else ()
+        self._outcomes[k] = exchange(self._run, start, k, self._coherence, hint)
+        self._replace(k, self._outcomes[k].fit)
+        return self._outcomes[k]
+
+    def _unfinished(self, window: int) -> list[int]:
+        """Return the sizes near the best that need more work, the nearest first. An exchange may rule one out."""
+        best = self._criterion.best()
+        near = range(max(best - window, 0), min(best + window, self._criterion.limit) + 1)
+        hopeful = (k for k in near if k not in self._outcomes or self._criterion.is_near_best(k))
+        return sorted((k for k in hopeful if k not in self._answers), key=lambda k: abs(k - best))
+
+    def _finish(self, k: int) -> None:
+        outcome = self._outcomes[k] if k in self._outcomes else self._exchange(k)
+        answer = finish(self._run, self._enumeration, outcome, k, self._run.settings.effort)
+        self._answers[k] = answer
+        self._replace(k, answer.fit)
+
+    def _replace(self, k: int, fit: Fit) -> None:
+        """Enter a fit of at most k terms in place of whatever stood for size k."""
+        if len(fit.terms) < k:  # It may beat what was settled for its own size.
+            known = self._criterion.entries.get(len(fit.terms))
+            if known is None or fit.loss < known.loss:
+                self._outcomes.pop(len(fit.terms), None)
+                self._answers.pop(len(fit.terms), None)
+        self._criterion.entries.pop(k, None)
+        self._criterion.enter([fit])
+        self._run.monitor.fitted(fit)
+
+    def _best_of_all_sizes(self) -> Answer:
+        """Return the best answer under a price. It is optimal only if every other size is finished or ruled out."""
+        criterion, least_loss = self._criterion, self._enumeration.least_loss()
+        is_optimal = self._answers[criterion.best()].is_optimal and least_loss > -math.inf
+        for k in range(criterion.limit + 1):
+            best = criterion.best()
+            if not is_optimal or least_loss + criterion.price(k) * (k - best) >= criterion.entries[best].loss:
+                continue
+            if k not in self._answers:
+                self._finish(k)
+            is_optimal = self._answers[k].is_optimal
+        while waiting := self._unfinished(0):
+            self._finish(waiting[0])
+        return Answer(self._answers[criterion.best()].fit, is_optimal)

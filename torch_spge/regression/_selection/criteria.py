@@ -2,53 +2,92 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from itertools import pairwise
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
-from .._families.family import Evidence
-from .._problem.fit import Fit
+import torch
+
+from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._search.settings import Settings
-
-Fits = dict[int, Fit]  # By size. Size 0 is always there.
 
 _LEAST_DISPERSION = 1e-100  # A perfect fit has none.
 _CHANCE_PER_COLUMN = 3  # A useless column gains 1 on average, with a deviation of 1.4.
 
 
+class Entry(NamedTuple):
+    """A point, its loss, and the fields of its `Evidence`."""
+
+    point: Point
+    loss: float
+    judged_loss: float
+    dispersion: float
+    rows: float
+    deviance: float
+
+
 class Criterion(ABC):
-    """A score for each size, of which the least is best.
+    """Keeps the best point of each size, and scores them. The least score is best.
 
     Attributes:
         limit: The largest size that it can judge.
+        entries: By size. Size 0 must be entered first. A point that is no fit stands for one that is a little better.
     """
 
     limit: int
+    _column_score: float  # What one more column adds to a score.
 
-    @abstractmethod
-    def scores(self, fits: Fits, lenient: bool) -> dict[int, float]:
-        """Return the score of each fit."""
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.entries: dict[int, Entry] = {}
 
-    def best(self, fits: Fits, lenient: bool = False) -> int:
+    def enter(self, points: Sequence[Point]) -> None:
+        """Keep each point that is the best of its size so far."""
+        family = self._problem.family
+        facts = [torch.stack([family.value(p.score), *family.evidence(p.score, len(p.index))]) for p in points]
+        for point, numbers in zip(points, torch.stack(facts).tolist(), strict=True):
+            size, entry = len(point.terms), Entry(point, *numbers)
+            if entry.loss < (self.entries[size].loss if size in self.entries else math.inf):
+                self.entries[size] = entry
+
+    def best(self, lenient: bool = False) -> int:
         """Return the best size, and of equals the smallest.
 
         `lenient` charges less, and says how far to look: where many columns share the signal, none gains much until
         nearly all are in.
         """
-        scores = self.scores(fits, lenient)
-        return min(sorted(fits), key=lambda size: scores[size])
+        scores = self._scores(lenient)
+        return min(sorted(scores), key=lambda size: scores[size])
+
+    def is_near_best(self, size: int) -> bool:
+        """Whether this size has no entry, or one that would be the best if it had one column for nothing."""
+        scores = self._scores(lenient=False)
+        return size not in scores or scores[size] - min(scores.values()) <= self._column_score
+
+    @abstractmethod
+    def price(self, size: int) -> float:
+        """Return the fall in the loss that would just pay for one more column, beside the entry of this size."""
+
+    @abstractmethod
+    def _scores(self, lenient: bool) -> dict[int, float]:
+        """Return the score of each entry."""
 
 
 class Price(Criterion):
     """`loss + lam * size`, with `lam` in the user's units."""
 
     def __init__(self, problem: Problem, lam: float) -> None:
+        super().__init__(problem)
         self.limit = problem.largest_size
-        self._price = lam / problem.family.user_loss(1.0)
+        self._column_score = lam / problem.family.user_change(1.0)
 
-    def scores(self, fits: Fits, lenient: bool) -> dict[int, float]:
-        price = self._price / 2 if lenient else self._price
-        return {size: fit.loss + price * size for size, fit in fits.items()}
+    def price(self, size: int) -> float:
+        return self._column_score
+
+    def _scores(self, lenient: bool) -> dict[int, float]:
+        price = self._column_score / 2 if lenient else self._column_score
+        return {size: entry.loss + price * size for size, entry in self.entries.items()}
 
 
 class ExtendedBic(Criterion):
@@ -59,31 +98,32 @@ class ExtendedBic(Criterion):
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        is_saturated = problem.largest_size >= settings.saturated * problem.rows.count
-        self.limit = problem.rows.count // 2 if is_saturated else problem.largest_size
-        self._problem = problem
-        self._known: WeakKeyDictionary[Fit, Evidence] = WeakKeyDictionary()
+        super().__init__(problem)
+        rows = problem.family.telling_rows()
+        is_saturated = problem.largest_size >= settings.saturated * rows
+        self.limit = rows // 2 if is_saturated else problem.largest_size
+        self._column_score = self._cost(1, 1, lenient=False)
 
-    def scores(self, fits: Fits, lenient: bool) -> dict[int, float]:
-        deviance, scores = 0.0, {0: 0.0}
-        for smaller, size in pairwise(sorted(fits)):
-            before, after = self._evidence(fits[smaller]), self._evidence(fits[size])
+    def price(self, size: int) -> float:
+        entry = self.entries[size]
+        return self._column_score * entry.dispersion / (2 * entry.rows)
+
+    def _scores(self, lenient: bool) -> dict[int, float]:
+        deviance, scores = 0.0, {0: self.entries[0].deviance}
+        for smaller, size in pairwise(sorted(self.entries)):
+            before, after = self.entries[smaller], self.entries[size]
             dispersion = _logarithmic_mean(before.dispersion, after.dispersion)
-            deviance -= 2 * self._problem.rows.effective * (before.loss - after.loss) / dispersion
-            scores[size] = deviance + self._cost(fits[size], lenient)
+            deviance -= 2 * after.rows * (before.judged_loss - after.judged_loss) / dispersion
+            scores[size] = (
+                deviance + after.deviance + self._cost(size, self._problem.terms.width(after.point.terms), lenient)
+            )
         return scores
 
-    def _cost(self, fit: Fit, lenient: bool) -> float:
-        terms, size = self._problem.terms, len(fit.terms)
-        columns = len(fit.index) - len(terms.forced)
+    def _cost(self, size: int, columns: int, lenient: bool) -> float:
+        count = max(self._problem.terms.count, 1)
         if lenient:  # A little more than the best terms of pure noise would gain.
-            return 2 * math.log(math.comb(terms.count, size)) + _CHANCE_PER_COLUMN * columns
-        return columns * math.log(max(self._problem.rows.effective, 2)) + 2 * size * math.log(terms.count)
-
-    def _evidence(self, fit: Fit) -> Evidence:
-        if fit not in self._known:
-            self._known[fit] = self._problem.family.evidence(fit.score, len(fit.index))
-        return self._known[fit]
+            return 2 * math.log(math.comb(count, size)) + _CHANCE_PER_COLUMN * columns
+        return columns * math.log(max(self._problem.rows.count, 2)) + 2 * size * math.log(count)
 
 
 def _logarithmic_mean(a: float, b: float) -> float:

@@ -1,0 +1,172 @@
+"""A copy of a few standardised columns, dense or sparse, and the three products that the solver takes with it."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .sparse import Entries
+
+_CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
+
+
+class Block(ABC):
+    """This rank's rows of `size` columns, or a batch of such blocks. A lone block also serves a batch of vectors."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of columns."""
+
+    @abstractmethod
+    def combine(self, x: Tensor) -> Tensor:
+        """Return the scores of (..., size) coefficients, as (..., rows)."""
+
+    @abstractmethod
+    def collect(self, values: Tensor) -> Tensor:
+        """Return each column's product with (..., rows) values, as (..., size)."""
+
+    @abstractmethod
+    def gram(self, weights: Tensor | float) -> Tensor:
+        """Return the columns' products with each other under (..., rows) weights, as (..., size, size)."""
+
+    def take(self, positions: Tensor) -> "Block":
+        """Return a batch with the columns at (batch, size) positions. The position past the last gives zeros."""
+        return ChosenColumns(self, positions)
+
+    def select(self, places: Tensor) -> "Block":
+        """Return some blocks of a batch."""
+        return self
+
+    def dense(self) -> "DenseBlock | None":
+        """Return the same columns as a dense block, unless they must stay sparse."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBlock(Block):
+    """`values` is (size, rows), or (batch, size, rows)."""
+
+    values: Tensor
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[-2]
+
+    def combine(self, x: Tensor) -> Tensor:
+        if self.values.ndim == 3:
+            return torch.bmm(x.unsqueeze(1), self.values).squeeze(1)
+        return torch.mv(self._transposed, x) if x.ndim == 1 else torch.mm(x, self.values)
+
+    def collect(self, values: Tensor) -> Tensor:
+        if self.values.ndim == 3:
+            return torch.bmm(values.unsqueeze(1), self._transposed).squeeze(1)
+        return torch.mv(self.values, values) if values.ndim == 1 else torch.mm(values, self._transposed)
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        if not isinstance(weights, Tensor):
+            return (self.values @ self._transposed).mul_(weights)
+        size, rows = self.values.shape[-2:]
+        length = max(_CHUNK // max(size, 1), size)
+        if rows <= length or not self.values.is_cpu:
+            return (self.values * weights.unsqueeze(-2)) @ self._transposed
+        gram = self.values.new_zeros(())
+        for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
+            gram = gram + (part * own.unsqueeze(-2)) @ part.mT
+        return gram
+
+    def take(self, positions: Tensor) -> Block:
+        size, rows = self.values.shape
+        if not size:
+            return DenseBlock(self.values.new_zeros(*positions.shape, rows))
+        taken = self.values.index_select(0, positions.clamp(max=size - 1).flatten()).view(*positions.shape, rows)
+        return DenseBlock(taken.mul_((positions < size).unsqueeze(2)))
+
+    def select(self, places: Tensor) -> Block:
+        return self if self.values.ndim == 2 else DenseBlock(self.values[places])
+
+    def dense(self) -> "DenseBlock":
+        return self
+
+    @cached_property
+    def _transposed(self) -> Tensor:
+        return self.values.mT
+
+
+@dataclass(frozen=True, eq=False)
+class SparseBlock(Block):
+    """Column j is its stored entries less `shifts[j]` in every row, so that centring fills nothing in."""
+
+    entries: Entries
+    shifts: Tensor
+    length: int
+
+    @property
+    def size(self) -> int:
+        return len(self.shifts)
+
+    def combine(self, x: Tensor) -> Tensor:
+        columns, rows, values = self.entries
+        score = (x.double() @ -self.shifts).unsqueeze(-1).expand(*x.shape[:-1], self.length).clone()
+        return score.index_add_(-1, rows, x.index_select(-1, columns) * values).to(x.dtype)
+
+    def collect(self, values: Tensor) -> Tensor:
+        totals = values.sum(-1, keepdim=True, dtype=torch.float64)
+        return (self._stored_products(values) - totals * self.shifts).to(values.dtype)
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        if not isinstance(weights, Tensor):
+            weights = self.shifts.new_full((self.length,), weights)
+        if weights.ndim > 1:
+            return torch.stack([self.gram(own) for own in weights])
+        columns, rows, values = self.entries
+        # Rows without an entry add nothing to the product, and would cost their number.
+        used, rows_used = rows.unique(return_inverse=True)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout that it multiplies in beta.
+            places, shape = torch.stack([columns, rows_used]), (self.size, len(used))
+            plain, weighted = (
+                torch.sparse_coo_tensor(places, own, shape, device=own.device, check_invariants=False)
+                for own in (values, values * weights[rows])
+            )
+            stored = torch.sparse.mm(weighted, plain.t()).to_dense()
+        cross = torch.outer(self._stored_products(weights) - weights.sum() * self.shifts / 2, self.shifts)
+        return stored.sub_(cross).sub_(cross.T)
+
+    def _stored_products(self, values: Tensor) -> Tensor:
+        columns, rows, stored = self.entries
+        products = stored.new_zeros(*values.shape[:-1], self.size)
+        return products.index_add_(-1, columns, values.index_select(-1, rows) * stored)
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenColumns(Block):
+    """What `take` gives, without a copy. Each product is one with the whole lone block."""
+
+    whole: Block
+    positions: Tensor
+
+    def combine(self, x: Tensor) -> Tensor:
+        spread = x.new_zeros(len(x), self.whole.size + 1).scatter_(1, self.positions, x)
+        return self.whole.combine(spread[:, :-1])
+
+    def collect(self, values: Tensor) -> Tensor:
+        return pad(self.whole.collect(values), (0, 1)).gather(1, self.positions)
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        grams = pad(self.whole.gram(weights), (0, 1, 0, 1)).expand(len(self.positions), -1, -1)
+        return torch.stack([gram[own][:, own] for gram, own in zip(grams, self.positions, strict=True)])
+
+    def select(self, places: Tensor) -> Block:
+        return ChosenColumns(self.whole, self.positions[places])
+
+    def dense(self) -> DenseBlock | None:
+        return self.whole.take(self.positions).dense() if isinstance(self.whole, DenseBlock) else None
+
+    @property
+    def size(self) -> int:
+        return self.positions.shape[1]

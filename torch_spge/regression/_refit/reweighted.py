@@ -1,0 +1,43 @@
+"""A few steps towards the minimum: enough to tell which supports deserve a refit, at a fraction of its cost."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._problem.fit import Batch
+from .._problem.problem import Problem
+from .linear import factorise_, solve_factored
+
+
+class Approached(NamedTuple):
+    """A batch of coefficients inside the box, with their scores and losses."""
+
+    x: Tensor
+    score: Tensor
+    loss: Tensor
+
+
+def approach(problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, steps: int) -> Approached:
+    """Return better coefficients than the (batch, size) `x`. It reads nothing from the device.
+
+    Each step goes to the minimum of the family's quadratic model, with the smoothing that suits the score `like`.
+    None stands for the batch's own first score. After a step that raises the loss, the next are shorter.
+    """
+    family, rows, block, box = problem.family, problem.rows, batch.block, problem.bounds(batch.index)
+    x = x if box is None else x.clamp(*box)
+    score = block.combine(x)
+    loss = family.value(score).nan_to_num_(torch.inf)
+    length = x.new_full((len(x), 1), family.model_step)
+    for _ in range(steps):
+        slope, curvature = family.quadratic_model(score, score[0] if like is None else like)
+        gradient = rows.ranks.sum_(block.collect(slope * rows.weights))
+        step = solve_factored(factorise_(family.hessian(score, curvature, block)), gradient)
+        trial = torch.addcmul(x, step, length, value=-1)
+        trial = trial if box is None else trial.clamp_(*box)
+        trial_score = block.combine(trial)
+        trial_loss = family.value(trial_score)
+        better = (trial_loss < loss).unsqueeze(1)
+        x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
+        loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)
+    return Approached(x, score, loss)

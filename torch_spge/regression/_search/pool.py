@@ -1,0 +1,144 @@
+"""A quadratic model of the loss on a pool of candidates.
+
+The model is `x G x / 2 - linear x`, where G is the Gram under the rows' curvatures. For the squared loss without a box
+that is the loss itself, less a constant. For the others the model only proposes, and a refit decides.
+
+A member is a term's place in the pool, and a position is a column's. The pool ends with a column of zeros, whose member
+is `empty`. It pads a support, so that supports of any sizes fit in one (batch, slots) tensor.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._data.blocks import ChosenColumns, DenseBlock
+from .._families.family import Derivatives
+from .._problem.fit import Batch, Columns, Point
+from .._problem.problem import Problem
+from .._problem.terms import as_index
+
+Support = tuple[int, ...]  # Terms, in order.
+
+_SMALL_GRAM = 512  # Columns up to which a Gram fits in the cache.
+_WIDE = 3  # Beyond that, it is made unless there are this many columns for each row.
+
+
+class Pool:
+    """The gathered columns of some terms, in order, and the model at `point`.
+
+    Attributes:
+        forced: The number of forced columns, which come first.
+        width: The number of positions, with that of the zeros.
+        spans: With groups, each member's positions, padded with that of the zeros, as (members + 1, widest).
+    """
+
+    def __init__(
+        self, problem: Problem, point: Point, gathered: Columns, derivatives: Derivatives | None = None
+    ) -> None:
+        terms = gathered.terms
+        self.problem, self.terms, self.block = problem, gathered.terms, gathered.block
+        self.index = pad(gathered.index, (0, 1), value=problem.n)
+        self.forced, self.empty, self.box = len(problem.terms.forced), len(terms), problem.bounds(self.index)
+        self.spans = None if problem.terms.members is None else self._spans()
+        self.width = len(self.index)
+        self._forced_positions = torch.arange(self.forced, device=self.index.device)
+        self._point, self._derivatives = point, derivatives
+        self._members = {term: member for member, term in enumerate(terms)}
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """G, as (positions + 1, positions + 1)."""
+        return pad(self.problem.rows.ranks.sum_(self.block.gram(self._weights)), (0, 1, 0, 1))
+
+    @cached_property
+    def linear(self) -> Tensor:
+        problem, point = self.problem, self._point
+        slopes, pulls = self._model.slope * problem.rows.weights, point.score * self._weights
+        if self.box is None:
+            return self._collect(pulls - slopes)
+        # What presses a nonzero coefficient against its bound can gain nothing.
+        gradient, x = self._collect(slopes), problem.carry(point.index, point.x, self.index)
+        pressed = x == torch.where(gradient > 0, self.box[0], self.box[1])
+        return self._collect(pulls) - gradient.masked_fill_(pressed & (x != 0), 0)
+
+    def members(self, supports: Sequence[Sequence[int]], slots: int | None = None) -> Tensor:
+        """Return lists of terms as (batch, slots) members. By default there are slots for the longest."""
+        slots = max(map(len, supports)) if slots is None else slots
+        rows = [[self._members[term] for term in terms] + [self.empty] * (slots - len(terms)) for terms in supports]
+        return torch.tensor(rows, dtype=torch.long, device=self.index.device)
+
+    def terms_of(self, members: Iterable[float]) -> Support:
+        """Return the terms of one support's members, in order. Rounding can let a member enter twice."""
+        return tuple(self.terms[int(member)] for member in sorted(set(members)) if member < self.empty)
+
+    def positions(self, members: Tensor) -> Tensor:
+        """Return the positions of the forced columns, then those of (batch, slots) members."""
+        if self.spans is None:
+            own = members + self.forced
+        else:
+            width = min(self.problem.terms.most_columns(members.shape[1]), self.width - 1) - self.forced
+            own = self.spans[members].flatten(1).sort(dim=1).values[:, :width]
+        return torch.cat([self._forced_positions.expand(len(own), -1), own], dim=1)
+
+    def batch(self, supports: Sequence[Sequence[int]]) -> Batch:
+        """Return the columns of some supports, whose terms are in order."""
+        positions = self.positions(self.members(supports))
+        terms, index = list(map(tuple, supports)), self.index[positions]
+        grams = self.gram_of(positions) if self.problem.is_quadratic and "gram" in vars(self) else None
+        if len(terms) == 1 and terms[0] == self.terms:
+            return Batch(terms, index, self.block, grams)
+        # With the Grams known, a refit takes so few products that a copy of the columns would cost more.
+        return Batch(
+            terms, index, self.block.take(positions) if grams is None else ChosenColumns(self.block, positions), grams
+        )
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """The diagonal of G."""
+        if self._roots is None:
+            return self.gram.diagonal().contiguous()
+        return self.problem.rows.ranks.sum_(self._roots.square().sum(1))
+
+    def gram_of(self, positions: Tensor) -> Tensor:
+        """Return the part of G in the rows and columns at (batch, size) positions."""
+        if self._roots is None:
+            return self.gram_rows(positions).gather(2, positions.unsqueeze(1).expand(-1, positions.shape[1], -1))
+        roots = self._roots[positions]
+        return self.problem.rows.ranks.sum_(roots @ roots.mT)
+
+    def gram_rows(self, positions: Tensor, mixing: Tensor | None = None) -> Tensor:
+        """Return the rows of G at (batch, size) positions, each batch multiplied from the left by its `mixing`."""
+        source = self.gram if self._roots is None else self._roots
+        rows = source.index_select(0, positions.flatten()).view(*positions.shape, source.shape[1])
+        rows = rows if mixing is None else torch.bmm(mixing, rows)
+        return rows if self._roots is None else self.problem.rows.ranks.sum_(rows @ self._roots.T)
+
+    @cached_property
+    def _roots(self) -> Tensor | None:
+        """R with `G = R R^T`, for a pool with so many more columns than rows that G is only ever made in parts."""
+        is_wide = self.width > max(_SMALL_GRAM, _WIDE * self.problem.rows.count)
+        if not (is_wide and self.spans is None and isinstance(self.block, DenseBlock)):
+            return None
+        return pad(self.block.values * self._weights**0.5, (0, 0, 0, 1))
+
+    @cached_property
+    def _model(self) -> Derivatives:
+        return self._derivatives or self.problem.family.quadratic_model(self._point.score)
+
+    @cached_property
+    def _weights(self) -> Tensor | float:
+        weights = self.problem.rows.weights
+        return weights if self.problem.family.is_quadratic else self._model.curvature * weights
+
+    def _collect(self, values: Tensor) -> Tensor:
+        return pad(self.problem.rows.ranks.sum_(self.block.collect(values)), (0, 1))
+
+    def _spans(self) -> Tensor:
+        widths = as_index([*(self.problem.terms.width([term]) for term in self.terms), 0], self.index.device)
+        starts = [*accumulate((self.problem.terms.width([term]) for term in self.terms), initial=self.forced)]
+        places = torch.arange(self.problem.terms.most_columns(1) - self.forced, device=widths.device)
+        return torch.where(places < widths[:, None], as_index(starts, widths.device)[:, None] + places, starts[-1])

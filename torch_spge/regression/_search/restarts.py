@@ -1,0 +1,31 @@
+"""Other local minima on the same columns, for a loss that is not convex."""
+
+import math
+
+import torch
+
+from .._problem.fit import Batch, Fit
+from .._refit.refit import Refits
+from .run import Run
+
+
+def restart(run: Run, fit: Fit, effort: float = 1.0) -> Fit:
+    """Return the best of the fit and of the local minima from random starts around it. `effort` is a share of those."""
+    problem, settings = run.problem, run.settings
+    if not len(fit.index) or not problem.family.may_be_local(fit.score):
+        return fit
+    columns, generator = problem.gather(fit.terms), torch.Generator().manual_seed(0)
+    size = len(fit.index)
+    count = math.ceil(effort * run.rivals_afforded(settings.restarts, size))
+    positions = torch.arange(size, device=problem.device).expand(count, -1)
+    batch = Batch([fit.terms] * count, columns.index[positions], columns.block.take(positions))
+    spreads = torch.logspace(-1, 0.5, count, dtype=torch.float64, device="cpu")[:, None]  # From near to far.
+    for _ in range(settings.restart_rounds):
+        x = problem.carry(fit.index, fit.x, columns.index)
+        noise = torch.randn(count, size, generator=generator, dtype=torch.float64, device="cpu") * spreads
+        start = x + noise.to(x.device) * x.square().mean().sqrt().clamp(min=1)
+        found = Refits(problem, batch, start, is_local=True).best()
+        if not found.loss < fit.loss - problem.least_gain(fit.loss):
+            break
+        fit = found
+    return fit
