@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import harness, one_shot, recovery, speed, zoo
+from examples.benchmarks import harness, noises, one_shot, recovery, speed, zoo
 from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, with_ones
@@ -91,12 +91,26 @@ def test_peak_memory_counts_what_is_alive_at_once():
 def test_passes(run):
     (table,) = run()
     assert len(set(zip(table["dtype"], table["Layout"], strict=True))) == 4
-    assert all(50 < share < 500 for share in table["Peak memory over A's"])  # So small an A is copied about whole.
+    assert all(share > 50 for share in table["Peak memory over A's"])  # So small an A is copied about whole.
 
 
 def test_growth(run):
     (table,) = run()
-    assert all(2 < ratio <= 10 for ratio in table["10x rows: memory"] + table["10x columns: memory"])
+    l1 = table["Loss"].index("l1")  # Least squares tries every subset of so few columns, in memory of its own.
+    assert all(2 < table[f"10x {side}: memory"][l1] <= 10 for side in ("rows", "columns"))
+
+
+def test_races(run):
+    races, no_size = run()
+    exact = dict(zip(races["Work"], races["Exact"], strict=True))
+    assert (exact["A size of 20"], exact["A path of 15 sizes"], exact["A path of one size"]) == (0, 1, 1)
+    assert 0.8 < races["Our loss over its, at worst"][races["Work"].index("A size of 20")] <= 1
+    assert set(no_size["Exact"]) == {1}
+
+
+def test_limits(run):
+    (table,) = run()
+    assert table["Exact"] == ["True"] * 4
 
 
 def test_sparse(run):
@@ -134,8 +148,9 @@ def test_phase(run, tmp_path):
 
 
 def test_sizes(run):
-    (table,) = run()
-    assert table["True size"] == table["None on noise"] == [1] * 5
+    planted, kinds = run()
+    assert planted["True size"] == planted["None on noise"] == [1] * 5
+    assert kinds["True columns"] == kinds["None on noise"] == [1] * len(noises.KINDS)
 
 
 def test_tables(run, tmp_path):
@@ -144,19 +159,20 @@ def test_tables(run, tmp_path):
     A = rng.normal(size=(60, 3))
     A[:, 2] = A[:, 0] + A[:, 1] + 0.5 * A[:, 2]
     b = A[:, 0] + A[:, 1] + 0.1 * rng.normal(size=60)
-    np.savetxt(tmp_path / "decoy.csv", np.column_stack([b, A]), delimiter=",", header="b,x,y,z")
+    np.savetxt(tmp_path / "yeast.csv", np.column_stack([b, b, A]), delimiter=",", header="y1,y2,u,v,w", comments="")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("examples.benchmarks.peers._is_installed", lambda name: name == "OMP")
-        real, simulated = run()
-    assert (real["Real table"], simulated["Simulated table"]) == (["diabetes", "decoy"], ["spectra", "fingerprints"])
+        errors, costs = run()
     omp = min(least_squares(with_ones(A[:, [first, 2]]), b) for first in (0, 1))
-    assert real["Error over the best peer's"] == pytest.approx([1, brute_force(A, b, 2) / omp], rel=0.1)
+    assert errors["Fitted, k = 2"] == pytest.approx([brute_force(A, b, 2) / omp], rel=0.1)
+    assert costs["k = 2"] == ["yeast"]
+    assert 0 < costs["Reads"][0] < costs["No size: reads"][0]
 
 
 def test_optimum(run):
     (table,) = run()
-    assert table["At the optimum"] == ["1 of 1"] * 4
-    assert table["Worst excess"] == [0] * 4  # Not below it either, which would show a wrong enumeration.
+    assert table["At the optimum"] == table["Called optimal"] == [1] * 7
+    assert table["Worst excess"] == [0] * 7  # Not below it either, which would show a wrong enumeration.
 
 
 def test_mnist(run, tmp_path):

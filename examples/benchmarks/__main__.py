@@ -12,6 +12,8 @@ BENCHMARKS = {
     "passes": "speed",
     "growth": "speed",
     "sparse": "speed",
+    "races": "races",
+    "limits": "races",
     "ablation": "recovery",
     "phase": "recovery",
     "sizes": "recovery",

@@ -1,4 +1,4 @@
-"""The solvers that race. Each takes A, b and k, fits an intercept, and returns the coefficients."""
+"""The solvers that race. Each takes A, b and mostly k, fits an intercept, and returns the coefficients."""
 
 import importlib.util
 from collections.abc import Callable
@@ -19,6 +19,18 @@ def abess(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
     from abess import LinearRegression
 
     return LinearRegression(support_size=k, thread=0).fit(A, b).coef_
+
+
+def abess_own_size(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    from abess import LinearRegression
+
+    return LinearRegression(thread=0).fit(A, b).coef_
+
+
+def abess_logistic(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
+    from abess import LogisticRegression
+
+    return LogisticRegression(support_size=k, thread=0).fit(A, b).coef_
 
 
 def l0learn(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:

@@ -65,3 +65,9 @@ PLANTED = {
 def is_exact(found: Any, truth: np.ndarray) -> bool:
     """Whether two vectors have their nonzeros in the same places."""
     return bool(((np.array(found.tolist()) != 0) == (truth != 0)).all())
+
+
+def squared_error(A: np.ndarray, b: np.ndarray, x: np.ndarray) -> float:
+    """The mean squared error of least squares on an intercept and the columns that x uses."""
+    columns = np.column_stack([A[:, x != 0], np.ones(len(b))])
+    return float(np.mean((columns @ np.linalg.lstsq(columns, b, rcond=None)[0] - b) ** 2))

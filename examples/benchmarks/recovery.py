@@ -14,6 +14,7 @@ from torch_spge.regression._driver import answer
 from torch_spge.regression._problem.request import Request
 from torch_spge.regression._search.settings import Settings
 
+from . import noises
 from .harness import save, table, timed
 from .peers import installed
 from .problems import PLANTED, Planted, is_exact
@@ -79,7 +80,7 @@ def sizes(options: Namespace) -> None:
         on_noise = solve(given[0], b - A @ x, problem.loss, intercept=True)
         path, _ = timed(solve_path, *given, n_nonzero=path_sizes, intercept=True)
         each = np.nan
-        if seed < 3:  # Solves at wrong sizes are slow.
+        if seed < 3:  # Solves at wrong sizes are slower.
             each = sum(timed(solve, *given, n_nonzero=k, intercept=True)[0] for k in path_sizes)
         one, _ = timed(ours, problem, given[0], b)
         return [len(fit.support) == problem.k, len(on_noise.support) == 0, 1e3 * seconds, path / each, path / one]
@@ -91,3 +92,15 @@ def sizes(options: Namespace) -> None:
 
     header = "Problem", "True size", "None on noise", "ms", "Path over its solves", "Path in solves at the true k"
     table(header, map(row, ("outliers", "cauchy", "scarce", "correlated", "few-rows")))
+    table(("Noise", "True columns", "None on noise"), (_calibration(kind, options) for kind in noises.KINDS))
+
+
+def _calibration(kind: str, options: Namespace) -> list[Any]:
+    def count(truth: list[int]) -> int:
+        draws = (
+            noises.draw(kind, seed, bool(truth), columns=4 if options.tiny else 30) for seed in range(options.seeds)
+        )
+        fits = (solve(**given | {"A": torch.as_tensor(given["A"], device=options.device)}) for given in draws)
+        return sum(fit.support.tolist() == truth for fit in fits)
+
+    return [kind, count([0, 1, 2]), count([])]

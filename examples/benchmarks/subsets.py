@@ -2,68 +2,79 @@
 
 import itertools
 from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.optimize import linprog
 from sklearn.datasets import load_diabetes, load_wine
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
 
-from torch_spge import solve
+from torch_spge import losses, solve
 
+from .counting import counting
 from .harness import table, timed
 from .peers import Solver, installed
 
+REAL_TABLES = "riboflavin", "eyedata", "gasoline", "pac", "crime", "nci60", "melting", "wheat", "yeast"
 
-def spectra(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Simulated absorption spectra: mixtures of a few smooth curves, so neighbouring columns are nearly collinear."""
-    rng = np.random.default_rng(seed)
-    peaks = np.exp(-(((np.linspace(0, 1, 400) - rng.uniform(size=(40, 1))) / rng.uniform(0.03, 0.2, (40, 1))) ** 2))
-    amounts = rng.lognormal(0, 0.4, (80, 40))
-    return amounts @ peaks + rng.normal(0, 1e-3, (80, 400)), amounts[:, :3].sum(1) + rng.normal(0, 0.05, 80)
-
-
-def fingerprints(seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Simulated 0/1 fingerprints: bits that rare fragments switch on, a third of them duplicated."""
-    rng = np.random.default_rng(seed)
-    fragments = rng.uniform(size=(200, 120)) < rng.uniform(0.02, 0.3, 120)
-    bits = (fragments @ (rng.uniform(size=(120, 600)) < 0.02)).astype(float)
-    bits = bits[:, bits.std(0) > 0]
-    return np.hstack([bits, bits[:, :250]]), fragments @ rng.laplace(size=120) + rng.normal(size=200)
+Table = tuple[np.ndarray, np.ndarray]
 
 
 def tables(options: Namespace) -> None:
-    real = {"diabetes": load_diabetes(return_X_y=True)}
-    for path in sorted(options.data.glob("*.csv")) if options.data else ():
-        values = np.loadtxt(path, delimiter=",", skiprows=1)
-        real[path.stem] = values[:, 1:], values[:, 0]
-    _compare("Real table", real, options)
-    _compare("Simulated table", {"spectra": spectra(0), "fingerprints": fingerprints(0)}, options)
+    data, peers = dict(_real_tables(options)), installed("OMP", "abess", "L0Learn")
+    if not data:
+        print("Skipping: this needs --data with the tables that docs/benchmarks.md lists.")
+        return
+    sizes, raced_size = ((2,), 2) if options.tiny else ((3, 6, 12), 10)
 
-
-def _compare(title: str, data: dict[str, tuple[np.ndarray, np.ndarray]], options: Namespace) -> None:
-    """Print our squared error over the best peer's on each table, at each size."""
-    peers = installed("OMP", "abess", "L0Learn")
-
-    def ours(A: np.ndarray, b: np.ndarray, k: int) -> np.ndarray:
+    def ours(A: np.ndarray, b: np.ndarray, k: int | None) -> np.ndarray:
         fit = solve(torch.as_tensor(A, device=options.device), b, "squared", n_nonzero=k, intercept=True)
         return fit.x.cpu().numpy()
 
-    def row(name: str, k: int) -> list[Any]:
+    def errors(name: str) -> list[Any]:
         A, b = data[name]
-        A = (A - A.mean(0)) / A.std(0)
         everything, folds = [(slice(None), slice(None))], list(KFold(5, shuffle=True, random_state=0).split(A))
-        peers_fitted = min(_error(peer, A, b, k, everything) for peer in peers.values())
-        peers_held_out = min(_error(peer, A, b, k, folds) for peer in peers.values())
-        seconds, fitted = timed(_error, ours, A, b, k, everything)
-        return [name, k, fitted / peers_fitted, _error(ours, A, b, k, folds) / peers_held_out, 1e3 * seconds]
+        ratios = [
+            _error(ours, A, b, k, splits) / min(_error(peer, A, b, k, splits) for peer in peers.values())
+            for splits, k in itertools.product((everything, folds), sizes)
+        ]
+        return [name, *ratios]
 
-    cases = itertools.product(data, (2,) if options.tiny else (3, 6, 12))
-    header = title, "k", "Error over the best peer's", "The same, cross-validated", "ms"
-    rows = table(header, (row(name, k) for name, k in cases if k < data[name][0].shape[1]))
-    print(f"\nMeans: {np.mean([row[2:4] for row in rows], axis=0).round(3)}")
+    def costs(name: str) -> list[Any]:
+        A, b = data[name]
+        calls = [partial(ours, A, b, raced_size), partial(ours, A, b, None)]
+        if "L0Learn" in peers:
+            calls.append(partial(peers["L0Learn"], np.asfortranarray(A), b, raced_size))
+        given, chosen, *peer = np.median([[1e3 * timed(call)[0] for call in calls] for _ in range(6)][1:], axis=0)
+        race = [peer[0], peer[0] / given] if peer else [None, None]
+        return [name, given, *race, _reads(calls[0]), chosen, _reads(calls[1])]
+
+    kinds = "Fitted", "Cross-validated"
+    table(("Error over the best peer's", *(f"{kind}, k = {k}" for kind in kinds for k in sizes)), map(errors, data))
+    header = f"k = {raced_size}", "ms", "L0Learn's ms", "Speed over it", "Reads", "No size: ms", "No size: reads"
+    rows = table(header, map(costs, data))
+    if "L0Learn" in peers:
+        print(f"\nMedian speed over L0Learn: {np.median([row[3] for row in rows]):.2f}")
+
+
+def _real_tables(options: Namespace) -> Iterator[tuple[str, Table]]:
+    """Yield those that --data holds, with standardised columns. Of several targets, the first is taken."""
+    for name in REAL_TABLES if options.data else ():
+        if (path := options.data / f"{name}.csv").exists():
+            frame = pd.read_csv(path, dtype=float)
+            A = frame.loc[:, ~frame.columns.str.fullmatch(r"y\d*")].to_numpy()
+            yield name, (np.ascontiguousarray((A - A.mean(0)) / A.std(0)), frame.iloc[:, 0].to_numpy(copy=True))
+
+
+def _reads(call: partial) -> int:
+    with counting() as counts:
+        call()
+    return counts.reads
 
 
 def _error(solver: Solver, A: np.ndarray, b: np.ndarray, k: int, splits: list[Any]) -> float:
@@ -81,40 +92,39 @@ def _error(solver: Solver, A: np.ndarray, b: np.ndarray, k: int, splits: list[An
 
 
 def optimum(options: Namespace) -> None:
-    def ratio(A: np.ndarray, b: np.ndarray, k: int, loss: str) -> float:
+    def judged(A: np.ndarray, b: np.ndarray, k: int, level: float | None) -> tuple[float, bool]:
+        """Return our loss over the least, for a quantile or else least squares, and whether we call it optimal."""
         subsets = (
             np.column_stack([A[:, list(c)], np.ones(len(b))]) for c in itertools.combinations(range(A.shape[1]), k)
         )
-        best = min(_least(columns, b, loss) for columns in subsets)
-        return solve(torch.as_tensor(A, device=options.device), b, loss, n_nonzero=k, intercept=True).loss / best
+        loss = "squared" if level is None else losses.QuantileLoss(level)
+        fit = solve(torch.as_tensor(A, device=options.device), b, loss, n_nonzero=k, intercept=True)
+        return fit.loss / min(_least(columns, b, level) for columns in subsets), fit.optimal
 
-    def near_ties(seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng(seed)
-        A = rng.normal(size=(30, 3)) @ rng.normal(size=(3, n)) + 0.5 * rng.normal(size=(30, n))
-        return A, A @ rng.normal(size=n) + 2 * rng.standard_t(3, size=30)
+    def row(name: str, cases: list[tuple[Table, int]], level: float | None) -> list[Any]:
+        ratios, is_optimal = np.transpose([judged(*data, k, level) for data, k in cases[: 1 if options.tiny else None]])
+        loss = "squared" if level is None else f"quantile {level}"
+        return [name, loss, len(ratios), (ratios < 1 + 1e-6).sum(), int(is_optimal.sum()), f"{ratios.max() - 1:.3%}"]
 
-    wine = load_wine().data
-    cases = {
-        "diabetes in raw units, l1, k = 1 to 9": (
-            (*load_diabetes(return_X_y=True, scaled=False), k, "l1") for k in range(1, 10)
-        ),
-        "wine's alcohol in raw units, l1, k = 1 to 11": ((wine[:, 1:], wine[:, 0], k, "l1") for k in range(1, 12)),
-        "near ties, 30 x 16, squared, k = 5": (
-            (*near_ties(seed, 16), 5, "squared") for seed in range(5 * options.seeds)
-        ),
-        "near ties, 30 x 10, l1, k = 4": ((*near_ties(seed, 10), 4, "l1") for seed in range(5 * options.seeds)),
-    }
-    first = 1 if options.tiny else None
-    ratios = (
-        (name, np.array([ratio(*case) for case in itertools.islice(group, first)])) for name, group in cases.items()
-    )
-    table(
-        ("Problems", "At the optimum", "Worst excess"),
-        ((name, f"{(r < 1 + 1e-6).sum()} of {len(r)}", f"{r.max() - 1:.3%}") for name, r in ratios),
-    )
+    wine, diabetes = load_wine().data, load_diabetes(return_X_y=True, scaled=False)
+    levels, seeds = (0.05, 0.5, 0.95), range(options.seeds)
+    groups = [
+        ("diabetes, k = 1 to 9", [(diabetes, k) for k in range(1, 10)], levels),
+        ("wine's alcohol, k = 1 to 11", [((wine[:, 1:], wine[:, 0]), k) for k in range(1, 12)], levels),
+        ("near ties, 30 x 16, k = 5", [(_near_ties(seed, 16), 5) for seed in seeds], [None]),
+    ]
+    header = "Problems", "Loss", "Solves", "At the optimum", "Called optimal", "Worst excess"
+    table(header, (row(name, cases, level) for name, cases, own in groups for level in own))
 
 
-def _least(A: np.ndarray, b: np.ndarray, loss: str) -> float:
-    if loss == "squared":
+def _near_ties(seed: int, n: int) -> Table:
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(30, 3)) @ rng.normal(size=(3, n)) + 0.5 * rng.normal(size=(30, n))
+    return A, A @ rng.normal(size=n) + 2 * rng.standard_t(3, size=30)
+
+
+def _least(A: np.ndarray, b: np.ndarray, level: float | None) -> float:
+    if level is None:
         return float(np.mean((A @ np.linalg.lstsq(A, b, rcond=None)[0] - b) ** 2) / 2)
-    return -linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(-1, 1)).fun / len(b)  # The dual programme.
+    dual = linprog(-b, A_eq=A.T, b_eq=np.zeros(A.shape[1]), bounds=(level - 1, level))
+    return -dual.fun / len(b)
