@@ -106,7 +106,8 @@ class Pool:
     def gram_of(self, positions: Tensor) -> Tensor:
         """Return the part of G in the rows and columns at (batch, size) positions."""
         if self._roots is None:
-            return self.gram_rows(positions).gather(2, positions.unsqueeze(1).expand(-1, positions.shape[1], -1))
+            entries = torch.add(positions.unsqueeze(1), positions.unsqueeze(2), alpha=self.width)
+            return self.gram.flatten().index_select(0, entries.flatten()).view_as(entries)
         roots = self._roots[positions]
         return self.problem.rows.ranks.sum_(roots @ roots.mT)
 

@@ -37,7 +37,7 @@ class Settings:
     # and one more from this many entries of A, where the pass that renews it is the main cost.
     costly_pass: int = 2**22
     # For L. Few suffice: the gradient's signs, where they start, lean towards the top eigenvector.
-    power_iterations: int = 4
+    power_iterations: int = 3
     # Power iteration approaches L from below.
     lipschitz_margin: float = 1.05
     # Up to this many columns, making its Gram costs less than the steps of least squares would on the rows.

@@ -89,6 +89,8 @@ class _Choice:
             tried |= wanted
             best = criterion.best()
             below = max((k for k in tried if k < best), default=best)
+            if min(ranking.costs[below:best], default=0) > run.settings.clear_margin * criterion.price(best):
+                below = best  # Each of the terms between them pays its way.
             above = min((k for k in tried if k > best), default=best)
             wanted = {min(size, longest) for size in ((below + best + 1) // 2, (best + above) // 2)} - tried
 
