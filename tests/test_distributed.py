@@ -1,9 +1,11 @@
 """Two real processes. Each `on_*` function runs in both, and the test compares what they return."""
 
 import os
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
@@ -17,6 +19,7 @@ from examples.benchmarks.ranks import local_ranks
 from tests.optim.rig import Rig, network
 from tests.oracles import events, planted, series
 from torch_spge import TensorBoardLogger, losses, pruning, solve, solve_path
+from torch_spge.regression._data import design
 from torch_spge.regression._data.ranks import GroupRanks, Ranks
 
 
@@ -73,6 +76,20 @@ def test_options(both, options, cut):
     A, b, _ = planted()
     A[:, 1], A[:, 2] = 5.0, A[:, 2] + 1e8
     check_solve(both, A, b, cut, "l1", **options)
+
+
+def on_sparse(A, b, dense_rank):
+    rows = own(A, 50) if dist.get_rank() == dense_rank else scipy.sparse.csr_array(own(A, 50))
+    with patch.multiple(design, _SMALL_COPY=0, _LARGE_COPY=0):  # Gathered columns stay sparse, as on a large table.
+        return solve(rows, own(b, 50), n_nonzero=4, intercept=True, process_group=dist.group.WORLD).loss
+
+
+@pytest.mark.parametrize("dense_rank", [None, 1])
+def test_sparse_rows_on_all_ranks_or_on_some(both, dense_rank):
+    A, _, x = planted(200, 80)
+    A *= A > 0
+    b = A @ x + 0.1 * np.random.default_rng(0).normal(size=200)
+    assert both(on_sparse, A, b, dense_rank) == pytest.approx([solve(A, b, n_nonzero=4, intercept=True).loss] * 2)
 
 
 def on_path(A, b):

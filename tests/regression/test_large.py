@@ -117,3 +117,11 @@ def test_a_size_that_cannot_fit_is_refused_with_its_memory(call, monkeypatch):
 
 def test_the_memory_that_is_available_is_known():
     assert 1e8 < memory._available(torch.device("cpu")) < 1e14
+
+
+def test_l1_finds_rare_columns_whose_rows_look_like_outliers():
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.csc_array((rng.normal(size=160_000), (rng.integers(5000, size=160_000), np.arange(160_000) // 8)))
+    b = A[:, :60] @ rng.uniform(0.7, 2, 60) + 0.1 * rng.normal(size=5000)
+    (_, on_path), fit = solve_path(A, b, n_nonzero=[30, 60]), solve(A, b, n_nonzero=60)
+    assert max(fit.loss, on_path.loss) <= solve(A[:, :60], b, n_nonzero=60).loss * 1.005

@@ -12,7 +12,7 @@ from .matrix import Matrix
 
 _SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
 _BLOCK = 2**16  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
-_LEAST_LINES = 8  # Rows or columns in a block, however long they are.
+_LEAST_LINES = 4  # Rows or columns in a block, however long they are.
 _DEVICE_BLOCK = 2**24  # Elsewhere, enough to hide the cost of a launch.
 
 

@@ -26,6 +26,7 @@ class Design:
 
     Attributes:
         entries: How many numbers A stores on all ranks.
+        is_sparse: Whether it is a sparse matrix on all of them.
         mean: What is taken from each column: 0 without an intercept.
         factor: What each column is then multiplied by: 0 for one that is constant, and so of no use.
     """
@@ -33,6 +34,7 @@ class Design:
     def __init__(self, matrix: Matrix, rows: Rows, intercept: bool) -> None:
         self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
         self.entries = rows.ranks.total(matrix.entries, matrix.device)
+        self.is_sparse = rows.ranks.total(int(isinstance(matrix, SparseMatrix)), matrix.device) == rows.ranks.size
         first, second = self._moments(rows.shares if rows.weighted else None)
         if not rows.weighted:
             first, second = first / rows.count, second / rows.count
@@ -64,7 +66,7 @@ class Design:
     def stays_sparse(self, size: int) -> bool:
         """Whether a block of this many columns is sparse. All ranks decide alike."""
         limit = _SMALL_COPY if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
-        return isinstance(self.matrix, SparseMatrix) and size * self.rows.count > limit
+        return self.is_sparse and size * self.rows.count > limit
 
     def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
         """Return a copy of standardised columns. With an intercept, `index` starts with it."""

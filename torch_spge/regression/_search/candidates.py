@@ -37,6 +37,9 @@ def gather_pool(run: Run, fit: Point, k: int, hint: Sequence[int], coherence: fl
         merits = _exact_gains(problem, fit, row_slopes, derivatives.curvature * problem.rows.shares)
     else:
         merits = problem.feasible_slope(problem.design.correlate(row_slopes[None])[0]).square_()
+        if problem.family.has_outliers and problem.design.is_sparse:
+            # Slopes are bounded, so a rare column's is no steeper for large residuals. Only its curvature shows them.
+            merits.div_(problem.design.norms(derivatives.curvature * problem.rows.shares)).nan_to_num_(0, 0)
     merits[problem.terms.index(including)[len(problem.terms.forced) :]] = INDISPENSABLE
     return run.pool(fit, problem.terms.best(merits, size).tolist(), derivatives)
 

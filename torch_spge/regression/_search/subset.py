@@ -18,7 +18,7 @@ def best_subset(run: Run, k: int, x0: Point | None) -> Answer:
         return enumeration.best(restart(run, trim_and_refit(run, problem.origin(), 0)), 0)
     coherence = 0.0
     best = None if x0 is None else exchange(run, trim_and_refit(run, x0, k), k, coherence)
-    for turn, pace in enumerate(_paces(run)):
+    for turn, pace in enumerate(paces(run)):
         if best is not None and (best.verdict.is_clear or (turn and not _may_be_lost(run, best, k, coherence))):
             break
         found = search(run, k, pace)
@@ -45,12 +45,12 @@ def finish(run: Run, enumeration: Enumeration, outcome: Outcome, k: int, effort:
     return Answer(restart(run, fit, effort), is_optimal=False)
 
 
-def _paces(run: Run) -> list[Pace]:
+def paces(run: Run) -> list[Pace]:
     """Return the searches to try in turn, until one gives a clear answer."""
-    paces = [Pace(run.settings.quick_fall), Pace(run.settings.careful_fall)]
+    wanted = [Pace(run.settings.quick_fall), Pace(run.settings.careful_fall)]
     if run.problem.family.has_outliers:  # Large residuals may be the signal, as with rare 0/1 columns.
-        paces.append(Pace(run.settings.quick_fall, robust=False))
-    return paces
+        wanted.append(Pace(run.settings.quick_fall, robust=False))
+    return wanted
 
 
 def _may_be_lost(run: Run, outcome: Outcome, k: int, coherence: float) -> bool:

@@ -8,7 +8,7 @@ from .._search.enumeration import Answer, Enumeration
 from .._search.exchange import Outcome, exchange
 from .._search.memory import require_memory
 from .._search.run import Run
-from .._search.subset import best_subset, finish
+from .._search.subset import best_subset, finish, paces
 from .._search.trim import Ranking, refit_all, trim_and_refit
 from .criteria import Criterion, Price
 
@@ -38,7 +38,8 @@ class _Choice:
         is_clear = self._survey_until_room(Pace(settings.quick_fall), reach, most) and self._settle()
         if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
             reach = max(self._reach, min(most, settings.reach_growth * reach))
-            self._survey_until_room(Pace(settings.careful_fall), reach, criterion.limit)
+            for pace in paces(run)[1:]:
+                self._survey_until_room(pace, reach, criterion.limit)
             is_clear = self._settle()
         self._look_for_fewer()
         while waiting := self._unfinished(0 if is_clear else settings.window):
