@@ -35,13 +35,16 @@ def solve(
 ) -> Solution:
     """Fit `A @ x + intercept + offset` to b with few nonzeros in x. The inputs are never changed.
 
+    On a small problem with a convex loss the subset is the very best, and `Solution.optimal` says so.
+
     Args:
         A: The (rows, columns) table: a tensor, an array, a memory map, a sparse matrix or a frame.
         b: One target for each row. Classes are 0/1, -1/1 or booleans.
         loss: "l1", "censored", "squared", "hinge", "logistic", or any `SmoothedLoss`. Its mean is minimised.
         n_nonzero: The most nonzeros that x may have.
         lam: Instead, minimise `loss + lam * nonzeros`. With neither, an information criterion chooses the size.
-        bounds: `(lower, upper)` for x, in its own units: numbers, None, or one value for each column.
+        bounds: `(lower, upper)` for x, in its own units: numbers, None, or one value for each column. A dict or a
+            Series is matched to the columns by name, as it is for `groups` and `x0`.
         intercept: Whether to fit one. It is never bounded or counted.
         offset: A known part of the score: a number, or one for each row.
         sample_weight: A weight for each row. 0 leaves the row out.
