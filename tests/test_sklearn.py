@@ -151,3 +151,12 @@ def test_a_missing_label_is_named_with_its_row(dtype):
     labels = pd.Series(np.where(b > 0, "yes", "no")).mask(np.arange(80) == 5).astype(dtype)
     with pytest.raises(ValueError, match=r"y has a missing label .* at row 5"):
         L0Classifier().fit(A, labels)
+
+
+def test_cross_validation_refuses_what_it_would_misread():
+    A, b, _ = planted()
+    half = np.arange(80) % 2
+    with pytest.raises(ValueError, match="pass booleans"):
+        L0RegressorCV(cv=[(half, 1 - half)]).fit(A, b)
+    with pytest.raises(ValueError, match=r"fit\(X, y, groups="):
+        L0RegressorCV(groups=half).fit(A, b)

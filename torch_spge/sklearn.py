@@ -243,6 +243,8 @@ class L0RegressorCV(_L0Regression):
     def _folds(self, matrix: Matrix, y: np.ndarray, sample_weight: Any, groups: Any) -> list[tuple[Tensor, Tensor]]:
         """Return each split as the weights of its training rows and of its test rows, so that X is never copied."""
         weights = as_weights(1.0 if sample_weight is None else _host(sample_weight), matrix)
+        if groups is None and self.groups is not None and np.size(_host(self.groups)) == matrix.m != matrix.n:
+            raise ValueError(f"groups has a label for each of X's {matrix.m} rows; pass those as fit(X, y, groups=...)")
         splits = check_cv(self.cv).split(np.empty((matrix.m, 1)), y, _host(groups))
         folds = [(weights * _row_counts(train, matrix), weights * _row_counts(test, matrix)) for train, test in splits]
         folds = [(train, test) for train, test in folds if train.any() and test.any()]
@@ -373,6 +375,8 @@ def _doubled(sizes: list[int], largest: int) -> list[int]:
 def _row_counts(rows: Any, matrix: Matrix) -> Tensor:
     """Return how often one side of a split holds each row. It is a list of positions, or a mask."""
     rows = np.asarray(_host(rows))
+    if rows.dtype.kind in "iu" and rows.size == matrix.m > 2 and np.isin(rows, (0, 1)).all():
+        raise ValueError("a split in cv holds a 0 or 1 for each row, which would be read as positions; pass booleans")
     try:
         positions = np.arange(matrix.m)[rows if rows.size else []]
     except IndexError as error:

@@ -59,6 +59,10 @@ def test_the_other_arguments_go_by_name(name, values):
     assert fit(n_nonzero=1, **{name: reversed_series}) == fit(n_nonzero=1, **{name: values})
 
 
+def test_keep_may_be_a_dict_of_booleans():
+    assert fit(n_nonzero=1, keep={"temp": True, "ads": False}) == fit(n_nonzero=1, keep=[2])
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -70,6 +74,11 @@ def test_the_other_arguments_go_by_name(name, values):
         ({"bounds": ({-1, -2, -3}, None)}, "each side of bounds"),
         ({"groups": {"price": 0, "ads": 0}}, "groups has no value for the columns 'temp'"),
         ({"x0": {"prize": 1}}, "x0 has labels"),
+        ({"x0": L0Regressor()}, "x0 must be coefficients"),
+        ({"bounds": {"ads": (0, 1)}}, r"write \({column: lower}"),
+        ({"keep": pd.Series({"temp": 1, "ads": 0})}, "only 0 and 1"),
+        ({"keep": np.array([0, 0, 1])}, "only 0 and 1"),
+        ({"keep": {"temp": 2}}, "True or False"),
     ],
 )
 def test_what_cannot_be_matched_is_refused(options, message):

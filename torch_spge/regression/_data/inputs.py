@@ -99,7 +99,8 @@ def require_finite(matrix: Matrix, index: Tensor, columns: Tensor) -> None:
 def _require_real_table(A: Any, is_complex: bool) -> None:
     if A.ndim != 2 or not A.shape[1]:
         raise ValueError(
-            f"A must have rows and at least one column, got shape {tuple(A.shape)}; for one column use reshape(-1, 1)"
+            f"A must have rows and at least one column, got shape {tuple(A.shape)}; for one column use "
+            "reshape(-1, 1), and for one row reshape(1, -1)"
         )
     if is_complex:
         raise ValueError(f"A must be real, got {A.dtype}; put the real and imaginary parts in columns of their own")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._core.box import checked_box, closed
+from ..._core.wording import listed
 from .._data.inputs import as_vector
 from .._data.matrix import Matrix
 from .labels import in_column_order, is_labelled
@@ -19,6 +20,8 @@ def as_box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:
     """Return each column's lower and upper bound as (2, n), or None if none is finite."""
     if bounds is None:
         return None
+    if isinstance(bounds, dict):
+        raise ValueError(f"bounds must be a pair, got {bounds!r}; write ({{column: lower}}, {{column: upper}})")
     if isinstance(bounds, tuple | list) and len(bounds) == 2:
         bounds = _side(bounds[0], matrix, -math.inf), _side(bounds[1], matrix, math.inf)
     box = torch.empty(2, matrix.n, dtype=torch.float64, device=matrix.device)
@@ -39,13 +42,22 @@ def as_box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:
 
 def as_keep(keep: Any, matrix: Matrix) -> list[int]:
     """Return the sorted positions that a list of positions and names, or a mask, stands for."""
-    entries = [] if keep is None else _listed("keep", keep)
+    if keep is None:
+        return []
+    entries = list(keep.values()) if isinstance(keep, dict) else _listed("keep", keep)
+    if _is_mask_of_numbers(keep, entries, matrix):
+        raise ValueError(
+            f"keep holds only 0 and 1, got {listed(list(map(str, entries)))}, which would be read as positions; pass a "
+            "mask as booleans, or a list of the columns"
+        )
     if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
         if is_labelled(keep):
             entries = in_column_order("keep", keep, matrix, default=False)
         if len(entries) != matrix.n:
             raise ValueError(f"keep is a mask of {len(entries)} values but A has {matrix.n} columns; pass one for each")
         return [column for column, kept in enumerate(entries) if kept]
+    if isinstance(keep, dict) and keep:
+        raise ValueError(f"keep must map columns to True or False if it is a dict, got {keep!r}; or pass a list")
     return sorted({_position(entry, matrix) for entry in entries})
 
 
@@ -70,6 +82,8 @@ def as_start(x0: Any, matrix: Matrix) -> Tensor | None:
     """Return a coefficient for each column, if a start is given."""
     if x0 is None:
         return None
+    if hasattr(x0, "predict"):
+        raise ValueError(f"x0 must be coefficients, got a {type(x0).__name__}; pass its x, or an estimator's coef_")
     return as_vector("x0", in_column_order("x0", x0, matrix, default=0.0), matrix, per="column")
 
 
@@ -80,12 +94,20 @@ def _side(bound: Any, matrix: Matrix, open_end: float) -> Any:
     return [open_end if value is None else value for value in in_column_order("bounds", bound, matrix, open_end)]
 
 
+def _is_mask_of_numbers(keep: Any, entries: list[Any], matrix: Matrix) -> bool:
+    """Whether 0s and 1s are meant as a mask: they have the columns' names, or are one for each of many columns."""
+    if not entries or not all(type(entry) is int and entry in (0, 1) for entry in entries):
+        return False
+    has_names = is_labelled(keep) and all(isinstance(label, str) for label, _ in keep.items())
+    return has_names or len(entries) == matrix.n > 2
+
+
 def _position(entry: Any, matrix: Matrix) -> int:
     if isinstance(entry, Integral) and 0 <= int(entry) < matrix.n:
         return int(entry)
     if isinstance(entry, str) and matrix.names and entry in matrix.names:
         return matrix.names.index(entry)
-    raise ValueError(f"keep must hold positions from 0 to {matrix.n - 1} or a frame's column names, got {entry!r}")
+    raise ValueError(f"keep must hold positions from 0 to {matrix.n - 1} or a frame's text labels, got {entry!r}")
 
 
 def _listed(name: str, values: Any) -> list[Any]:
