@@ -117,6 +117,28 @@ def test_under_a_price_and_along_a_path(lam):
     assert [each.loss for each in path] == pytest.approx(least)
 
 
+@pytest.mark.parametrize("loss", ["squared", "l1"])
+def test_a_fill_value_that_two_columns_share(loss):
+    A, _, _ = planted(100, 6)
+    b = A[:, 0] - A[:, 1] + 0.1 * np.random.default_rng(1).normal(size=100)
+    A[:3, :2], b[:3] = 99_999_999, 0
+    fit = solve(A, b, loss, n_nonzero=2, intercept=True)
+    assert (fit.optimal, fit.support.tolist()) == (True, [0, 1])
+    A[:3, :2] = 1e20
+    with pytest.warns(RuntimeWarning, match="column 0, column 1 are over 1e.12 times the usual spread"):
+        assert not solve(A, b, loss, n_nonzero=2, intercept=True).optimal
+
+
+def test_a_huge_weight_pins_the_fit_to_its_row():
+    A, b = near_ties(0)
+    is_first = np.arange(40) == 0
+    fit = solve(A, b, n_nonzero=2, intercept=True, sample_weight=np.where(is_first, 1e10, 1))
+    least = min(piecewise_minimum((A - A[0])[:, pair], b - b[0]) for pair in combinations(range(7), 2))
+    assert fit.loss * 1e10 == pytest.approx(least * 40, rel=1e-3)
+    with pytest.warns(RuntimeWarning, match="may have missed the least loss"):
+        assert not solve(A, b, n_nonzero=2, intercept=True, sample_weight=np.where(is_first, 1e15, 1)).optimal
+
+
 def test_what_is_not_proved_is_not_called_optimal():
     A, b = near_ties(0, 60, 60)
     assert not solve(A, b, "squared", n_nonzero=10).optimal

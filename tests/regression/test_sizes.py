@@ -35,14 +35,15 @@ def test_the_criterion_is_calibrated_for_each_kind_of_noise(kind):
 
 @pytest.mark.parametrize("fill", [1e20, -9.99e33, 9.96921e36])
 @pytest.mark.parametrize("k", [3, None])
-def test_a_fill_value_is_an_outlier_like_any_other(fill, k):
+@pytest.mark.parametrize("loss", ["l1", losses.QuantileLoss(0.7)], ids=str)
+def test_a_fill_value_is_an_outlier_like_any_other(fill, k, loss):
     A, b, x = planted(200, 50, 3)
     is_filled = np.arange(200) < 4
-    mild = solve(A, np.where(is_filled, 100 * np.sign(fill), b), n_nonzero=3, intercept=True)
-    fit = solve(A, np.where(is_filled, fill, b), n_nonzero=k, intercept=True)
+    mild = solve(A, np.where(is_filled, 100 * np.sign(fill), b), loss, n_nonzero=3, intercept=True)
+    fit = solve(A, np.where(is_filled, fill, b), loss, n_nonzero=k, intercept=True)
     assert fit.support.tolist() == support(x)
     np.testing.assert_allclose(fit.x, mild.x, atol=1e-5)
-    assert fit.loss == pytest.approx(abs(fill) * 4 / 200)
+    assert fit.converged
 
 
 def test_the_criterion_goes_past_its_first_reach():

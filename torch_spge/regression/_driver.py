@@ -10,7 +10,7 @@ from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
 from .._core.threads import single_threaded
-from .._core.wording import listed
+from . import _doubts
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
@@ -49,22 +49,15 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
             monitor = Monitor(problem, budget, arguments.recorder, bar)
             answers = _answers(Run(problem, settings, budget, monitor), arguments)
             monitor.fitted(answers[-1].fit, last=True)
-    if budget.exhausted:
-        warnings.warn(
-            f"solve stopped at max_iter={arguments.max_iter} before its search ended; raise max_iter for a better fit",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    if imprecise := [fit for fit, _ in answers if not fit.is_precise]:
-        columns = [arguments.matrix.label(column) for column in imprecise[0].index.tolist() if column < problem.n]
-        warnings.warn(
-            f"solve may have missed the least loss on {listed(columns) or 'the intercept'}: the fit did not converge, "
-            f"as when columns are dependent to within the rounding of A's {arguments.matrix.dtype}. Use fewer of them, "
-            "or a better basis such as orthogonal polynomials",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return [_solution(answer, problem, arguments, budget) for answer in answers]
+        shared = _doubts.about_table(problem) if any(answer.is_optimal for answer in answers) else None
+        shared = _doubts.cut_short(arguments.max_iter) if budget.exhausted else shared
+        doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
+    if any(doubts):
+        warnings.warn(next(filter(None, doubts)), RuntimeWarning, stacklevel=3)
+    return [
+        _solution(answer, problem, arguments, budget, is_trusted=doubt is None)
+        for answer, doubt in zip(answers, doubts, strict=True)
+    ]
 
 
 def _answers(run: Run, arguments: Arguments) -> list[Answer]:
@@ -86,7 +79,7 @@ def _solver_mode(matrix: Matrix) -> Iterator[None]:
         yield
 
 
-def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget) -> Solution:
+def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.rows.ranks, arguments.matrix.result_dtype
     full = problem.to_user.new_zeros(problem.n + 1)
@@ -104,9 +97,9 @@ def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bu
         support=x.nonzero()[:, 0],
         loss=problem.family.user_loss(fit.loss),
         n_iter=budget.steps,
-        converged=fit.is_precise and not budget.exhausted,
+        converged=is_trusted,
         residual=fit.residual,
-        optimal=answer.is_optimal and not budget.exhausted,
+        optimal=answer.is_optimal and is_trusted,
         _names=arguments.matrix.names,
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

@@ -24,6 +24,7 @@ _MOST_MAJORISERS = 20  # Convex problems in turn for the censored loss. Two or t
 _TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step goes.
 _MOST_CENTRING = 0.2  # A step aims at no more than this share of the gap. More stalls on ties and skewed targets.
 _TRUSTED = 0.25  # A predictor that goes less far is corrected for in proportion: its error at full length misleads.
+_HIDDEN_GAP = 1e-5  # In units of the target's scale. A larger one is more than the rounding of the score.
 _WALL = 3.0  # The slope outside the box. No standardised gradient exceeds 2, so this penalty is exact.
 
 
@@ -178,4 +179,8 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
         parts.addcmul_(parts, parts_fall.mul_(primal), value=-1)
         slack.addcmul_(slack, slack_fall.mul_(dual), value=-1)
         residual = torch.addcmul(residual, move, primal, value=-1)
-    return Minima(x, total(columns.collect(slope)).norm(dim=1).maximum(gap).mul_(has_loss), ~going)
+    # Rounding in the updates can hide a gap, so it is measured afresh.
+    residual = columns.combine(x).add_(programme.base)
+    true_gap = total((residual * sign).relu_().mul_(slack).sum(0) @ shares)
+    is_precise = ~going & (true_gap <= goal.clamp(min=_HIDDEN_GAP))
+    return Minima(x, total(columns.collect(slope)).norm(dim=1).maximum(gap).mul_(has_loss), is_precise)

@@ -11,7 +11,7 @@ from .._data.blocks import Block
 from .._families.family import Family
 from .linear import Minima, factorise_, solve_factored, times
 
-_MOST_STEPS = 200  # For each mu. Five is usual, and forty for separable classes.
+_MOST_STEPS = 80  # For each mu. Five is usual, and forty for separable classes.
 _MOST_CUTS = 30  # Of a step's length,
 _CUT = 2.5  # each by this factor, which leaves about 1e-12 of it.
 _MU_FALL = 0.2  # Small enough to need few stages, large enough that Newton's method starts close.

@@ -44,7 +44,7 @@ class Refits:
     def __init__(self, problem: Problem, batch: Batch, start: Tensor, is_local: bool = False) -> None:
         self._problem, self._batch = problem, batch
         minima = _minimise(problem, batch, start, partial(_by_family, problem, is_local))
-        self._x = _snapped(problem, minima.x, problem.bounds(batch.index))
+        self._x = _snapped(problem, minima.x, batch.index)
         self._scores = batch.block.combine(self._x)
         losses = problem.family.value(self._scores).nan_to_num_(torch.inf, torch.inf)
         nonzeros = self._x[:, len(problem.terms.forced) :].count_nonzero(1)
@@ -81,6 +81,9 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
         x, residual, is_precise = method(block, start, box, factor)
         return Minima(x, residual, is_precise & conditioning.suits_gram(block, rows))
 
+    # A start that came through the Gram can be far worse than none.
+    score = block.combine(start)
+    start = start * (problem.family.value(score) < problem.family.value(torch.zeros_like(score))).unsqueeze(1)
     basis = conditioning.orthonormal(dense, rows, problem.design.matrix.dtype)
     identity = torch.eye(start.shape[1], dtype=start.dtype, device=start.device)
     turned = method(basis.block, times(start, basis.forth), None, identity)
@@ -118,10 +121,10 @@ def _least_squares(problem: Problem, block: Block, x: Tensor, factor: Tensor) ->
     return Minima(x, gradient.norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
 
 
-def _snapped(problem: Problem, x: Tensor, box: Tensor | None) -> Tensor:
-    """Return the coefficients, with those that have all but reached 0 or a bound put there."""
+def _snapped(problem: Problem, x: Tensor, index: Tensor) -> Tensor:
+    """Return the coefficients, with those that have all but reached 0 or a bound put there. The intercept stays."""
     near = _NEAR_INTERIOR if problem.family.refit_method is RefitMethod.INTERIOR_POINT else _NEAR_SMOOTH
-    x = torch.hardshrink(x, near)
+    x, box = torch.where(index == problem.n, x, torch.hardshrink(x, near)), problem.bounds(index)
     if box is None:
         return x
     lower, upper = box

@@ -19,9 +19,10 @@ from .._problem.fit import Fit
 from .._refit.refit import Refits
 from .pool import Pool, Support
 from .run import Run
-from .supports import supports_of
+from .supports import DEPENDENT, supports_of
 
 _MODEL_ERROR = 1e-11  # Times the size and the model's value, over the least share of a column outside the others' span.
+_UNRESOLVED = 10 * DEPENDENT  # Below this share the model cannot see what a column adds, and a refit must tell.
 _SUPPORT_OVERHEAD = 400  # What factorising a small support costs, in entries of its tableau.
 
 
@@ -100,7 +101,8 @@ class Enumeration:
         supports = supports_of(pool, stems)
         values = supports.values()[:, None] - supports.gains()[:, others]
         inside, outside = supports.distinctness()
-        errors = values.abs() * (_MODEL_ERROR * k) / (inside[:, None] * outside[:, pool.forced + others].clamp(max=1))
+        distinctness = inside[:, None] * outside[:, pool.forced + others].clamp(max=1)
+        errors = (values.abs() * (_MODEL_ERROR * k) / distinctness).masked_fill_(distinctness < _UNRESOLVED, math.inf)
         is_later = others > (own[:, -1:] if choices else -1)
         lowest = (values + errors).nan_to_num(math.inf).masked_fill(~is_later, math.inf).min()
         found = (is_later & ~(values - errors > lowest)).nonzero()

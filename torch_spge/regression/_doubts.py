@@ -1,0 +1,56 @@
+"""Reasons to distrust the answers of a solve. Each is the text of a warning."""
+
+import torch
+
+from .._core.wording import listed
+from ._families.family import RefitMethod
+from ._problem.fit import Fit
+from ._problem.problem import Problem
+
+_MISSED = "solve may have missed the least loss"
+_SWAMPING = 1e12  # A column's largest value over its usual spread, from which float64 keeps too few digits of the rest.
+_DOMINANT = 1e9  # The rows' plain loss over their weighted one, from which the light rows are within the tolerance.
+_ROUNDING = 1e-13  # Of a standardised loss.
+
+
+def cut_short(max_iter: int) -> str:
+    """Return the doubt about a search that ran out of steps."""
+    return f"solve stopped at max_iter={max_iter} before its search ended; raise max_iter for a better fit"
+
+
+def about_fit(problem: Problem, fit: Fit) -> str | None:
+    """Return why a fit may not be the minimum on its columns, if there is a reason."""
+    matrix, family, rows = problem.design.matrix, problem.family, problem.rows
+    if not fit.is_precise:
+        columns = [matrix.label(column) for column in fit.index.tolist() if column < problem.n]
+        return (
+            f"{_MISSED} on {listed(columns) or 'the intercept'}: the fit did not converge, as when columns are "
+            f"dependent to within the rounding of A's {matrix.dtype}. Use fewer of them, or a better basis such as "
+            "orthogonal polynomials"
+        )
+    if rows.weighted and family.refit_method is RefitMethod.INTERIOR_POINT:
+        own = family.loss.exact(fit.score + family.offset, family.target).clamp_(max=1)
+        plain = float(rows.ranks.sum_(own.sum())) / rows.count
+        if plain > _DOMINANT * max(fit.loss + family.constant, _ROUNDING):
+            return f"{_MISSED}: a few rows hold all but a billionth of sample_weight; make the largest weights smaller"
+    return None
+
+
+def about_table(problem: Problem) -> str | None:
+    """Return why trying every subset of a small table proves nothing, if there is a reason."""
+    matrix, rows = problem.design.matrix, problem.rows
+    index = problem.terms.index(problem.terms.best(problem.terms.eligible, problem.terms.count).tolist())
+    index = index[index < problem.n]
+    if problem.design.stays_sparse(len(index)):
+        return None
+    values = rows.select(matrix.columns(index)).double()
+    ratios = values.new_zeros(len(index))
+    if values.numel():
+        gaps = (values - values.median(1, keepdim=True).values).abs_()
+        ratios = (gaps.amax(1) / gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values).nan_to_num_(0)
+    if swamped := [matrix.label(column) for column in index[rows.ranks.max_(ratios) > _SWAMPING].tolist()]:
+        return (
+            f"{_MISSED}: some values in {listed(swamped)} are over {_SWAMPING:g} times the usual spread, and rounding "
+            "loses the others. If they mark missing values, drop those rows or give them a sample_weight of 0"
+        )
+    return None
