@@ -52,7 +52,7 @@ def search(run: Run, k: int, pace: Pace) -> Found:
 def _continuation(run: Run, k: int, pace: Pace) -> Found:
     """Lower the penalty's slope, stage by stage, until k terms are large."""
     problem, settings, family = run.problem, run.settings, run.problem.family
-    size = _working_set_size(run, k)
+    size = _working_set_size(run, k, pace)
     stages_per_set = settings.stages_per_set + (1 if problem.design.entries > settings.costly_pass else 0)
     cutoff = settings.outlier_cutoff if pace.robust else None
 
@@ -90,10 +90,12 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
 
 
-def _working_set_size(run: Run, k: int) -> int:
-    entries_per_row = run.problem.design.entries / run.problem.rows.count
-    wanted = max(run.settings.working_set_per_size * k, run.settings.working_set_per_root * entries_per_row**0.5)
-    return run.affordable(round(wanted), k)
+def _working_set_size(run: Run, k: int, pace: Pace) -> int:
+    settings, entries_per_row = run.settings, run.problem.design.entries / run.problem.rows.count
+    for_width = settings.working_set_per_root * entries_per_row**0.5
+    if pace.fall == settings.quick_fall:
+        for_width = min(for_width, settings.working_set_ceiling)
+    return run.affordable(round(max(settings.working_set_per_size * k, for_width)), k)
 
 
 def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, mu: float, threshold: float) -> None:

@@ -30,8 +30,10 @@ class Settings:
 
     # Its terms over k, which leaves room for the small coefficients that come and go,
     working_set_per_size: int = 3
-    # or over the root of A's columns, at which size its Gram costs about one pass over A.
+    # or over the root of A's columns, at which size its Gram costs about one pass over A,
     working_set_per_root: int = 3
+    # up to this many in a quick search. Beyond it, gathering them from a wide A costs more than they help.
+    working_set_ceiling: int = 320
     # The stages that it serves before its gradients are stale,
     stages_per_set: int = 2
     # and one more from this many entries of A, where the pass that renews it is the main cost.
