@@ -1,5 +1,6 @@
 """SPGE from zero, in stages, with a penalty whose slope falls so that coefficients can enter."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def search(run: Run, k: int, pace: Pace) -> Found:
 def _continuation(run: Run, k: int, pace: Pace) -> Found:
     """Lower the penalty's slope, stage by stage, until k terms are large."""
     problem, settings, family = run.problem, run.settings, run.problem.family
-    size = _working_set_size(run, k, pace)
+    size = _working_set_size(run, k)
     stages_per_set = settings.stages_per_set + (1 if problem.design.entries > settings.costly_pass else 0)
     cutoff = settings.outlier_cutoff if pace.robust else None
 
@@ -90,10 +91,10 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
 
 
-def _working_set_size(run: Run, k: int, pace: Pace) -> int:
+def _working_set_size(run: Run, k: int) -> int:
     settings, entries_per_row = run.settings, run.problem.design.entries / run.problem.rows.count
     for_width = settings.working_set_per_root * entries_per_row**0.5
-    if pace.fall == settings.quick_fall:
+    if run.problem.rows.count > settings.enough_rows * k * math.log(run.problem.n):
         for_width = min(for_width, settings.working_set_ceiling)
     return run.affordable(round(max(settings.working_set_per_size * k, for_width)), k)
 

@@ -32,8 +32,10 @@ class Settings:
     working_set_per_size: int = 3
     # or over the root of A's columns, at which size its Gram costs about one pass over A,
     working_set_per_root: int = 3
-    # up to this many in a quick search. Beyond it, gathering them from a wide A costs more than they help.
+    # up to this many, since gathering more from a wide A costs more than they help,
     working_set_ceiling: int = 320
+    # if there are this many rows over `k log(columns)`. With fewer, true columns do not stand out at first.
+    enough_rows: float = 2.0
     # The stages that it serves before its gradients are stale,
     stages_per_set: int = 2
     # and one more from this many entries of A, where the pass that renews it is the main cost.
