@@ -65,6 +65,7 @@ def test_other_losses(both, loss, cut):
     "options",
     [
         {"intercept": True},
+        {"intercept": True, "sample_weight": np.arange(80) % 4},
         {"lam": 0.1, "offset": np.linspace(0, 0.1, 80)},
         {"n_nonzero": 4, "sample_weight": np.arange(80) // 30, "intercept": True},
         {"n_nonzero": 4, "bounds": (-1.2, 1.2), "keep": [0], "x0": np.ones(40), "intercept": True},

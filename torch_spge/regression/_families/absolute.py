@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from ...losses import L1Loss
-from .piecewise_linear import PiecewiseLinear
 from .registry import register
+from .tempered import Tempered
 
 
 @register(L1Loss, "l1")
-class Absolute(PiecewiseLinear):
+class Absolute(Tempered):
     """`|r|`."""
 
     fits_classes = False

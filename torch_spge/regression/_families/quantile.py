@@ -5,12 +5,12 @@ from torch import Tensor
 
 from ...losses import QuantileLoss
 from .family import Response
-from .piecewise_linear import PiecewiseLinear
 from .registry import register
+from .tempered import Tempered
 
 
 @register(QuantileLoss)
-class Quantile(PiecewiseLinear):
+class Quantile(Tempered):
     """`max(r, 0) - quantile * r`."""
 
     loss: QuantileLoss
@@ -19,7 +19,8 @@ class Quantile(PiecewiseLinear):
 
     def __init__(self, loss: QuantileLoss, response: Response) -> None:
         super().__init__(loss, response)
-        self.tail = min(loss.quantile, 1 - loss.quantile)
+        self.level = loss.quantile
+        self.tail = min(self.level, 1 - self.level)
 
     def sides(self) -> tuple[Tensor, Tensor]:
         tau = self.loss.quantile
