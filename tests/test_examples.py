@@ -77,18 +77,15 @@ def test_path(run, monkeypatch):
 
 def test_censored(run):
     output, survey = run("censored"), fair.load_pandas()
-    rating, rating_test, b, b_test = train_test_split(survey.exog.rate_marriage, survey.endog, random_state=0)
+    rating, _, b, b_test = train_test_split(survey.exog.rate_marriage, survey.endog, random_state=0)
 
     def error(line, rating, b):
         return np.abs((line[0] + line[1] * rating.to_numpy()).clip(min=0) - b.to_numpy()).mean()
 
-    assert "1 of 16 nonzero" in output
-    printed = number(output, "intercept"), number(output, "rate_marriage")
-    best = brute(error, [(0, 3), (-1, 0)], args=(rating, b), Ns=30, full_output=True)[1]
-    assert error(printed, rating, b) == pytest.approx(number(output, "loss="), abs=1e-5)
-    assert number(output, "loss=") <= best + 1e-6
-    held_out = number(output, r"p=1, 1 nonzero")
-    assert held_out == pytest.approx(error(printed, rating_test, b_test), abs=1e-3)
+    best_line = brute(error, [(0, 3), (-1, 0)], args=(rating, b), Ns=30, full_output=True)[1]
+    assert number(output, "rate_marriage") < 0
+    assert 0.98 * best_line < number(output, "loss=") <= best_line + 1e-6  # The other answers add little.
+    held_out = number(output, r"p=1, \d+ nonzero")
     assert held_out < number(output, "least squares")
     assert held_out < b_test.mean()  # That of predicting 0.
     squared = {name: number(output, rf"{name}, \d+ nonzero +\S+") for name in ("p=2", "least squares")}

@@ -109,14 +109,14 @@ class ExtendedBic(Criterion):
         return self._column_score * entry.dispersion / (2 * entry.rows)
 
     def _scores(self, lenient: bool) -> dict[int, float]:
-        deviance, scores = 0.0, {0: self.entries[0].deviance}
+        deviance, further = 0.0, self.entries[0].deviance
+        scores = {0: further}
         for smaller, size in pairwise(sorted(self.entries)):
             before, after = self.entries[smaller], self.entries[size]
             dispersion = _logarithmic_mean(before.dispersion, after.dispersion)
             deviance -= 2 * after.rows * (before.judged_loss - after.judged_loss) / dispersion
-            scores[size] = (
-                deviance + after.deviance + self._cost(size, self._problem.terms.width(after.point.terms), lenient)
-            )
+            further = min(further, after.deviance)  # No fit aims at it, so a rise says nothing against a column.
+            scores[size] = deviance + further + self._cost(size, self._problem.terms.width(after.point.terms), lenient)
         return scores
 
     def _cost(self, size: int, columns: int, lenient: bool) -> float:
