@@ -13,6 +13,7 @@ from tests.regression.problems import LOSSES, problem_of, target_for
 from torch_spge import solve, solve_path
 from torch_spge.regression._data import design
 from torch_spge.regression._data.blocks import SparseBlock
+from torch_spge.regression._data.dense import DenseMatrix
 from torch_spge.regression._data.sparse import SparseMatrix
 from torch_spge.regression._search import memory
 
@@ -95,6 +96,20 @@ def test_a_long_path_and_a_size_far_too_large_fit_as_well_as_greedy_selection():
     assert [fit.loss for fit in fits] == pytest.approx([least_squares(A[:, fit.support.numpy()], b) for fit in fits])
     assert max(fit.loss / loss for fit, loss in zip(fits, greedy, strict=True)) < 1.02
     assert solve(A, b, "squared", n_nonzero=70).loss < greedy[-1]
+
+
+def test_a_size_of_zero_on_a_path_does_not_copy_the_table(monkeypatch):
+    columns, widths = DenseMatrix.columns, []
+
+    def counted(self, index):
+        widths.append(len(index))
+        return columns(self, index)
+
+    monkeypatch.setattr(DenseMatrix, "columns", counted)
+    A, b, _ = planted(200, 2000)
+    empty, _ = solve_path(A, b, "squared", n_nonzero=[0, 4], intercept=True)
+    assert empty.optimal
+    assert max(widths) < 500
 
 
 def test_a_path_of_one_size_is_a_solve():

@@ -36,12 +36,14 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
     return None
 
 
-def about_table(problem: Problem) -> str | None:
-    """Return why trying every subset of a small table proves nothing, if there is a reason."""
+def about_table(problem: Problem, optima: list[Fit], most_entries: int) -> str | None:
+    """Return why the proofs of these fits do not hold, if there is a reason. It copies up to `most_entries` of A."""
+    if not optima:
+        return None
     matrix, rows = problem.design.matrix, problem.rows
-    index = problem.terms.index(problem.terms.best(problem.terms.eligible, problem.terms.count).tolist())
+    index = problem.terms.index(problem.terms.all() if any(fit.terms for fit in optima) else ())
     index = index[index < problem.n]
-    if problem.design.stays_sparse(len(index)):
+    if not len(index) or len(index) * rows.count > most_entries or problem.design.stays_sparse(len(index)):
         return None
     values = rows.select(matrix.columns(index)).double()
     ratios = values.new_zeros(len(index))

@@ -49,7 +49,8 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
             monitor = Monitor(problem, budget, arguments.recorder, bar)
             answers = _answers(Run(problem, settings, budget, monitor), arguments)
             monitor.fitted(answers[-1].fit, last=True)
-        shared = _doubts.about_table(problem) if any(answer.is_optimal for answer in answers) else None
+        optima = [answer.fit for answer in answers if answer.is_optimal]
+        shared = _doubts.about_table(problem, optima, settings.small_table)
         shared = _doubts.cut_short(arguments.max_iter) if budget.exhausted else shared
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
     if any(doubts):

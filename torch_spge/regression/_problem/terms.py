@@ -49,6 +49,10 @@ class Terms:
         columns = list(terms) if self.members is None else [j for term in terms for j in self.members[term]]
         return as_index(self.forced + columns, self.eligible.device)
 
+    def all(self) -> list[int]:
+        """Return every term that may enter, in order."""
+        return self.best(self.eligible, self.count).tolist()
+
     def width(self, terms: Sequence[int]) -> int:
         """Return the number of columns in `terms`."""
         return len(terms) if self.members is None else sum(len(self.members[term]) for term in terms)

@@ -66,8 +66,7 @@ class Run:
 
     @cached_property
     def _all_columns(self) -> Columns:
-        terms = self.problem.terms
-        return self.problem.gather(terms.best(terms.eligible, terms.count).tolist())
+        return self.problem.gather(self.problem.terms.all())
 
     @cached_property
     def _whole_pool(self) -> Pool:
