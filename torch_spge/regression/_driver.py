@@ -96,7 +96,7 @@ def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bu
         x=x,
         intercept=float(ranks.copy_first_(intercept)) if arguments.intercept else 0.0,
         support=x.nonzero()[:, 0],
-        loss=problem.family.user_loss(fit.loss),
+        loss=problem.user_loss(fit),
         n_iter=budget.steps,
         converged=is_trusted,
         residual=fit.residual,

@@ -20,6 +20,7 @@ def solve(
     *,
     n_nonzero: int | None = None,
     lam: float | None = None,
+    ridge: float = 0.0,
     bounds: tuple[Any, Any] | None = None,
     intercept: bool = False,
     offset: Any = None,
@@ -43,6 +44,7 @@ def solve(
         loss: "l1", "censored", "squared", "hinge", "logistic", or any `SmoothedLoss`. Its mean is minimised.
         n_nonzero: The most nonzeros that x may have.
         lam: Instead, minimise `loss + lam * nonzeros`. With neither, an information criterion chooses the size.
+        ridge: Adds `ridge / 2` times the sum of the squared coefficients, in standardised units, to the loss.
         bounds: `(lower, upper)` for x, in its own units: numbers, None, or one value for each column. A dict or a
             Series is matched to the columns by name, as it is for `groups` and `x0`.
         intercept: Whether to fit one. It is never bounded or counted.
@@ -69,6 +71,7 @@ def solve(
         loss,
         n_nonzero=n_nonzero,
         lam=lam,
+        ridge=ridge,
         bounds=bounds,
         intercept=intercept,
         offset=offset,
@@ -91,6 +94,7 @@ def solve_path(
     loss: str | SmoothedLoss = "l1",
     *,
     n_nonzero: Iterable[int],
+    ridge: float = 0.0,
     bounds: tuple[Any, Any] | None = None,
     intercept: bool = False,
     offset: Any = None,
@@ -119,6 +123,7 @@ def solve_path(
         b,
         loss,
         n_nonzero=n_nonzero,
+        ridge=ridge,
         bounds=bounds,
         intercept=intercept,
         offset=offset,

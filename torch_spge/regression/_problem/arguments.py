@@ -34,6 +34,7 @@ class Arguments:
     loss: SmoothedLoss
     n_nonzero: int | list[int] | None
     lam: float | None
+    ridge: float
     box: Tensor | None
     intercept: bool
     offset: Tensor
@@ -51,7 +52,7 @@ class Arguments:
         """Check and convert a request. The cheap checks come before A is touched."""
         recorder, progress = checked_recorder(request.logger), checked_progress(request.progress)
         n_nonzero, lam = _size(request)
-        loss = as_loss(request.loss)
+        loss, ridge = as_loss(request.loss), _ridge(request.ridge)
         intercept = as_flag("intercept", request.intercept)
         max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
         matrix = as_matrix(request.A)
@@ -64,6 +65,7 @@ class Arguments:
             loss=loss,
             n_nonzero=n_nonzero,
             lam=lam,
+            ridge=ridge,
             box=as_box(request.bounds, matrix, keep),
             intercept=intercept,
             offset=as_offset(request.offset, matrix),
@@ -82,6 +84,7 @@ class Arguments:
         return {
             "n_nonzero": self.n_nonzero,
             "lam": self.lam,
+            "ridge": self.ridge,
             "intercept": self.intercept,
             "max_iter": self.max_iter,
             "tol": self.tol,
@@ -127,6 +130,12 @@ def _size(request: Request) -> tuple[int | list[int] | None, float | None]:
     if lam is not None:
         raise ValueError(f"got both n_nonzero={n_nonzero!r} and lam={lam!r}; pass one of them, or neither")
     return checks.integer("n_nonzero", n_nonzero), None
+
+
+def _ridge(ridge: Any) -> float:
+    if ridge is None:
+        raise ValueError("ridge must be a number of 0 or more, got None; solve_cv and the CV estimators can choose it")
+    return checks.number("ridge", ridge)
 
 
 def _digest(values: Any) -> str | None:

@@ -26,7 +26,7 @@ class Batch:
 
     Attributes:
         index: The positions in the design, as (batch, size).
-        grams: Their Grams under the rows' weights, if known. A refit overwrites them.
+        grams: Their Grams under the rows' weights and with the ridge, if known. A refit overwrites them.
     """
 
     terms: list[tuple[int, ...]]
@@ -60,6 +60,7 @@ class Fit(Point):
     """A point that minimises the loss on its columns.
 
     Attributes:
+        loss: It includes the ridge.
         residual: The norm of the proximal residual on these columns.
         is_precise: False if rounding, or a refit that ran out of steps, may hide a lower loss.
     """

@@ -7,6 +7,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._data.design import Design
 from .._data.ranks import Ranks
@@ -14,7 +15,8 @@ from .._data.rows import Rows
 from .._families.family import Family, Response
 from .._families.registry import bind
 from .arguments import Arguments
-from .fit import Columns, Point
+from .fit import Columns, Fit, Point
+from .ridge import Ridge
 from .terms import Terms
 
 _ROUNDING = 1e-20  # The least gain that counts once the loss itself is 0.
@@ -28,6 +30,7 @@ class Problem:
     Attributes:
         to_user: What a standardised coefficient is multiplied by to give the user's, as (n + 1,).
         box: The standardised lower and upper bounds, as (2, n + 1).
+        ridge: It is part of the loss that the search sees, and of `Fit.loss`.
         tol: The relative accuracy of a refit's loss.
     """
 
@@ -37,6 +40,7 @@ class Problem:
     terms: Terms
     to_user: Tensor
     box: Tensor | None
+    ridge: Ridge
     tol: float
 
     @classmethod
@@ -58,7 +62,8 @@ class Problem:
             eligible[arguments.keep] = False
         forced = [matrix.n, *arguments.keep] if arguments.intercept else arguments.keep
         terms = Terms.build(forced, eligible, arguments.groups)
-        return cls(design, response, family, terms, to_user, box, arguments.tol)
+        ridge = Ridge(arguments.ridge, pad(torch.ones_like(to_user[:-1]), (0, 1)))
+        return cls(design, response, family, terms, to_user, box, ridge, arguments.tol)
 
     @property
     def rows(self) -> Rows:
@@ -80,7 +85,9 @@ class Problem:
 
     @property
     def largest_size(self) -> int:
-        """The largest size worth trying. Without a box, more columns than rows cannot fit better."""
+        """The largest size worth trying. Without a box or a ridge, more columns than rows cannot fit better."""
+        if self.ridge:
+            return self.terms.count
         taken = 1 if self.design.intercept and self.box is None else 0
         return min(self.terms.count, self.rows.count - taken)
 
@@ -94,6 +101,14 @@ class Problem:
     def least_gain(self, loss: float) -> float:
         """Return the least fall from this loss that counts."""
         return self.tol * min(abs(loss), 1) + _ROUNDING
+
+    def value(self, point: Point) -> Tensor:
+        """Return the loss of a point, with the ridge."""
+        return self.ridge.at(point.index).add_value(self.family.value(point.score), point.x)
+
+    def user_loss(self, fit: Fit) -> float:
+        """Return the loss of a fit without the ridge, in the user's units."""
+        return self.family.user_loss(float(self.family.value(fit.score)) if self.ridge else fit.loss)
 
     def gather(self, terms: Sequence[int]) -> Columns:
         """Return the forced columns, then those of `terms`."""

@@ -19,6 +19,7 @@ class Request:
     loss: str | SmoothedLoss
     n_nonzero: Any = None
     lam: float | None = None
+    ridge: Any = 0.0
     bounds: tuple[Any, Any] | None = None
     intercept: bool = False
     offset: Any = None

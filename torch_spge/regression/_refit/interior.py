@@ -14,6 +14,7 @@ from torch import Tensor
 from .._data.blocks import Block
 from .._data.rows import Rows
 from .._families.piecewise_linear import PiecewiseLinear
+from .._problem.ridge import Ridge
 from .linear import Minima, factorise_, solve_factored
 
 _MOST_STEPS = 400  # Ten or twenty is usual, and a hundred for a far quantile of many skewed rows.
@@ -32,10 +33,11 @@ _WALL = 3.0  # The slope outside the box. No standardised gradient exceeds 2, so
 class _Programme:
     """A batch of convex problems: the sum of `shares * max(low * r, high * r)`, for `r = x @ columns + base`.
 
-    All but the columns broadcast to (batch, rows).
+    The ridge is added to it. All but that and the columns broadcast to (batch, rows).
     """
 
     columns: Block
+    ridge: Ridge
     base: Tensor
     low: Tensor
     high: Tensor
@@ -72,7 +74,7 @@ class _Walled(Block):
 
 
 def minimise(
-    family: PiecewiseLinear, columns: Block, x: Tensor, box: Tensor | None, tol: float, is_local: bool
+    family: PiecewiseLinear, ridge: Ridge, columns: Block, x: Tensor, box: Tensor | None, tol: float, is_local: bool
 ) -> Minima:
     """Return the minimum on each set of columns in a batch, starting from `x`.
 
@@ -83,7 +85,7 @@ def minimise(
     rows, (low, high) = family.rows, family.majoriser(columns.combine(x)) if is_local else (family.low, family.high)
     places = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_MAJORISERS):
-        programme = _Programme(columns, family.base, low, high, rows.shares)
+        programme = _Programme(columns, ridge, family.base, low, high, rows.shares)
         if box is not None:
             programme = _walled(programme, box, rows)
         x, minima.residual[places], minima.is_precise[places] = _solve(programme, x, rows, tol, family.steepness)
@@ -95,14 +97,16 @@ def minimise(
         if not len(changed):
             break
         places, x, low, high = (values[changed] for values in (places, x, *sides))
-        columns, box = columns.select(changed), None if box is None else box[:, changed]
+        columns, ridge, box = columns.select(changed), ridge.at(changed), None if box is None else box[:, changed]
     return minima
 
 
 def _walled(programme: _Programme, box: Tensor, rows: Rows) -> _Programme:
     """Return the programme with a one-sided row for each bound. The rows of infinite bounds are constant."""
     limits = torch.cat([-box[0], box[1]], dim=1)
-    steepness = limits.isfinite().double() * (_WALL * rows.count)
+    nearest_zero = torch.zeros_like(box[0]).clamp_(*box)  # Where the ridge pulls a coefficient against its bound.
+    wall = programme.ridge.add_slope(torch.full_like(nearest_zero, _WALL), nearest_zero.abs()).repeat(1, 2)
+    steepness = limits.isfinite() * wall * rows.count
     share = 1 / rows.count if rows.ranks.first else 0.0  # Every rank has these rows, and they count once.
 
     def extended(old: Tensor, new: Tensor) -> Tensor:
@@ -110,6 +114,7 @@ def _walled(programme: _Programme, box: Tensor, rows: Rows) -> _Programme:
 
     return _Programme(
         columns=_Walled(programme.columns, steepness),
+        ridge=programme.ridge,
         base=extended(programme.base, torch.where(steepness > 0, -limits * steepness, -1.0)),
         low=extended(programme.low, torch.zeros_like(limits)),
         high=extended(programme.high, torch.ones_like(limits)),
@@ -133,18 +138,18 @@ def _start(programme: _Programme, residual: Tensor, typical: Tensor) -> tuple[Te
 def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: float) -> Minima:
     """Return the programme's minima. What comes in a pair for p and q is stacked, as (2, batch, rows)."""
     columns, high, shares, total = programme.columns, programme.high, programme.shares, rows.ranks.sum_
-    sign = x.new_tensor([1.0, -1.0]).view(2, 1, 1)
+    ridge, sign = programme.ridge, x.new_tensor([1.0, -1.0]).view(2, 1, 1)
     residual = columns.combine(x).add_(programme.base)
     # An outlier counts as 1, so that it neither loosens the tolerance nor throws the start far off.
     typical = total(residual.abs().clamp_(max=1) @ shares).clamp_(min=1e-3)
     # A start without any loss stays where it is, and does not drift inside a flat optimum.
-    has_loss = total(torch.maximum(programme.low * residual, high * residual) @ shares) > 0
+    has_loss = ridge.add_value(total(torch.maximum(programme.low * residual, high * residual) @ shares), x) > 0
     goal = torch.where(has_loss, typical * (tol * steepness), math.inf)
     parts, slack = _start(programme, residual, typical[:, None])
 
     def direction(miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the Newton step's negative in x and in r, and the share by which it lowers each slack."""
-        back = solve_factored(factor, total(columns.collect(torch.addcmul(slope, weights, miss))))
+        back = solve_factored(factor, ridge.add_slope(total(columns.collect(torch.addcmul(slope, weights, miss))), x))
         move = columns.combine(back)
         return back, move, (miss - move).mul_(stiffness) * per_slack
 
@@ -160,7 +165,7 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
         # Eliminating p, q and u leaves weighted least squares in x. Both directions share its factor.
         per_slack, stiffness = sign / slack, (parts / slack).sum(0).reciprocal_()
         weights = stiffness * shares
-        factor = factorise_(total(columns.gram(weights)))
+        factor = factorise_(ridge.add_curvature_(total(columns.gram(weights))))
 
         # The predictor aims at products of 0. Its longest step says how far they can fall, and its error corrects that.
         *_, slack_fall = direction(residual)
@@ -174,6 +179,8 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
         back, move, slack_fall = direction(residual - (aim * per_slack).sum(0))
         parts_fall = (1 - slack_fall).addcdiv_(aim, products, value=-1)
         steepest_fall = rows.largest(torch.stack([parts_fall, slack_fall]).amax(1))
+        if ridge:  # It ties the slopes to x, so both must go equally far.
+            steepest_fall[:] = steepest_fall.amax(0)
         primal, dual = (going / steepest_fall.div_(_TO_BOUNDARY).clamp_(min=1)).unsqueeze(2)
         x = torch.addcmul(x, back, primal, value=-1)
         parts.addcmul_(parts, parts_fall.mul_(primal), value=-1)
@@ -183,4 +190,6 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
     residual = columns.combine(x).add_(programme.base)
     true_gap = total((residual * sign).relu_().mul_(slack).sum(0) @ shares)
     is_precise = ~going & (true_gap <= goal.clamp(min=_HIDDEN_GAP))
-    return Minima(x, total(columns.collect(slope)).norm(dim=1).maximum(gap).mul_(has_loss), is_precise)
+    return Minima(
+        x, ridge.add_slope(total(columns.collect(slope)), x).norm(dim=1).maximum(gap).mul_(has_loss), is_precise
+    )

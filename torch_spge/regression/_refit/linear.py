@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 # Relative to the diagonal. It is just above rounding, so duplicated columns factorise and no other answer moves.
-_RIDGE = 1e-13
+_JITTER = 1e-13
 
 
 class Minima(NamedTuple):
@@ -29,8 +29,8 @@ def times(x: Tensor, matrices: Tensor) -> Tensor:
 
 
 def factorise_(gram: Tensor) -> Tensor:
-    """Return the Cholesky factor of a Gram, to which it adds a ridge."""
-    gram.diagonal(0, -2, -1).mul_(1 + _RIDGE * gram.shape[-1]).add_(1e-100)
+    """Return the Cholesky factor of a Gram, to which it adds a jitter."""
+    gram.diagonal(0, -2, -1).mul_(1 + _JITTER * gram.shape[-1]).add_(1e-100)
     return torch.linalg.cholesky_ex(gram)[0]
 
 

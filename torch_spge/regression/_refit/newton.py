@@ -9,6 +9,7 @@ from torch import Tensor
 from ...losses import largest_mu
 from .._data.blocks import Block
 from .._families.family import Family
+from .._problem.ridge import Ridge
 from .linear import Minima, factorise_, solve_factored, times
 
 _MOST_STEPS = 80  # For each mu. Five is usual, and forty for separable classes.
@@ -21,42 +22,42 @@ _FLAT = 1e-12  # Of the loss: the curvature where no row has any.
 _PERFECT = 1e-4  # A loss below this counts as this in the tolerance, which keeps separable classes' fits finite.
 
 
-def minimise(family: Family, columns: Block, x: Tensor, box: Tensor | None, tol: float) -> Minima:
+def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tensor | None, tol: float) -> Minima:
     """Return the minimum on each set of columns in a batch, starting from `x`."""
     x = _clipped(x, box)
     if not family.loss.kappa:
-        return _minimise_smoothed(family, columns, x, box, 1.0, tol)[0]
+        return _minimise_smoothed(family, ridge, columns, x, box, 1.0, tol)[0]
     mu = min(float(family.mu(columns.combine(x)[0])), largest_mu(family.loss))
     while True:
-        minima, value = _minimise_smoothed(family, columns, x, box, mu, tol)
+        minima, value = _minimise_smoothed(family, ridge, columns, x, box, mu, tol)
         if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(value.abs().min()), _PERFECT):
             return minima
         x, mu = minima.x, mu * _MU_FALL
 
 
 def _minimise_smoothed(
-    family: Family, columns: Block, x: Tensor, box: Tensor | None, mu: float, tol: float
+    family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tensor | None, mu: float, tol: float
 ) -> tuple[Minima, Tensor]:
     """Return the minima of the loss smoothed by `mu`, and its values there."""
     rows = family.rows
     score = columns.combine(x)
-    value = family.smoothed_value(score, mu)
+    value = ridge.add_value(family.smoothed_value(score, mu), x)
     going, any_going = torch.ones_like(value, dtype=torch.bool), True
     for _ in range(_MOST_STEPS):
         slope, curvature = family.derivatives(score, mu)
-        gradient = rows.ranks.sum_(columns.collect(slope * rows.weights))
+        gradient = ridge.add_slope(rows.ranks.sum_(columns.collect(slope * rows.weights)), x)
         if not any_going:
             break
         # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
         floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0)
         curvature = curvature.clamp(min=torch.addcmul(value.abs()[:, None] * _FLAT, floor[:, None], slope.abs()))
-        step = _direction(family.hessian(score, curvature, columns), gradient, x, box)
+        step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
         uphill = going.clone()
         for _ in range(_MOST_CUTS):
             trial = _clipped(x + step, box)
-            trial_value = family.smoothed_value(columns.combine(trial), mu)
+            trial_value = ridge.add_value(family.smoothed_value(columns.combine(trial), mu), trial)
             better = uphill & (trial_value <= value)
             x, value = torch.where(better[:, None], trial, x), torch.where(better, trial_value, value)
             uphill &= ~(better | last)
@@ -69,7 +70,7 @@ def _minimise_smoothed(
     return Minima(x, (x - _clipped(x - gradient, box)).norm(dim=1), ~going), value
 
 
-def _direction(hessian: Tensor, gradient: Tensor, x: Tensor, box: Tensor | None) -> Tensor:
+def direction(hessian: Tensor, gradient: Tensor, x: Tensor, box: Tensor | None) -> Tensor:
     """Return the step to the quadratic model's minimum in the box, by an active-set method."""
     if box is None:
         return -solve_factored(factorise_(hessian), gradient)

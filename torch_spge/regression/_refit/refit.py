@@ -12,6 +12,7 @@ from .._families.family import RefitMethod
 from .._families.piecewise_linear import PiecewiseLinear
 from .._problem.fit import Batch, Columns, Fit
 from .._problem.problem import Problem
+from .._problem.ridge import Ridge
 from . import conditioning, interior, newton
 from .linear import Minima, factorise_, new_shares, solve_factored, times
 
@@ -42,11 +43,11 @@ class Refits:
     """
 
     def __init__(self, problem: Problem, batch: Batch, start: Tensor, is_local: bool = False) -> None:
-        self._problem, self._batch = problem, batch
-        minima = _minimise(problem, batch, start, partial(_by_family, problem, is_local))
+        self._problem, self._batch, ridge = problem, batch, problem.ridge.at(batch.index)
+        minima = _minimise(problem, batch, start, partial(_by_family, problem, ridge, is_local))
         self._x = _snapped(problem, minima.x, batch.index)
         self._scores = batch.block.combine(self._x)
-        losses = problem.family.value(self._scores).nan_to_num_(torch.inf, torch.inf)
+        losses = ridge.add_value(problem.family.value(self._scores), self._x).nan_to_num_(torch.inf, torch.inf)
         nonzeros = self._x[:, len(problem.terms.forced) :].count_nonzero(1)
         facts = torch.stack([losses, minima.residual, minima.is_precise, nonzeros]).tolist()
         self.losses, self._residuals, self.is_precise, self._nonzeros = facts
@@ -73,11 +74,14 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
     rows, block, box = problem.rows, batch.block, problem.bounds(batch.index)
     if not start.shape[-1]:
         return Minima(start, start.new_zeros(len(start)), start.new_ones(len(start), dtype=torch.bool))
-    gram = rows.ranks.sum_(block.gram(rows.weights)) if batch.grams is None else batch.grams
+    gram, ridge = batch.grams, problem.ridge.at(batch.index)
+    if gram is None:
+        gram = rows.ranks.sum_(block.gram(rows.weights))
+        gram = ridge.add_curvature_(gram.expand(len(start), -1, -1).contiguous()) if ridge else gram
     factor = factorise_(gram)
     if new_shares(factor, gram).min() > _COLLINEAR:
         return method(block, start, box, factor)
-    if (dense := block.dense()) is None:
+    if ridge or (dense := block.dense()) is None:  # A ridge is no plain sum of squares in another basis.
         x, residual, is_precise = method(block, start, box, factor)
         return Minima(x, residual, is_precise & conditioning.suits_gram(block, rows))
 
@@ -101,22 +105,22 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
 
 
 def _by_family(
-    problem: Problem, is_local: bool, block: Block, start: Tensor, box: Tensor | None, factor: Tensor
+    problem: Problem, ridge: Ridge, is_local: bool, block: Block, start: Tensor, box: Tensor | None, factor: Tensor
 ) -> Minima:
     """Return the minima by the family's method. `factor` is the Cholesky factor of the block's Gram."""
     family = problem.family
     if family.is_quadratic and box is None:
-        return _least_squares(problem, block, start, factor)
+        return _least_squares(problem, ridge, block, start, factor)
     if family.refit_method is RefitMethod.INTERIOR_POINT:
-        return interior.minimise(cast(PiecewiseLinear, family), block, start, box, problem.tol, is_local)
-    return newton.minimise(family, block, start, box, problem.tol)
+        return interior.minimise(cast(PiecewiseLinear, family), ridge, block, start, box, problem.tol, is_local)
+    return newton.minimise(family, ridge, block, start, box, problem.tol)
 
 
-def _least_squares(problem: Problem, block: Block, x: Tensor, factor: Tensor) -> Minima:
-    """Least squares by iterative refinement, which undoes the ridge and the rounding in the factor."""
+def _least_squares(problem: Problem, ridge: Ridge, block: Block, x: Tensor, factor: Tensor) -> Minima:
+    """Least squares by iterative refinement, which undoes the jitter and the rounding in the factor."""
     for _ in range(_REFINEMENTS):
         weighted_residual = block.combine(x).add_(problem.family.base).mul_(problem.rows.weights)
-        gradient = problem.rows.ranks.sum_(block.collect(weighted_residual))
+        gradient = ridge.add_slope(problem.rows.ranks.sum_(block.collect(weighted_residual)), x)
         x = x - solve_factored(factor, gradient)
     return Minima(x, gradient.norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
 

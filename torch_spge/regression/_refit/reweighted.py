@@ -25,18 +25,18 @@ def approach(problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, ste
     None stands for the batch's own first score. After a step that raises the loss, the next are shorter.
     """
     family, rows, block, box = problem.family, problem.rows, batch.block, problem.bounds(batch.index)
-    x = x if box is None else x.clamp(*box)
+    ridge, x = problem.ridge.at(batch.index), x if box is None else x.clamp(*box)
     score = block.combine(x)
-    loss = family.value(score).nan_to_num_(torch.inf)
+    loss = ridge.add_value(family.value(score), x).nan_to_num_(torch.inf)
     length = x.new_full((len(x), 1), family.model_step)
     for _ in range(steps):
         slope, curvature = family.quadratic_model(score, score[0] if like is None else like)
-        gradient = rows.ranks.sum_(block.collect(slope * rows.weights))
-        step = solve_factored(factorise_(family.hessian(score, curvature, block)), gradient)
+        gradient = ridge.add_slope(rows.ranks.sum_(block.collect(slope * rows.weights)), x)
+        step = solve_factored(factorise_(ridge.add_curvature_(family.hessian(score, curvature, block))), gradient)
         trial = torch.addcmul(x, step, length, value=-1)
         trial = trial if box is None else trial.clamp_(*box)
         trial_score = block.combine(trial)
-        trial_loss = family.value(trial_score)
+        trial_loss = ridge.add_value(family.value(trial_score), trial)
         better = (trial_loss < loss).unsqueeze(1)
         x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
         loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)

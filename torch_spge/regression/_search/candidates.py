@@ -50,13 +50,15 @@ def _exact_gains(problem: Problem, fit: Point, row_slopes: Tensor, weights: Tens
     That is its squared slope over its squared norm, both taken outside the span of the fit's columns.
     """
     design, total = problem.design, problem.rows.ranks.sum_
-    columns = design.columns(fit.index)
-    factor = factorise_(total((columns * weights) @ columns.T))
+    columns, ridge = design.columns(fit.index), problem.ridge.at(fit.index)
+    factor = factorise_(ridge.add_curvature_(total((columns * weights) @ columns.T)))
     basis = torch.linalg.solve_triangular(factor, columns, upper=False)
-    row_slopes = row_slopes - total(basis @ row_slopes) @ basis * weights
+    gradient = ridge.add_slope(total(columns @ row_slopes), fit.x)
+    inside = torch.linalg.solve_triangular(factor, gradient[:, None], upper=False)[:, 0]
+    row_slopes = row_slopes - inside @ basis * weights
     products = design.correlate(torch.cat([row_slopes[None], basis * weights]))
     slopes, projections = products[0], products[1:]
     norms = products.new_ones(()) if problem.family.is_quadratic else design.norms(weights)
     least = norms * _ROUNDINGS * torch.finfo(design.matrix.dtype).eps
-    outside = (norms - projections.square_().sum(0)).clamp_(min=least)
+    outside = (norms - projections.square_().sum(0)).clamp_(min=least) + problem.ridge.diagonal[:-1]
     return problem.feasible_slope(slopes).square_().div_(outside).nan_to_num_(0, 0)

@@ -47,7 +47,7 @@ class Monitor:
 
     def fitted(self, fit: Fit, last: bool = False) -> None:
         """Report a refitted point."""
-        loss = self._problem.family.user_loss(fit.loss)
+        loss = self._problem.user_loss(fit)
         if self._bar is not None:
             self._bar.set_postfix(size=len(fit.terms), loss=loss, refresh=False)
             self._bar.update(0)

@@ -1,7 +1,8 @@
 """A quadratic model of the loss on a pool of candidates.
 
-The model is `x G x / 2 - linear x`, where G is the Gram under the rows' curvatures. For the squared loss without a box
-that is the loss itself, less a constant. For the others the model only proposes, and a refit decides.
+The model is `x G x / 2 - linear x`, where G is the Gram under the rows' curvatures, plus the ridge. For the squared
+loss without a box that is the loss itself, less a constant. For the others the model only proposes, and a refit
+decides.
 
 A member is a term's place in the pool, and a position is a column's. The pool ends with a column of zeros, whose member
 is `empty`. It pads a support, so that supports of any sizes fit in one (batch, slots) tensor.
@@ -44,7 +45,7 @@ class Pool:
         self.index = pad(gathered.index, (0, 1), value=problem.n)
         self.forced, self.empty, self.box = len(problem.terms.forced), len(terms), problem.bounds(self.index)
         self.spans = None if problem.terms.members is None else self._spans()
-        self.width = len(self.index)
+        self.width, self.ridge = len(self.index), problem.ridge.at(self.index)
         self._forced_positions = torch.arange(self.forced, device=self.index.device)
         self._point, self._derivatives = point, derivatives
         self._members = {term: member for member, term in enumerate(terms)}
@@ -52,7 +53,8 @@ class Pool:
     @cached_property
     def gram(self) -> Tensor:
         """G, as (positions + 1, positions + 1)."""
-        return pad(self.problem.rows.ranks.sum_(self.block.gram(self._weights)), (0, 1, 0, 1))
+        gram = self.problem.rows.ranks.sum_(self.block.gram(self._weights))
+        return self.ridge.add_curvature_(pad(gram, (0, 1, 0, 1)))
 
     @cached_property
     def linear(self) -> Tensor:
@@ -61,9 +63,10 @@ class Pool:
         if self.box is None:
             return self._collect(pulls - slopes)
         # What presses a nonzero coefficient against its bound can gain nothing.
-        gradient, x = self._collect(slopes), problem.carry(point.index, point.x, self.index)
+        x = problem.carry(point.index, point.x, self.index)
+        gradient = self.ridge.add_slope(self._collect(slopes), x)
         pressed = x == torch.where(gradient > 0, self.box[0], self.box[1])
-        return self._collect(pulls) - gradient.masked_fill_(pressed & (x != 0), 0)
+        return self.ridge.add_slope(self._collect(pulls), x) - gradient.masked_fill_(pressed & (x != 0), 0)
 
     def members(self, supports: Sequence[Sequence[int]], slots: int | None = None) -> Tensor:
         """Return lists of terms as (batch, slots) members. By default there are slots for the longest."""
@@ -101,7 +104,8 @@ class Pool:
         """The diagonal of G."""
         if self._roots is None:
             return self.gram.diagonal().contiguous()
-        return self.problem.rows.ranks.sum_(self._roots.square().sum(1))
+        diagonal = self.problem.rows.ranks.sum_(self._roots.square().sum(1))
+        return diagonal + self.ridge.diagonal if self.ridge else diagonal
 
     def gram_of(self, positions: Tensor) -> Tensor:
         """Return the part of G in the rows and columns at (batch, size) positions."""
@@ -109,18 +113,24 @@ class Pool:
             entries = torch.add(positions.unsqueeze(1), positions.unsqueeze(2), alpha=self.width)
             return self.gram.flatten().index_select(0, entries.flatten()).view_as(entries)
         roots = self._roots[positions]
-        return self.problem.rows.ranks.sum_(roots @ roots.mT)
+        return self.ridge.at(positions).add_curvature_(self.problem.rows.ranks.sum_(roots @ roots.mT))
 
     def gram_rows(self, positions: Tensor, mixing: Tensor | None = None) -> Tensor:
         """Return the rows of G at (batch, size) positions, each batch multiplied from the left by its `mixing`."""
         source = self.gram if self._roots is None else self._roots
         rows = source.index_select(0, positions.flatten()).view(*positions.shape, source.shape[1])
         rows = rows if mixing is None else torch.bmm(mixing, rows)
-        return rows if self._roots is None else self.problem.rows.ranks.sum_(rows @ self._roots.T)
+        if self._roots is None:
+            return rows
+        rows = self.problem.rows.ranks.sum_(rows @ self._roots.T)
+        if self.ridge:
+            own = torch.diag_embed(self.ridge.diagonal[positions])
+            rows.scatter_add_(2, positions.unsqueeze(1).expand_as(own), own if mixing is None else mixing @ own)
+        return rows
 
     @cached_property
     def _roots(self) -> Tensor | None:
-        """R with `G = R R^T`, for a pool with so many more columns than rows that G is only ever made in parts."""
+        """R with `G = R R^T + ridge`, for a pool with so many more columns than rows that G is only made in parts."""
         is_wide = self.width > max(_SMALL_GRAM, _WIDE * self.problem.rows.count)
         if not (is_wide and self.spans is None and isinstance(self.block, DenseBlock)):
             return None

@@ -44,8 +44,8 @@ class Criterion(ABC):
 
     def enter(self, points: Sequence[Point]) -> None:
         """Keep each point that is the best of its size so far."""
-        family = self._problem.family
-        facts = [torch.stack([family.value(p.score), *family.evidence(p.score, len(p.index))]) for p in points]
+        problem = self._problem
+        facts = [torch.stack([problem.value(p), *problem.family.evidence(p.score, len(p.index))]) for p in points]
         for point, numbers in zip(points, torch.stack(facts).tolist(), strict=True):
             size, entry = len(point.terms), Entry(point, *numbers)
             if entry.loss < (self.entries[size].loss if size in self.entries else math.inf):
