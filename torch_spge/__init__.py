@@ -8,7 +8,7 @@ from .penalty import capped_l1, prox_capped_l1
 from .pruning._layers.groups import param_groups
 from .regression.lipschitz import lipschitz
 from .regression.solution import Solution
-from .regression.solve import solve, solve_path
+from .regression.solve import solve, solve_cv, solve_path
 
 __all__ = [
     "SPGE",
@@ -24,6 +24,7 @@ __all__ = [
     "prox_capped_l1",
     "pruning",
     "solve",
+    "solve_cv",
     "solve_path",
     "stationarity",
 ]

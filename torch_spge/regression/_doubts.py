@@ -22,7 +22,7 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
     """Return why a fit may not be the minimum on its columns, if there is a reason."""
     matrix, family, rows = problem.design.matrix, problem.family, problem.rows
     if not fit.is_precise:
-        columns = [matrix.label(column) for column in fit.index.tolist() if column < problem.n]
+        columns = matrix.labels(fit.index[fit.index < problem.n].tolist())
         return (
             f"{_MISSED} on {listed(columns) or 'the intercept'}: the fit did not converge, as when columns are "
             f"dependent to within the rounding of A's {matrix.dtype}. Use fewer of them, or a better basis such as "
@@ -50,9 +50,23 @@ def about_table(problem: Problem, optima: list[Fit], most_entries: int) -> str |
     if values.numel():
         gaps = (values - values.median(1, keepdim=True).values).abs_()
         ratios = (gaps.amax(1) / gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values).nan_to_num_(0)
-    if swamped := [matrix.label(column) for column in index[rows.ranks.max_(ratios) > _SWAMPING].tolist()]:
+    if swamped := matrix.labels(index[rows.ranks.max_(ratios) > _SWAMPING].tolist()):
         return (
             f"{_MISSED}: some values in {listed(swamped)} are over {_SWAMPING:g} times the usual spread, and rounding "
             "loses the others. If they mark missing values, drop those rows or give them a sample_weight of 0"
         )
+    return None
+
+
+def about_levels(problem: Problem, fit: Fit) -> str | None:
+    """Return why a fit whose size counts a category as one column may mean nothing, if there is a reason."""
+    header, rows = problem.design.matrix.header, problem.rows.count
+    if not header.levels:
+        return None
+    for column in header.columns(fit.index[len(problem.terms.forced) :].tolist()):
+        if (count := len(header.levels.get(column, ()))) > max(rows / 2, 2):
+            return (
+                f"solve chose {header.label(column)}, whose {count:,} levels can fit anything on {rows:,} rows, since "
+                "n_nonzero and lam count it as one column; drop it, or let solve or solve_cv choose the size"
+            )
     return None

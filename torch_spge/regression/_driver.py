@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import torch
 
@@ -25,7 +26,8 @@ from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
 from ._selection.choose import choose
-from ._selection.criteria import ExtendedBic, Price
+from ._selection.criteria import Price
+from ._selection.levels import choose_by_criterion
 from ._selection.path import path
 from .solution import Solution
 
@@ -33,18 +35,30 @@ from .solution import Solution
 _ONE_THREAD = 2**23
 
 
+class Solved(NamedTuple):
+    """Solutions, and the warning that goes with them."""
+
+    solutions: list[Solution]
+    doubt: str | None
+
+
 def answer(request: Request, settings: Settings) -> list[Solution]:
     """Return a Solution for each size that the request asks for."""
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
-    arguments = ranks.agree(lambda: Arguments.check(request), Arguments.shared)
+    solutions, doubt = solved(ranks.agree(lambda: Arguments.check(request), Arguments.shared), ranks, settings)
+    if doubt is not None:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    return solutions
+
+
+def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:
+    """Return a Solution for each size that the arguments ask for."""
     budget = Budget(arguments.max_iter)
-    with _solver_mode(arguments.matrix):
+    with solver_mode(arguments.matrix):
         problem = Problem.build(arguments, ranks)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
-        if arguments.recorder is not None:
-            shape = {"rows": problem.rows.count, "columns": problem.n}
-            arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape)
+        describe(arguments, problem)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
             monitor = Monitor(problem, budget, arguments.recorder, bar)
             answers = _answers(Run(problem, settings, budget, monitor), arguments)
@@ -53,12 +67,21 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
         shared = _doubts.about_table(problem, optima, settings.small_table)
         shared = _doubts.cut_short(arguments.max_iter) if budget.exhausted else shared
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
-    if any(doubts):
-        warnings.warn(next(filter(None, doubts)), RuntimeWarning, stacklevel=3)
-    return [
-        _solution(answer, problem, arguments, budget, is_trusted=doubt is None)
+        cautions = [
+            _doubts.about_levels(problem, answer.fit) for answer in answers if size or arguments.lam is not None
+        ]
+    solutions = [
+        solution(answer, problem, arguments, budget, is_trusted=doubt is None)
         for answer, doubt in zip(answers, doubts, strict=True)
     ]
+    return Solved(solutions, next(filter(None, doubts + cautions), None))
+
+
+def describe(arguments: Arguments, problem: Problem, **others: Any) -> None:
+    """Give the recorder the run's settings, if there is one."""
+    if arguments.recorder is not None:
+        shape = {"rows": problem.rows.count, "columns": problem.n}
+        arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape | others)
 
 
 def _answers(run: Run, arguments: Arguments) -> list[Answer]:
@@ -68,19 +91,18 @@ def _answers(run: Run, arguments: Arguments) -> list[Answer]:
         return path(run, size, x0)
     if size is not None:
         return [best_subset(run, size, x0)]
-    criterion = ExtendedBic(problem, run.settings) if arguments.lam is None else Price(problem, arguments.lam)
-    return [choose(run, criterion, x0)]
+    return [choose_by_criterion(run, x0) if arguments.lam is None else choose(run, Price(problem, arguments.lam), x0)]
 
 
 @contextmanager
-def _solver_mode(matrix: Matrix) -> Iterator[None]:
+def solver_mode(matrix: Matrix) -> Iterator[None]:
     """Turn off autograd and low precision, and keep a small CPU problem on one thread."""
     is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD
     with single_threaded() if is_small else nullcontext(), torch.inference_mode(), full_precision(matrix.device):
         yield
 
 
-def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
+def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.rows.ranks, arguments.matrix.result_dtype
     full = problem.to_user.new_zeros(problem.n + 1)
@@ -101,6 +123,7 @@ def _solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bu
         converged=is_trusted,
         residual=fit.residual,
         optimal=answer.is_optimal and is_trusted,
-        _names=arguments.matrix.names,
+        _names=arguments.matrix.header.names,
+        _levels=arguments.matrix.header.levels or None,
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

@@ -5,12 +5,13 @@ from typing import Any
 
 from .._core.recorder import Recorder
 from ..losses import SmoothedLoss
+from ._cross_validation import cross_validated
 from ._driver import answer
 from ._problem.request import MAX_ITER, TOL, Request
 from ._search.settings import Settings
 from .solution import Solution
 
-__all__ = ["solve", "solve_path"]
+__all__ = ["solve", "solve_cv", "solve_path"]
 
 
 def solve(
@@ -38,8 +39,12 @@ def solve(
 
     On a small problem with a convex loss the subset is the very best, and `Solution.optimal` says so.
 
+    To predict, use `solve_cv`. The subset that fits best also fits noise: on a real table with few rows or a weak
+    signal, its held-out error can be several times the lasso's, and a logistic fit is far too sure of itself.
+
     Args:
-        A: The (rows, columns) table: a tensor, an array, a memory map, a sparse matrix or a frame.
+        A: The (rows, columns) table: a tensor, an array, a memory map, a sparse matrix or a frame. A frame's
+            category column counts as one column, and has a coefficient for each level.
         b: One target for each row. Classes are 0/1, -1/1 or booleans.
         loss: "l1", "censored", "squared", "hinge", "logistic", or any `SmoothedLoss`. Its mean is minimised.
         n_nonzero: The most nonzeros that x may have.
@@ -139,3 +144,61 @@ def solve_path(
         is_path=True,
     )
     return answer(request, Settings())
+
+
+def solve_cv(
+    A: Any,
+    b: Any,
+    loss: str | SmoothedLoss = "l1",
+    *,
+    n_nonzero: int | Iterable[int] | None = None,
+    ridge: float | None = None,
+    cv: Any = 5,
+    bounds: tuple[Any, Any] | None = None,
+    intercept: bool = False,
+    offset: Any = None,
+    sample_weight: Any = None,
+    keep: Any = None,
+    groups: Any = None,
+    max_iter: int = MAX_ITER,
+    tol: float = TOL,
+    logger: Recorder | None = None,
+    progress: bool | None = None,
+    process_group: Any = None,
+) -> Solution:
+    """Return a sparse fit that predicts well, with the size and the shrinkage chosen by cross-validation.
+
+    `Solution.cv` holds the held-out losses. The arguments that are not listed here are those of `solve`.
+
+    Args:
+        n_nonzero: The sizes to choose from, or the largest. By default they go on while the held-out loss falls.
+        ridge: None chooses the shrinkage. A number gives the best subset under that ridge, and 0 a plain one.
+        cv: A number of folds, which are shuffled with a fixed seed; a fold label for each row; or a list of splits,
+            each a pair of training rows and test rows.
+        process_group: It must be None: all rows lie on one process.
+
+    Example:
+        >>> import torch
+        >>> A = torch.randn(50, 200, generator=torch.Generator().manual_seed(0))
+        >>> solve_cv(A, 3 * A[:, 7] - A[:, 42] + A[:, 0].flip(0) / 10, "squared").selected
+        [7, 42]
+    """
+    request = Request(
+        A,
+        b,
+        loss,
+        n_nonzero=n_nonzero,
+        ridge=ridge,
+        bounds=bounds,
+        intercept=intercept,
+        offset=offset,
+        sample_weight=sample_weight,
+        keep=keep,
+        groups=groups,
+        max_iter=max_iter,
+        tol=tol,
+        logger=logger,
+        progress=progress,
+        process_group=process_group,
+    )
+    return cross_validated(request, cv, Settings())

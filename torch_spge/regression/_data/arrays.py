@@ -15,6 +15,16 @@ def is_frame(table: Any) -> bool:
     return hasattr(table, "columns") and hasattr(table, "to_numpy")
 
 
+def is_category(dtype: Any) -> bool:
+    """Whether a column of this type is a `category` of pandas, or a `Categorical` or an `Enum` of polars."""
+    return type(dtype).__name__ in ("CategoricalDtype", "Categorical", "Enum")
+
+
+def column_at(frame: Any, position: int) -> Any:
+    """Return a column by its position: pandas allows a name twice, which narwhals refuses."""
+    return frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
+
+
 def as_array(name: str, values: Any) -> np.ndarray:
     """Return an array of numbers, with NaN for whatever is missing. `name` is the argument's, for errors."""
     if is_frame(values):
@@ -83,16 +93,26 @@ def _frame_array(name: str, frame: Any) -> np.ndarray:
         return frame.to_numpy(dtype=None if len(set(dtypes)) == 1 else np.float64)
     columns = []
     for position, label in enumerate(frame.columns):
-        # By position: pandas allows a name twice, which narwhals refuses.
-        column = frame.iloc[:, position] if hasattr(frame, "iloc") else frame.to_series(position)
+        column = column_at(frame, position)
         try:
             columns.append(_column_array(name, column))
         except ValueError as error:
             raise ValueError(
-                f"{name} has the column {label!r} of type {column.dtype}, which is not numeric: it holds {error}; drop "
-                "it, or encode it as numbers (a category as dummies, with groups= to keep them together)"
+                f"{name} has the column {label!r} of type {column.dtype}, which is not numeric: it holds {error}; "
+                f"{_way_out(frame, label) if str(error).startswith('the text') else 'drop it, or encode it as numbers'}"
             ) from None
     return np.stack(columns).T
+
+
+def _way_out(frame: Any, label: Any) -> str:
+    """Return how to convert a column of text. Only the user knows which kind it is."""
+    if hasattr(frame, "iloc"):
+        column = f"frame[{label!r}]"
+        labels, numbers = f'{column}.astype("category")', f'pd.to_numeric({column}.str.replace(",", ""))'
+    else:
+        column = f"pl.col({label!r})"
+        labels, numbers = f"{column}.cast(pl.Categorical)", f'{column}.str.replace_all(",", "").cast(pl.Float64)'
+    return f"if it holds labels, use {labels}; if numbers, parse them, as {numbers} does for 1,234.5; or drop it"
 
 
 def _column_array(name: str, column: Any) -> np.ndarray:
@@ -101,7 +121,7 @@ def _column_array(name: str, column: Any) -> np.ndarray:
         array = as_array(name, column)
     except ValueError:
         raise ValueError(_first_stranger(np.fromiter(column, dtype=object))) from None
-    if str(column.dtype) == "category":
+    if is_category(column.dtype):
         raise ValueError("labels")
     if array.ndim != 1:
         raise ValueError("nested values")

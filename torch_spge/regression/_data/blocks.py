@@ -1,4 +1,4 @@
-"""A copy of a few standardised columns, dense or sparse, and the three products that the solver takes with it."""
+"""A copy of a few standardised columns, dense or sparse, and the products that the solver takes with it."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -137,10 +137,44 @@ class SparseBlock(Block):
         cross = torch.outer(self._stored_products(weights) - weights.sum() * self.shifts / 2, self.shifts)
         return stored.sub_(cross).sub_(cross.T)
 
+    def fourth_powers(self, weights: Tensor) -> Tensor:
+        """Return each column's sum of fourth powers under (rows,) weights."""
+        columns, rows, values = self.entries
+        changes = ((values - self.shifts[columns]) ** 4 - self.shifts[columns] ** 4) * weights[rows]
+        return (self.shifts**4 * weights.sum()).index_add_(0, columns, changes)
+
     def _stored_products(self, values: Tensor) -> Tensor:
         columns, rows, stored = self.entries
         products = stored.new_zeros(*values.shape[:-1], self.size)
         return products.index_add_(-1, columns, values.index_select(-1, rows) * stored)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedBlock(Block):
+    """Dense numbers and sparse indicators. Column j is the one at `order[j]`, with the numbers counted first."""
+
+    numbers: DenseBlock
+    indicators: SparseBlock
+    order: Tensor
+
+    @property
+    def size(self) -> int:
+        return len(self.order)
+
+    def combine(self, x: Tensor) -> Tensor:
+        first, second = x.index_select(-1, self.order.argsort()).split([self.numbers.size, self.indicators.size], -1)
+        return self.numbers.combine(first).add_(self.indicators.combine(second))
+
+    def collect(self, values: Tensor) -> Tensor:
+        return torch.cat([self.numbers.collect(values), self.indicators.collect(values)], -1)[..., self.order]
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        if isinstance(weights, Tensor) and weights.ndim > 1:
+            return torch.stack([self.gram(own) for own in weights])
+        cross = torch.stack([self.indicators.collect(column * weights) for column in self.numbers.values])
+        upper = torch.cat([self.numbers.gram(weights), cross], dim=1)
+        lower = torch.cat([cross.T, self.indicators.gram(weights)], dim=1).to(upper.dtype)
+        return torch.cat([upper, lower])[self.order][:, self.order]
 
 
 @dataclass(frozen=True, eq=False)

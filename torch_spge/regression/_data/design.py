@@ -5,12 +5,13 @@ import copy
 import torch
 from torch import Tensor
 
-from .blocks import Block, DenseBlock, SparseBlock
+from .blocks import Block, DenseBlock, SparseBlock, StackedBlock
 from .dense import DenseMatrix
 from .inputs import require_finite
 from .matrix import Matrix
 from .rows import Rows
 from .sparse import Entries, SparseMatrix
+from .stacked import StackedMatrix
 
 _GATHER = 2**21  # Entries gathered at a time to measure columns again.
 # Columns of a sparse A are made dense up to this many entries, where a dense product is faster,
@@ -18,6 +19,7 @@ _SMALL_COPY = 2**20
 # and up to this many if more than `_THIN` of A is stored.
 _LARGE_COPY = 2**26
 _THIN = 0.02
+_FRAME_COPY = 2**22  # Those of a frame with categories: up to this many entries, or as many as it has.
 _DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
 
 
@@ -26,7 +28,7 @@ class Design:
 
     Attributes:
         entries: How many numbers A stores on all ranks.
-        is_sparse: Whether it is a sparse matrix on all of them.
+        is_sparse: Whether some of its columns are sparse, on all of them.
         mean: What is taken from each column: 0 without an intercept.
         factor: What each column is then multiplied by: 0 for one that is constant, and so of no use.
     """
@@ -34,7 +36,7 @@ class Design:
     def __init__(self, matrix: Matrix, rows: Rows, intercept: bool) -> None:
         self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
         self.entries = rows.ranks.total(matrix.entries, matrix.device)
-        self.is_sparse = rows.ranks.total(int(isinstance(matrix, SparseMatrix)), matrix.device) == rows.ranks.size
+        self.is_sparse = rows.ranks.total(int(not isinstance(matrix, DenseMatrix)), matrix.device) == rows.ranks.size
         first, second = self._moments(rows.shares if rows.weighted else None)
         if not rows.weighted:
             first, second = first / rows.count, second / rows.count
@@ -66,28 +68,29 @@ class Design:
     def stays_sparse(self, size: int) -> bool:
         """Whether a block of this many columns is sparse. All ranks decide alike."""
         limit = _SMALL_COPY if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
+        if self.matrix.header.levels:
+            limit = max(_FRAME_COPY, self.entries)
         return self.is_sparse and size * self.rows.count > limit
 
     def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
         """Return a copy of standardised columns. With an intercept, `index` starts with it."""
-        if not (isinstance(self.matrix, SparseMatrix) and self.stays_sparse(len(index))):
+        if not self.stays_sparse(len(index)):
             return DenseBlock(self.columns(index, dtype))
-        columns, rows, values = self.matrix.stored(index.clamp(max=self.n - 1))
-        length = len(self.rows.shares)
-        if self.rows.kept is not None:
-            rows = self._spread(torch.arange(1, length + 1, device=rows.device))[rows] - 1
-        factor, is_intercept = self.factor[index], index == self.n
-        entries = Entries(columns, rows, values * factor[columns]).where((rows >= 0) & ~is_intercept[columns])
-        return SparseBlock(entries, (self.mean[index] * factor).masked_fill_(is_intercept, -1), length)
+        if not isinstance(self.matrix, StackedMatrix):
+            return self._sparse_block(index)
+        is_indicator = self.matrix.is_indicator[index.clamp(max=self.n - 1)] & (index < self.n)
+        if is_indicator.all():
+            return self._sparse_block(index)
+        numbers = DenseBlock(self.columns(index[~is_indicator], dtype))
+        order = is_indicator.argsort(stable=True).argsort()
+        return StackedBlock(numbers, self._sparse_block(index[is_indicator]), order) if is_indicator.any() else numbers
 
     def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the same columns dense, as (len(index), rows)."""
-        block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
-        block = block.to(torch.promote_types(block.dtype, dtype))
+        block = self._standardised(index, dtype)
         if self.intercept:
-            block.sub_(self.mean[index].to(block.dtype)[:, None])
             block[0] = 1
-        return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
+        return block
 
     def correlate(self, vectors: Tensor) -> Tensor:
         """Return the sums over rows of each of (p, rows) vectors times each standardised column of A, as (p, n)."""
@@ -104,6 +107,35 @@ class Design:
         trusted = squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps)
         # A standardised column's squares average 1, so the total weight is a fair guess at a sum that cancelled.
         return torch.where(trusted, squares * self.factor[:-1].square(), total)
+
+    def kurtoses(self) -> Tensor:
+        """Return each standardised column's mean fourth power."""
+        is_stored = torch.full_like(self.factor[:-1], isinstance(self.matrix, SparseMatrix), dtype=torch.bool)
+        if isinstance(self.matrix, StackedMatrix):
+            is_stored = self.matrix.is_indicator
+        result = torch.zeros_like(self.factor[:-1])
+        if is_stored.any():
+            result[is_stored] = self._sparse_block(is_stored.nonzero()[:, 0]).fourth_powers(self.rows.shares)
+        for index in (~is_stored).nonzero()[:, 0].split(max(_GATHER // self.rows.count, 1)):
+            result[index] = self._standardised(index, torch.float64).square_().square_() @ self.rows.shares
+        return self.rows.ranks.sum_(result)
+
+    def _standardised(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
+        block = block.to(torch.promote_types(block.dtype, dtype))
+        if self.intercept:
+            block.sub_(self.mean[index].to(block.dtype)[:, None])
+        return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
+
+    def _sparse_block(self, index: Tensor) -> SparseBlock:
+        assert isinstance(self.matrix, SparseMatrix | StackedMatrix)
+        columns, rows, values = self.matrix.stored(index.clamp(max=self.n - 1))
+        length = len(self.rows.shares)
+        if self.rows.kept is not None:
+            rows = self._spread(torch.arange(1, length + 1, device=rows.device))[rows] - 1
+        factor, is_intercept = self.factor[index], index == self.n
+        entries = Entries(columns, rows, values * factor[columns]).where((rows >= 0) & ~is_intercept[columns])
+        return SparseBlock(entries, (self.mean[index] * factor).masked_fill_(is_intercept, -1), length)
 
     def _moments(self, weights: Tensor | None) -> Tensor:
         return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self._spread(weights)))

@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array, from_numpy, is_frame
+from .categories import category_positions, encoded, encoded_like
 from .dense import DenseMatrix
+from .header import Header
 from .matrix import Matrix
 from .sparse import SparseMatrix
+
+_SHOWN = 12  # Names in a message.
 
 
 def as_matrix(A: Any) -> Matrix:
@@ -24,12 +28,29 @@ def as_matrix(A: Any) -> Matrix:
     if scipy is not None and scipy.issparse(A):
         _require_real_table(A, A.dtype.kind == "c")
         return SparseMatrix.from_scipy(A)
+    if is_frame(A) and category_positions(A):
+        return encoded(A)
     array = as_array("A", A)
     _require_real_table(array, array.dtype.kind == "c")
     matrix = DenseMatrix(array)
     if is_frame(A):
-        matrix.names = list(A.columns)
+        matrix.header = Header(matrix.n, list(A.columns))
     return matrix
+
+
+def as_matrix_like(A: Any, header: Header, support: list[int]) -> Matrix:
+    """Return the Matrix of new rows for a fit with this header, whose nonzeros are at `support`."""
+    if not is_frame(A):
+        if header.levels:
+            raise ValueError(f"the fit has category columns, so A must be a frame like its own; got {type(A).__name__}")
+        matrix = as_matrix(A)
+        _require_width(matrix.n, header)
+        return matrix
+    _require_names(list(A.columns), header)
+    _require_width(A.shape[1], header)
+    if header.levels or category_positions(A):
+        return encoded_like(A, header.levels, header.columns(support))
+    return as_matrix(A)
 
 
 def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scalar: bool = False) -> Tensor:
@@ -93,7 +114,21 @@ def require_finite(matrix: Matrix, index: Tensor, columns: Tensor) -> None:
     """Refuse the first entry of some gathered columns that is not finite."""
     if not (finite := columns.isfinite()).all():
         column, row = (~finite).nonzero()[0].tolist()
-        raise _not_finite("A", float(columns[column, row]), f"row {row}, {matrix.label(int(index[column]))}")
+        raise _not_finite("A", float(columns[column, row]), f"row {row}, {matrix.labels([int(index[column])])[0]}")
+
+
+def _require_names(names: list[Any], header: Header) -> None:
+    if header.names is None or names == header.names:
+        return
+    missing = [name for name in header.names if name not in names]
+    new = [name for name in names if name not in header.names]
+    fault = f"lacks {missing[:_SHOWN]} and adds {new[:_SHOWN]}" if missing or new else "has another order"
+    raise ValueError(f"A's columns differ from the fit's: it {fault}; select {header.names[:_SHOWN]} in order")
+
+
+def _require_width(width: int, header: Header) -> None:
+    if width != header.width:
+        raise ValueError(f"A has {width} columns but the fit has {header.width}; pass the same columns")
 
 
 def _require_real_table(A: Any, is_complex: bool) -> None:

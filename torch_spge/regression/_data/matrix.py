@@ -1,10 +1,11 @@
 """The matrix A behind one small interface, whatever its storage."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from .header import Header
 
 
 class Matrix(ABC):
@@ -14,14 +15,13 @@ class Matrix(ABC):
         entries: How many numbers it stores.
         dtype: float32 or float64: what products and columns come in.
         result_dtype: What the coefficients come in.
-        names: The columns' names, if it came from a frame.
+        header: The table that it came from. Each of the n columns here is one of that table's entries.
     """
-
-    names: list[Any] | None = None
 
     def __init__(self, shape: tuple[int, ...], source_dtype: torch.dtype, device: torch.device) -> None:
         self.m, self.n = shape
         self.device, self.entries = device, self.m * self.n
+        self.header = Header(self.n)
         self.result_dtype = source_dtype if source_dtype.is_floating_point else torch.float64
         self.dtype = torch.promote_types(self.result_dtype, torch.float32)
 
@@ -43,8 +43,8 @@ class Matrix(ABC):
 
     @abstractmethod
     def to(self, device: torch.device) -> "Matrix":
-        """Return a copy on another device, without the names."""
+        """Return a copy on another device, without the header."""
 
-    def label(self, column: int) -> str:
-        """Return how a message names a column."""
-        return f"column {column} ({self.names[column]!r})" if self.names else f"column {column}"
+    def labels(self, columns: list[int]) -> list[str]:
+        """Return how a message names some columns. The levels of a category go by its name."""
+        return [self.header.label(column) for column in self.header.columns(columns)]

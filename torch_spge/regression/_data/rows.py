@@ -1,9 +1,13 @@
 """The rows that count, their weights, and means over them."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from .ranks import Ranks
+
+_MOST_REPEATS = 10  # A larger multiple of the least weight more likely comes from a survey than from counting.
 
 
 class Rows:
@@ -35,6 +39,15 @@ class Rows:
         self.shares = weights / total
         self.weights: Tensor | float = self.shares if self.weighted else 1 / count
 
+    @cached_property
+    def observations(self) -> float:
+        """How many observations the rows stand for. Weights that are small multiples of the least one are repeats."""
+        if not self.weighted:
+            return self.count
+        multiples = self.shares * self.largest(self.shares.reciprocal())
+        misses = (multiples - multiples.round().clamp_(max=_MOST_REPEATS)).abs_()
+        return self.effective if self.largest(misses) > 1e-9 else round(float(self.ranks.sum_(multiples.sum())))
+
     def select(self, values: Tensor) -> Tensor:
         """Return the kept rows of `values`, whose last dimension runs over A's rows."""
         return values if self.kept is None else values.index_select(-1, self.kept)
@@ -62,3 +75,18 @@ class Rows:
         if self.ranks.size > 1:
             least = torch.cat(self.ranks.gather(least)).topk(place, largest=False).values
         return least.nan_to_num_(posinf=-torch.inf).max()
+
+
+class RowBatch(Rows):
+    """The same rows under a batch of other weights, as (batch, rows), that each add up to 1.
+
+    Means are taken under those. Quantiles, which are of a single vector, keep the shares of all rows.
+    """
+
+    weights: Tensor
+
+    def __init__(self, rows: Rows, weights: Tensor) -> None:
+        vars(self).update(vars(rows), weights=weights)
+
+    def mean(self, values: Tensor) -> Tensor:
+        return self.ranks.sum_(torch.linalg.vecdot(values, self.weights))

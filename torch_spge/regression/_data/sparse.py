@@ -77,7 +77,7 @@ class SparseMatrix(Matrix):
         entries = torch.arange(len(owner), device=self.device) + shifts[owner]
         return Entries(owner, self._rows[entries].long(), self._values[entries])
 
-    def to(self, device: torch.device) -> Matrix:
+    def to(self, device: torch.device) -> "SparseMatrix":
         return SparseMatrix((self.m, self.n), *(part.to(device) for part in (self._starts, self._rows, self._values)))
 
     def _product(self, values: Tensor, vectors: Tensor) -> Tensor:

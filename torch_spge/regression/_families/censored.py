@@ -84,7 +84,7 @@ class CensoredPower(Censored):
     def __init__(self, loss: CensoredLoss, response: Response) -> None:
         self.degree = loss.p
         super().__init__(loss, response)
-        self.constant = 0.0
+        self.constant, self.left_out = 0.0, torch.zeros_like(self.left_out)
 
     def value(self, score: Tensor) -> Tensor:
         return Family.value(self, score)
@@ -96,6 +96,9 @@ class CensoredPower(Censored):
         idle = (self.target == 0) & (residual < 0)
         slope = (residual * weights).masked_fill_(idle, 0)
         return Derivatives(slope, torch.where(idle, weights * _IDLE_CURVATURE, weights))
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self.value(score)
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         return super().dispersion(score, size) * self.mu(score) ** (self.degree - 1)

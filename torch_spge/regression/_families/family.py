@@ -1,11 +1,12 @@
 """The base of all families. It serves any SmoothedLoss, through autograd."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -80,6 +81,7 @@ class Family:
     Attributes:
         centre: The part of the intercept that has been moved into `offset`, in the user's units.
         constant: A part of the loss that `value` leaves out, since it would swallow the digits of the rest.
+        left_out: Each row's share in it.
         base: What the search adds to the score before it calls a scaled gradient: the offset. A loss of the residual
             takes the target off it, which saves that subtraction in every step.
     """
@@ -94,6 +96,7 @@ class Family:
     is_quadratic = False  # Whether it is `mean((score + base)**2) / 2`.
     has_outliers = False  # Whether `scaled_gradient` heeds its `cutoff`.
     perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
+    least_ridge = 1e-6  # That cross-validation tries, in units of the curvature. Spectra need so little.
     model_step = 1.0  # How far to go towards the minimum of `quadratic_model`.
     refit_method = RefitMethod.NEWTON
     search_dtype = torch.float64
@@ -118,7 +121,13 @@ class Family:
         self.target, self.offset = response.target, response.offset
         if self.degree:
             self.target, self.offset = self.target / self.scale, (self.offset + self.centre) / self.scale
-        self.base, self.constant = self.offset, 0.0
+        self.base, self.constant, self.left_out = self.offset, 0.0, torch.zeros_like(self.offset)
+
+    def under(self, rows: Rows) -> Self:
+        """Return the family on the same rows under other weights, in the same units."""
+        family = copy.copy(self)
+        family.rows = rows
+        return family
 
     @cached_property
     def is_convex(self) -> bool:
@@ -217,6 +226,10 @@ class Family:
         rows, (slope, curvature) = self.rows, self.quadratic_model(score)
         variance = rows.mean(slope.square() * rows.weights) * rows.effective
         return variance / rows.mean(curvature) * self.inflation(size)
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        """Return the loss that ordinary noise causes, given a held-out score. Changes of the loss are judged by it."""
+        return self.dispersion(score, 0) / 2
 
     def effective_rows(self, score: Tensor) -> Tensor:
         """Return `Evidence.rows`."""

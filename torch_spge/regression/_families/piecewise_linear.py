@@ -10,6 +10,7 @@ from ...losses import SmoothedLoss
 from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, Response, ScaledGradient
 
 _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
+_ORDINARY = 3.0  # In mu, which is about a deviation of the noise. A residual beyond it is no ordinary noise.
 _FAR = 1e4  # In the same units. The loss of a row beyond it is counted from that of a zero score.
 
 
@@ -40,8 +41,8 @@ class PiecewiseLinear(Family, ABC):
         self.low, self.high = self.sides()
         sides = torch.stack([self.low, self.high])
         self._unit_sides, at_zero = sides / self.steepness, sides * self.base
-        far = at_zero.amax(0).mul_(self.base.abs() > _FAR)
-        self._at_zero, self.constant = at_zero - far, float(self.rows.mean(far))
+        self.left_out = at_zero.amax(0).mul_(self.base.abs() > _FAR)
+        self._at_zero, self.constant = at_zero - self.left_out, float(self.rows.mean(self.left_out))
 
     @abstractmethod
     def sides(self) -> tuple[Tensor, Tensor]:
@@ -91,6 +92,11 @@ class PiecewiseLinear(Family, ABC):
     def steepness_at(self, residual: Tensor) -> Tensor | float:
         """Return the slope that the model's parabola reaches at each residual."""
         return self.steepness
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        reach = self.mu(score) * _ORDINARY
+        residual = (score + self.base).clamp_(-reach, reach)
+        return self.rows.mean(torch.maximum(self.low * residual, self.high * residual))
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         # The sandwich: the slopes' variance, `(high - low)**2 * tail * (1 - tail)`, over `high - low` times the density

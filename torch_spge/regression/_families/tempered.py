@@ -1,6 +1,5 @@
 """Judging a weighted quantile fit under the roots of its weights."""
 
-import copy
 from functools import cached_property
 from typing import Self
 
@@ -34,6 +33,5 @@ class Tempered(PiecewiseLinear):
 
     @cached_property
     def _under_roots(self) -> Self:
-        family, shares = copy.copy(self), self.rows.shares
-        family.rows = Rows(self.rows.ranks, len(shares), shares.sqrt(), shares.device)
-        return family
+        shares = self.rows.shares
+        return self.under(Rows(self.rows.ranks, len(shares), shares.sqrt(), shares.device))

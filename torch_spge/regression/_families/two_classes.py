@@ -18,6 +18,7 @@ class TwoClasses(Family):
     """A loss of the margin `target * (score + offset)`, where the target has been recoded as -1 and 1."""
 
     fits_numbers = False
+    least_ridge = 1e-4  # With less, folds that happen to be separable ask for certainty.
 
     @staticmethod
     def check_target(target: Tensor) -> None:
@@ -29,6 +30,9 @@ class TwoClasses(Family):
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         signs = (response.target > 0).double() * 2 - 1
         super().__init__(loss, replace(response, target=signs))
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self.value(score)
 
 
 def least_logistic_loss(rows: Rows, margins: Tensor) -> Tensor:

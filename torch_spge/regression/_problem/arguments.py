@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._core import checks
@@ -58,7 +59,7 @@ class Arguments:
         matrix = as_matrix(request.A)
         target = as_vector("b", request.b, matrix)
         family_of(loss).check_target(target)
-        keep = as_keep(request.keep, matrix)
+        keep = as_keep(request.keep, matrix.header)
         return cls(
             matrix=matrix,
             target=target,
@@ -71,13 +72,28 @@ class Arguments:
             offset=as_offset(request.offset, matrix),
             weights=None if request.sample_weight is None else as_weights(request.sample_weight, matrix),
             keep=keep,
-            groups=as_groups(request.groups, matrix),
+            groups=as_groups(request.groups, matrix.header),
             x0=as_start(request.x0, matrix),
             max_iter=max_iter,
             tol=tol,
             recorder=recorder,
             progress=progress,
         )
+
+    def size_of(self, columns: Tensor) -> int:
+        """Return the size of a fit on these columns."""
+        counted = set(columns.tolist()) - set(self.keep)
+        return len(counted if self.groups is None else {self.groups[column] for column in counted})
+
+    def in_model(self, columns: Tensor) -> Tensor:
+        """Return the mask of these columns, of the rest of their groups, and of the kept ones."""
+        mask = torch.zeros(self.matrix.n, dtype=torch.bool, device=columns.device).index_fill_(0, columns, True)
+        mask[self.keep] = False
+        if self.groups is not None:
+            groups = columns.new_tensor(self.groups)
+            mask = torch.isin(groups, groups[mask])
+        mask[self.keep] = True
+        return mask
 
     def options(self) -> dict[str, Any]:
         """Return the arguments that are plain numbers."""
@@ -93,9 +109,10 @@ class Arguments:
     def shared(self) -> dict[str, Any]:
         """Return a short form of everything that must be the same on all ranks."""
         return self.options() | {
-            "the number of columns of A": self.matrix.n,
+            "the number of columns of A": self.matrix.header.width,
             "the dtype of A": str(self.matrix.result_dtype),
-            "the column names of A": _digest(self.matrix.names),
+            "the column names of A": _digest(self.matrix.header.names),
+            "the levels that occur in A's category columns": _digest(self.matrix.header.levels),
             "whether sample_weight is given": self.weights is not None,
             "loss": repr(self.loss),
             "bounds": _digest(self.box),

@@ -1,5 +1,6 @@
 """A regression in standardised units."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ from torch.nn.functional import pad
 
 from .._data.design import Design
 from .._data.ranks import Ranks
-from .._data.rows import Rows
+from .._data.rows import RowBatch, Rows
 from .._families.family import Family, Response
 from .._families.registry import bind
 from .arguments import Arguments
@@ -58,9 +59,11 @@ class Problem:
             free = arguments.box.new_tensor([[-math.inf], [math.inf]])
             box = torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1)
             eligible &= arguments.box.ne(0).any(0)
-        if arguments.keep:
-            eligible[arguments.keep] = False
-        forced = [matrix.n, *arguments.keep] if arguments.intercept else arguments.keep
+        baselines = _baselines(arguments, design)
+        if arguments.keep or baselines:
+            eligible[[*arguments.keep, *baselines]] = False
+        keep = [column for column in arguments.keep if column not in baselines]
+        forced = [matrix.n, *keep] if arguments.intercept else keep
         terms = Terms.build(forced, eligible, arguments.groups)
         ridge = Ridge(arguments.ridge, pad(torch.ones_like(to_user[:-1]), (0, 1)))
         return cls(design, response, family, terms, to_user, box, ridge, arguments.tol)
@@ -97,6 +100,17 @@ class Problem:
         target, offset = whole.target[::step], whole.offset[::step]
         response = Response(target, offset, design.rows, whole.intercept, units=(family.centre, family.scale))
         return replace(self, design=design, response=response, family=bind(family.loss, response))
+
+    def with_ridge(self, strength: float) -> Self:
+        """Return the problem with another strength of the ridge."""
+        return replace(self, ridge=Ridge(strength, self.ridge.factors))
+
+    def under(self, weights: Tensor, strengths: Tensor) -> Self:
+        """Return a batch of problems in the same units: one for each (batch, rows) weights and (batch, 1) ridge."""
+        design = copy.copy(self.design)
+        design.rows = RowBatch(self.rows, weights)
+        ridge = Ridge(strengths, self.ridge.factors)
+        return replace(self, design=design, family=self.family.under(design.rows), ridge=ridge)
 
     def least_gain(self, loss: float) -> float:
         """Return the least fall from this loss that counts."""
@@ -145,3 +159,13 @@ class Problem:
             return gradient.abs()
         may_fall, may_rise = self.box[0, :-1] < 0, self.box[1, :-1] > 0
         return gradient.abs() * torch.where(gradient > 0, may_fall, may_rise)
+
+
+def _baselines(arguments: Arguments, design: Design) -> set[int]:
+    """Return each category's most frequent level, where the intercept can stand in for it at no cost."""
+    header, box, baselines = arguments.matrix.header, arguments.box, set()
+    for column in header.levels if arguments.intercept and not arguments.ridge else ():
+        own = header.entries(column)
+        if box is None or box[:, own.start].isinf().all():
+            baselines.add(own[int(design.mean[own.start : own.stop].argmax())])
+    return baselines

@@ -2,12 +2,14 @@
 
 import heapq
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 INDISPENSABLE = 1e300  # The merit of a column that must be chosen.
 _LEAST_MERIT = 1e-300  # It ranks an eligible column without merit above one that is not eligible.
@@ -42,6 +44,12 @@ class Terms:
         count = sum(1 for columns in members if columns)
         return cls(forced, eligible.double(), count, as_index(groups, eligible.device), members)
 
+    def without(self, terms: Collection[int]) -> Self:
+        """Return the terms with some groups no longer eligible."""
+        assert self.labels is not None
+        is_eligible = (self.eligible > 0) & ~torch.isin(self.labels, as_index(list(terms), self.labels.device))
+        return self.build(self.forced, is_eligible, self.labels.tolist())
+
     def index(self, terms: Sequence[int] | Tensor) -> Tensor:
         """Return the forced columns, then those of `terms`."""
         if isinstance(terms, Tensor):
@@ -65,11 +73,35 @@ class Terms:
         """Return the term of each column."""
         return index if self.labels is None else self.labels[index]
 
+    def totals(self, values: Tensor) -> Tensor:
+        """Return the sum over each term's eligible columns, for (..., columns) values."""
+        values = values * self.eligible
+        if self.labels is None or self.members is None:
+            return values
+        return values.new_zeros(*values.shape[:-1], len(self.members)).index_add_(-1, self.labels, values)
+
+    @cached_property
+    def widths(self) -> Tensor:
+        """The number of eligible columns in each term."""
+        return self.totals(self.eligible)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some groups are more than twice as wide as others."""
+        widths = [len(columns) for columns in self.members or () if columns]
+        return bool(widths) and max(widths) > 2 * min(widths)
+
+    @cached_property
+    def table(self) -> Tensor:
+        """Each term's eligible columns, as (terms, widest). The position past the last column pads them."""
+        end, device = len(self.eligible), self.eligible.device
+        if self.members is None:
+            return torch.arange(end, device=device).masked_fill_(self.eligible == 0, end)[:, None]
+        return pad_sequence([as_index(own, device) for own in self.members], batch_first=True, padding_value=end)
+
     def best(self, merits: Tensor, count: int) -> Tensor:
         """Return up to `count` terms, in order, whose columns have the largest summed merits (not negative)."""
-        merits = (merits + _LEAST_MERIT) * self.eligible
-        if self.labels is not None and self.members is not None:
-            merits = merits.new_zeros(len(self.members)).index_add_(0, self.labels, merits)
+        merits = self.totals(merits + _LEAST_MERIT)
         return merits.topk(min(count, self.count), sorted=False).indices.sort().values
 
     def largest(self, x: Tensor, count: int) -> list[int]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._problem.fit import Batch
 from .._problem.problem import Problem
-from .linear import factorise_, solve_factored
+from .newton import direction
 
 
 class Approached(NamedTuple):
@@ -18,11 +18,14 @@ class Approached(NamedTuple):
     loss: Tensor
 
 
-def approach(problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, steps: int) -> Approached:
-    """Return better coefficients than the (batch, size) `x`. It reads nothing from the device.
+def approach(
+    problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, steps: int, heeds_box: bool = False
+) -> Approached:
+    """Return better coefficients than the (batch, size) `x`.
 
     Each step goes to the minimum of the family's quadratic model, with the smoothing that suits the score `like`.
     None stands for the batch's own first score. After a step that raises the loss, the next are shorter.
+    A step is clipped to the box, so that nothing is read from the device, unless it `heeds_box` from the start.
     """
     family, rows, block, box = problem.family, problem.rows, batch.block, problem.bounds(batch.index)
     ridge, x = problem.ridge.at(batch.index), x if box is None else x.clamp(*box)
@@ -32,8 +35,8 @@ def approach(problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, ste
     for _ in range(steps):
         slope, curvature = family.quadratic_model(score, score[0] if like is None else like)
         gradient = ridge.add_slope(rows.ranks.sum_(block.collect(slope * rows.weights)), x)
-        step = solve_factored(factorise_(ridge.add_curvature_(family.hessian(score, curvature, block))), gradient)
-        trial = torch.addcmul(x, step, length, value=-1)
+        hessian = ridge.add_curvature_(family.hessian(score, curvature, block))
+        trial = torch.addcmul(x, direction(hessian, gradient, x, box if heeds_box else None), length)
         trial = trial if box is None else trial.clamp_(*box)
         trial_score = block.combine(trial)
         trial_loss = ridge.add_value(family.value(trial_score), trial)

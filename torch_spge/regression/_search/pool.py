@@ -8,6 +8,7 @@ A member is a term's place in the pool, and a position is a column's. The pool e
 is `empty`. It pads a support, so that supports of any sizes fit in one (batch, slots) tensor.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import accumulate
@@ -25,6 +26,7 @@ from .._problem.terms import as_index
 Support = tuple[int, ...]  # Terms, in order.
 
 _SMALL_GRAM = 512  # Columns up to which a Gram fits in the cache.
+_WIDE_GROUP = 8  # Up to this many columns in a group, padding costs less than the calls that would avoid it.
 _WIDE = 3  # Beyond that, it is made unless there are this many columns for each row.
 
 
@@ -85,7 +87,26 @@ class Pool:
         else:
             width = min(self.problem.terms.most_columns(members.shape[1]), self.width - 1) - self.forced
             own = self.spans[members].flatten(1).sort(dim=1).values[:, :width]
+            if self.is_uneven and len(own):  # Worth a wait for the device: most supports lack the widest term.
+                own = own[:, : int((own < self.width - 1).sum(1).max())]
         return torch.cat([self._forced_positions.expand(len(own), -1), own], dim=1)
+
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some groups are so much wider than the rest that padding all to their width would be dear."""
+        return self.problem.terms.most_columns(1) - self.forced > _WIDE_GROUP and self.problem.terms.is_uneven
+
+    @cached_property
+    def buckets(self) -> list[tuple[Tensor, int]]:
+        """With groups, the members in sets of about one width, each with the largest of those widths."""
+        assert self.spans is not None
+        device, widths = self.index.device, [self.problem.terms.width([term]) for term in self.terms]
+        if not self.is_uneven:
+            return [(torch.arange(self.empty + 1, device=device), self.spans.shape[1])]
+        sets = defaultdict(list)
+        for member, width in enumerate(widths):
+            sets[width.bit_length()].append(member)
+        return [(as_index(members, device), max(widths[member] for member in members)) for members in sets.values()]
 
     def batch(self, supports: Sequence[Sequence[int]]) -> Batch:
         """Return the columns of some supports, whose terms are in order."""

@@ -28,6 +28,11 @@ class Run:
         """Whether there are so few terms that a thorough search is cheap."""
         return self.problem.terms.count <= self.settings.narrow
 
+    def on(self, problem: Problem) -> "Run":
+        """Return a run on another problem, which has a budget of its own and reports nothing."""
+        budget = Budget(self.budget.max_iter)
+        return Run(problem, self.settings, budget, Monitor(problem, budget, None, None))
+
     def has_ample_rows(self, k: int) -> bool:
         """Whether there are so many rows that k true terms would be easy to find."""
         return self.problem.rows.count > self._ample_rows(k)

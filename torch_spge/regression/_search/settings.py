@@ -206,3 +206,5 @@ class Settings:
     nearly_exact: float = 1e-4
     # From this many terms over the rows, the criterion stops at half the rows: near interpolation, noise looks real.
     saturated: float = 0.8
+    # A category with more levels can gain more by chance than a column that pays, and would take its place.
+    harmless_levels: int = 5

@@ -3,7 +3,7 @@
 On a support S with `G_SS = L L^T` the minimum is at `x = V linear_S`, for `V = G_SS^-1`, and has the value
 `-|L^-1 linear_S|^2 / 2`. Moves need three more things of each column j of the pool: its regression on the support
 `c_j = V G_Sj`, its descent `d_j = linear_j - G_jS x`, and its curvature outside the support `q_j = G_jj - G_jS c_j`.
-A move changes all of these by rank one. Nothing here reads from the device.
+A move changes all of these by rank one. Only groups of very uneven widths read from the device.
 """
 
 from functools import cached_property
@@ -167,20 +167,28 @@ class GroupSupports(Supports):
     """The same for groups of columns, with blocks in place of numbers. A move factorises afresh."""
 
     def costs(self) -> Tensor:
-        spans = self._spans[self.members]
-        places = torch.searchsorted(self.positions, spans.flatten(1)).clamp_(max=self.x.shape[1] - 1).view_as(spans)
-        is_real, supports = spans < self.pool.width - 1, self._places()[:, None, None]
-        whiten = self._whiten.mT[supports, places] * is_real.unsqueeze(3)
-        return _half_form(whiten @ whiten.mT, self.x[supports, places] * is_real, 0.0)
+        if not self.pool.is_uneven:
+            return self._costs_of(self._places()[:, None], self._spans[self.members])
+        costs = torch.zeros_like(self.members, dtype=torch.float64)
+        for members, width in self.pool.buckets:
+            supports, slots = torch.isin(self.members, members).nonzero().T
+            if len(supports):
+                costs[supports, slots] = self._costs_of(supports, self._spans[self.members[supports, slots], :width])
+        return costs
 
     def gains(self) -> Tensor:
-        spans, projections = self._spans, self.pool.gram_rows(self.positions, self._whiten)
+        projections = self.pool.gram_rows(self.positions, self._whiten)
         descent = self.pool.linear - times(self._z, projections)
         if self.pool.box is not None:
             descent = descent * (descent.clamp(*self.pool.box) != 0)
-        blocks, projections = self.pool.gram[spans.unsqueeze(2), spans.unsqueeze(1)], projections.mT[:, spans]
-        floor = blocks.diagonal(0, 1, 2) * DEPENDENT
-        gains = _half_form(blocks - projections @ projections.mT, descent[:, spans], floor)
+        gains = descent.new_zeros(len(descent), self.pool.empty + 1)
+        for members, width in self.pool.buckets:
+            if self.pool.is_uneven and (self.members.unsqueeze(2) == members).any(1).all():
+                continue  # Every support has them already.
+            spans = self._spans[members, :width]
+            blocks, own = self.pool.gram[spans.unsqueeze(2), spans.unsqueeze(1)], projections.mT[:, spans]
+            floor = blocks.diagonal(0, 1, 2) * DEPENDENT
+            gains[:, members] = _half_form(blocks - own @ own.mT, descent[:, spans], floor)
         return gains.scatter_(1, self.members, 0.0)
 
     def swaps(self, slots: int) -> Tensor:
@@ -200,6 +208,14 @@ class GroupSupports(Supports):
     def _spans(self) -> Tensor:
         assert self.pool.spans is not None
         return self.pool.spans
+
+    def _costs_of(self, supports: Tensor, spans: Tensor) -> Tensor:
+        """Return the rise from dropping the columns at (..., width) positions from the supports with those numbers."""
+        positions = self.positions[supports.expand(spans.shape[:-1])]
+        places = torch.searchsorted(positions, spans.contiguous()).clamp_(max=self.x.shape[1] - 1)
+        is_real, supports = spans < self.pool.width - 1, supports.unsqueeze(-1)
+        whiten = self._whiten.mT[supports, places] * is_real.unsqueeze(-1)
+        return _half_form(whiten @ whiten.mT, self.x[supports, places] * is_real, 0.0)
 
     def _places(self, count: int | None = None) -> Tensor:
         return torch.arange(len(self.x) if count is None else count, device=self.x.device)

@@ -18,6 +18,13 @@ def choose(run: Run, criterion: Criterion, x0: Point | None) -> Answer:
     return _Choice(run, criterion).answer(x0)
 
 
+def clear_choice(run: Run, criterion: Criterion) -> Fit | None:
+    """Return what `choose` would if its first survey has a clear answer, and otherwise spend no more."""
+    criterion.enter([trim_and_refit(run, run.problem.origin(), 0)])
+    fit = criterion.entries[criterion.best()].point if _Choice(run, criterion).is_clear_at_once() else None
+    return fit if isinstance(fit, Fit) else None
+
+
 class _Choice:
     """The state of one choice: the criterion's entries, and which sizes have had how much work."""
 
@@ -26,18 +33,23 @@ class _Choice:
         self._enumeration, self._coherence, self._reach = Enumeration(run), 0.0, 0
         self._outcomes: dict[int, Outcome] = {}
         self._answers: dict[int, Answer] = {}
+        # With few rows a ranking near interpolation is poor, so only a careful search goes further than this.
+        self._most = min(criterion.limit, max(run.problem.rows.count // run.settings.rows_per_reach, 1))
+        self._first_reach = min(self._most, run.affordable(run.settings.quick_reach, run.settings.smallest_reach))
+
+    def is_clear_at_once(self) -> bool:
+        """Survey with quick searches, and return whether that gives a clear answer. Size 0 must have an entry."""
+        pace = Pace(self._run.settings.quick_fall)
+        return self._survey_until_room(pace, self._first_reach, self._most) and self._settle()
 
     def answer(self, x0: Point | None) -> Answer:
         run, criterion, settings = self._run, self._criterion, self._run.settings
         criterion.enter([trim_and_refit(run, self._problem.origin(), 0)])
         if x0 is not None:
             criterion.enter([trim_and_refit(run, x0, criterion.limit)])
-        # With few rows a ranking near interpolation is poor, so only a careful search goes further than this.
-        most = min(criterion.limit, max(self._problem.rows.count // settings.rows_per_reach, 1))
-        reach = min(most, run.affordable(settings.quick_reach, settings.smallest_reach))
-        is_clear = self._survey_until_room(Pace(settings.quick_fall), reach, most) and self._settle()
+        is_clear = self.is_clear_at_once()
         if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
-            reach = max(self._reach, min(most, settings.reach_growth * reach))
+            reach = max(self._reach, min(self._most, settings.reach_growth * self._first_reach))
             for pace in paces(run)[1:]:
                 self._survey_until_room(pace, reach, criterion.limit)
             is_clear = self._settle()

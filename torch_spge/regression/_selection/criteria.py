@@ -60,6 +60,11 @@ class Criterion(ABC):
         scores = self._scores(lenient)
         return min(sorted(scores), key=lambda size: scores[size])
 
+    def prefers(self, size: int, other: int) -> bool:
+        """Whether the entry of one size is better than that of another."""
+        scores = self._scores(lenient=False)
+        return scores[size] < scores[other]
+
     def is_near_best(self, size: int) -> bool:
         """Whether this size has no entry, or one that would be the best if it had one column for nothing."""
         scores = self._scores(lenient=False)
@@ -95,6 +100,9 @@ class ExtendedBic(Criterion):
 
     The deviance adds up each fall of the loss over the logarithmic mean of the dispersions at its two ends. For the
     squared loss that is about `rows * log(loss)`. For the l1 loss the dispersion is robust, so outliers hide no gain.
+
+    Attributes:
+        widest: The columns from which a fit with categories is too near interpolation to be judged.
     """
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
@@ -102,6 +110,7 @@ class ExtendedBic(Criterion):
         rows = problem.family.telling_rows()
         is_saturated = problem.largest_size >= settings.saturated * rows
         self.limit = rows // 2 if is_saturated else problem.largest_size
+        self.widest = settings.saturated * rows if problem.design.matrix.header.levels else math.inf
         self._column_score = self._cost(1, 1, lenient=False)
 
     def price(self, size: int) -> float:
@@ -116,7 +125,10 @@ class ExtendedBic(Criterion):
             dispersion = _logarithmic_mean(before.dispersion, after.dispersion)
             deviance -= 2 * after.rows * (before.judged_loss - after.judged_loss) / dispersion
             further = min(further, after.deviance)  # No fit aims at it, so a rise says nothing against a column.
-            scores[size] = deviance + further + self._cost(size, self._problem.terms.width(after.point.terms), lenient)
+            columns = self._problem.terms.width(after.point.terms)
+            scores[size] = (
+                deviance + further + self._cost(size, columns, lenient) if columns < self.widest else math.inf
+            )
         return scores
 
     def _cost(self, size: int, columns: int, lenient: bool) -> float:

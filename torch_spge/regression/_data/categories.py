@@ -1,0 +1,107 @@
+"""Frames with category columns, whose levels become sparse indicators. Nothing here changes a frame."""
+
+from collections.abc import Container
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..._core.wording import listed
+from .arrays import as_array, column_at, from_numpy, is_category, is_missing
+from .dense import DenseMatrix
+from .header import Header
+from .matrix import Matrix
+from .sparse import SparseMatrix
+from .stacked import StackedMatrix
+
+MOST_LEVELS = 2000  # Of one column. A fit's time grows with their cube, and is minutes from here.
+_NO_LEVEL = -1
+
+
+class _Coded(NamedTuple):
+    """A column's labels, and for each row the place of its own among them."""
+
+    labels: list[Any]
+    codes: np.ndarray
+
+
+def category_positions(frame: Any) -> list[int]:
+    """Return the positions of a frame's category columns."""
+    return [position for position, dtype in enumerate(frame.dtypes) if is_category(dtype)]
+
+
+def encoded(frame: Any) -> Matrix:
+    """Return a frame with an indicator for each level that occurs in it."""
+    columns = {position: _coded(frame, position) for position in category_positions(frame)}
+    for position, (labels, _) in columns.items():
+        if len(labels) > MOST_LEVELS:
+            raise ValueError(
+                f"A's category column {frame.columns[position]!r} has {len(labels):,} levels, and at most "
+                f"{MOST_LEVELS:,} can be fitted; drop it if it is an id, or merge its rare levels"
+            )
+    return _matrix(frame, columns)
+
+
+def encoded_like(frame: Any, levels: dict[int, list[Any]], used: Container[int]) -> Matrix:
+    """Return a frame with the indicators of a fit's `levels`. Only a column that it has not `used` may have others."""
+    if strangers := [position for position in category_positions(frame) if position not in levels]:
+        raise ValueError(
+            f"A's column {frame.columns[strangers[0]]!r} is a category, but the fit took it as numbers; convert it back"
+        )
+    columns = {}
+    for position, known in levels.items():
+        labels, codes = _coded(frame, position)
+        places = {label: place for place, label in enumerate(known)}
+        recoded = np.array([places.get(label, _NO_LEVEL) for label in labels], dtype=np.int64)[codes]
+        if position in used and (recoded == _NO_LEVEL).any():
+            row = int(np.argmax(recoded == _NO_LEVEL))
+            raise ValueError(
+                f"A's column {frame.columns[position]!r} has the level {labels[codes[row]]!r} at row {row}, which the "
+                f"fit has not seen; it knows {listed(list(map(repr, known)))}. Drop such rows, or merge rare levels "
+                "into one before fitting"
+            )
+        columns[position] = _Coded(known, recoded)
+    return _matrix(frame, columns)
+
+
+def _coded(frame: Any, position: int) -> _Coded:
+    """Return the labels that occur in a column of any type, in the order of a category's own."""
+    column = column_at(frame, position)
+    if hasattr(column, "factorize"):  # pandas
+        codes, distinct = column.factorize(sort=is_category(column.dtype))
+        coded = _Coded(distinct.tolist(), codes)
+    else:
+        labels = column.drop_nulls().unique().sort().to_list()
+        places = {label: place for place, label in enumerate(labels)}
+        coded = _Coded(labels, np.array([places.get(label, _NO_LEVEL) for label in column.to_list()], dtype=np.int64))
+    is_absent = np.array([*map(is_missing, coded.labels), True])[coded.codes]
+    if is_absent.any():
+        row = int(is_absent.argmax())
+        raise ValueError(
+            f"A's category column {frame.columns[position]!r} has a missing value ({column.to_list()[row]}) at row "
+            f"{row}; give such rows a level of their own, or drop them"
+        )
+    return coded
+
+
+def _matrix(frame: Any, columns: dict[int, _Coded]) -> Matrix:
+    header = Header(frame.shape[1], list(frame.columns), {position: own.labels for position, own in columns.items()})
+    matrix: Matrix
+    if others := [position for position in range(header.width) if position not in columns]:
+        numbers = DenseMatrix(as_array("A", frame.iloc[:, others] if hasattr(frame, "iloc") else frame[:, others]))
+        is_indicator = torch.tensor([owner in columns for owner in header.owners], dtype=torch.bool, device="cpu")
+        matrix = StackedMatrix(numbers, _indicators(list(columns.values()), numbers.dtype), is_indicator)
+    else:
+        matrix = _indicators(list(columns.values()), torch.float64)
+    matrix.header = header
+    return matrix
+
+
+def _indicators(columns: list[_Coded], dtype: torch.dtype) -> SparseMatrix:
+    counts, rows = [np.zeros(1, dtype=np.int64)], []
+    for labels, codes in columns:
+        order = np.argsort(codes, kind="stable")
+        rows.append(order[codes[order] != _NO_LEVEL])
+        counts.append(np.bincount(codes[rows[-1]], minlength=len(labels)))
+    starts, stored = from_numpy(np.concatenate(counts).cumsum()), from_numpy(np.concatenate(rows))
+    return SparseMatrix((len(columns[0].codes), len(starts) - 1), starts, stored, torch.ones_like(stored, dtype=dtype))

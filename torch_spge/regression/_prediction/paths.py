@@ -1,0 +1,162 @@
+"""Forward selection for every fold and ridge, side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._problem.fit import Batch
+from .._problem.problem import Problem
+from .._refit.reweighted import approach
+from .columns import FoldColumns
+from .greedy import Candidates, select
+
+_SPARE = 24  # Candidates beyond twice the terms that enter. With fewer, collinear columns hide their gains.
+_ENTRIES = 2**23  # Of the largest tensor that a batch of paths works on.
+_STEPS = 2  # Towards the minimum at each size, where the model is inexact. The next size goes on from there.
+_CHANCE_PRICE = 2.0  # What each further column of a group must gain, over what chance gives: Akaike's price.
+NO_TERM = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Where a batch of paths has got to. The first axis of every field is the batch.
+
+    Attributes:
+        folds: The number of each path's fold.
+        ridges: Its ridge, as (batch, 1).
+        terms: Its terms in the order of entry, with `NO_TERM` for a turn in which none paid.
+        index: The forced columns, then those of the terms, padded with the intercept's position.
+        score: Of all rows, held out or not.
+    """
+
+    folds: Tensor
+    ridges: Tensor
+    terms: Tensor
+    index: Tensor
+    x: Tensor
+    score: Tensor
+
+    def split(self, count: int) -> list[Self]:
+        """Return batches of at most `count` paths."""
+        if len(self.folds) <= count:
+            return [self]
+        parts = (getattr(self, field.name).split(count) for field in fields(self))
+        return [type(self)(*own) for own in zip(*parts, strict=True)]
+
+
+class Grower:
+    """Moves paths on. It keeps what they share.
+
+    Args:
+        weights: Those of each fold's training rows, as (folds, rows).
+    """
+
+    def __init__(self, problem: Problem, weights: Tensor) -> None:
+        self._problem, self._weights, self._columns = problem, weights, FoldColumns(problem, weights)
+
+    def start(self, ridges: Tensor) -> Paths:
+        """Return a path without terms for each ridge and, within that, each fold. None is fitted yet."""
+        origin, count = self._problem.origin(), len(ridges) * len(self._weights)
+        folds = torch.arange(len(self._weights), device=ridges.device).repeat(len(ridges))
+        point = (part.expand(count, -1) for part in (origin.index, origin.x, origin.score))
+        return Paths(folds, ridges.repeat_interleave(len(self._weights))[:, None], folds.new_zeros(count, 0), *point)
+
+    def grown(self, batches: Sequence[Paths], size: int, like: Tensor) -> list[Paths]:
+        """Return the paths at a larger size. Any smoothing is that which suits the score `like`."""
+        count = size - batches[0].terms.shape[1]
+        width = self._problem.terms.most_columns(size + count + _SPARE)
+        return [self._grow(paths, count, like) for paths in self._affordable(batches, width)]
+
+    def fitted(self, batches: Sequence[Paths], terms: Sequence[Tensor], like: Tensor, steps: int) -> list[Paths]:
+        """Return the fits on some (batch, size) terms for each batch, starting from no terms."""
+        problem, result = self._problem, []
+        for paths, own in zip(batches, terms, strict=True):
+            index = torch.cat([problem.terms.index(()).expand(len(own), -1), self._columns_of(own)[0]], dim=1)
+            zeros = torch.zeros_like(index, dtype=torch.float64)
+            unfitted = Paths(paths.folds, paths.ridges, own, index, zeros, paths.score)
+            parts = self._affordable([unfitted], index.shape[1])
+            result += [self._improve(part, like, 1 if problem.is_quadratic else steps) for part in parts]
+        return result
+
+    def _affordable(self, batches: Sequence[Paths], width: int) -> list[Paths]:
+        rows = self._problem.rows.count * (1 if self._columns.has_grams and self._problem.is_quadratic else width)
+        count = max(_ENTRIES // max(rows, self._problem.n, width**2), 1)
+        return [part for paths in batches for part in paths.split(count)]
+
+    def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:
+        problem, size = self._problem.under(self._weights[paths.folds], paths.ridges), paths.index.shape[1]
+        family, rows = problem.family, problem.rows
+        slope, curvature = family.quadratic_model(paths.score, like)
+        slope *= rows.weights
+        gradient = problem.design.correlate(slope)
+        terms, prices = self._candidates(problem, paths, count, gradient, slope, rows.mean(curvature)[:, None])
+        columns, spans = self._columns_of(terms)
+        index = torch.cat([paths.index, columns], dim=1)
+
+        ridge, x = problem.ridge.at(index), pad(paths.x, (0, columns.shape[1]))
+        if self._columns.has_grams:
+            hessian = self._columns.grams(index, paths.folds)
+        else:
+            hessian = family.hessian(paths.score, curvature, self._columns.copy(index))
+        descent = -ridge.add_slope(pad(gradient, (0, 1)).gather(1, index), x)
+        if problem.design.intercept:
+            descent[:, 0] = -slope.sum(1)
+        if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
+            descent *= x != torch.where(descent < 0, box[0], box[1])
+        found = select(ridge.add_curvature_(hessian), descent, size, Candidates(spans, prices), count)
+
+        entered = terms.gather(1, found.terms).masked_fill_(~found.has_entered, NO_TERM)
+        added = columns.gather(1, found.places).masked_fill_(~found.is_real, problem.n)
+        terms, index = torch.cat([paths.terms, entered], dim=1), torch.cat([paths.index, added], dim=1)
+        x = pad(paths.x, (0, added.shape[1]))
+        if problem.is_quadratic:
+            x += found.step
+        if spans is not None:
+            index, x = self._without_padding(index, x)
+        if problem.is_quadratic:
+            return Paths(paths.folds, paths.ridges, terms, index, x, self._columns.block(index).combine(x))
+        return self._improve(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, _STEPS)
+
+    def _candidates(
+        self, problem: Problem, paths: Paths, count: int, gradient: Tensor, slope: Tensor, curvature: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the terms outside each path that promise most, and their prices. `curvature` is a column's usual."""
+        terms, diagonal = problem.terms, problem.ridge.diagonal[:, :-1] + curvature
+        merits = terms.totals(problem.feasible_slope(gradient).square_().div_(diagonal))
+        prices = torch.zeros_like(terms.widths).masked_fill_(terms.widths == 0, torch.inf).repeat(len(merits), 1)
+        if terms.members is not None:
+            chance = terms.totals(slope.square().sum(1, keepdim=True) / diagonal)
+            prices += chance * _CHANCE_PRICE * (1 - 1 / terms.widths.clamp(min=1))
+        prices = pad(prices, (1, 0)).scatter_(1, paths.terms + 1, torch.inf)[:, 1:]
+        wanted = max(min(2 * count + _SPARE, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
+        profits, best = merits.sub_(prices).topk(wanted, sorted=False)
+        # A group that does not pay at first sight seldom does in the end, and all its columns would be gathered.
+        return best.masked_fill(profits < 0, NO_TERM), prices.gather(1, best).masked_fill_(profits < 0, torch.inf)
+
+    def _columns_of(self, terms: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the columns of (batch, count) terms, and with groups the `spans` of Candidates."""
+        end = self._problem.n
+        table = self._problem.terms.table[terms].masked_fill_(terms.unsqueeze(2) == NO_TERM, end)
+        if self._problem.terms.members is None:
+            return table.flatten(1), None
+        is_real = table.flatten(1) < end
+        width = int(is_real.sum(1).max())
+        spans = (is_real.cumsum(1) - 1).masked_fill_(~is_real, width)
+        return terms.new_full((len(terms), width + 1), end).scatter_(1, spans, table.flatten(1)), spans.view_as(table)
+
+    def _without_padding(self, index: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the columns and coefficients with no more padding than the widest path needs."""
+        is_padding = index == self._problem.n
+        is_padding[:, : len(self._problem.terms.forced)] = False
+        order = is_padding.argsort(dim=1, stable=True)[:, : int((~is_padding).sum(1).max())]
+        return index.gather(1, order), x.gather(1, order)
+
+    def _improve(self, paths: Paths, like: Tensor, steps: int) -> Paths:
+        problem = self._problem.under(self._weights[paths.folds], paths.ridges)
+        batch = Batch([], paths.index, self._columns.copy(paths.index))
+        x, score, _ = approach(problem, batch, paths.x, like, steps, heeds_box=True)
+        return Paths(paths.folds, paths.ridges, paths.terms, paths.index, x, score)

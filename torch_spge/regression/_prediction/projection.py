@@ -1,0 +1,82 @@
+"""The sparse point nearest to a dense one: projection predictive selection (Piironen, Paasiniemi and Vehtari, 2020)."""
+
+from collections.abc import Container
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._families.family import Derivatives
+from .._problem.fit import Fit, Point
+from .._problem.problem import Problem
+from .._refit.newton import direction
+from .._search import moves
+from .._search.pool import Pool
+from .._search.supports import Supports, supports_of
+
+_BOX_STEPS = 5  # Of the active-set method. Each may free coefficients that the last one held at a bound.
+_DISC = 0.0
+
+
+class _Distance(Pool):
+    """`(x - reference) G (x - reference) / 2` less a constant. So the ridge in G keeps the reference's shrinkage."""
+
+    @cached_property
+    def linear(self) -> Tensor:
+        return self.ridge.add_slope(self._collect(self._point.score * self._weights), pad(self._point.x, (0, 1)))
+
+
+def project(
+    problem: Problem, reference: Point, curvature: Tensor, allowance: float, sizes: Container[int], largest: int
+) -> Fit:
+    """Return the nearest point of the least of `sizes` at which it costs no more than `allowance`, or of `largest`.
+
+    The cost is the loss that its other scores would add, `curvature / 2` times their mean squared difference.
+    """
+    model = Derivatives(torch.zeros_like(reference.score), curvature.expand_as(reference.score))
+    pool = _Distance(problem, reference, problem.gather(reference.terms), model)
+    slots = min(largest, len(reference.terms))
+    support, worth = supports_of(pool, pool.members([()], slots)), _worth(pool)
+    for size in range(slots + 1):
+        if size in sizes or size == slots:
+            x = _minimum(pool, support)
+            score = pool.block.combine(x[:-1])
+            if size == slots or curvature / 2 * problem.rows.mean((score - reference.score).square_()) <= allowance:
+                break
+        moves.grow(support, 0.0, worth)
+
+    terms = tuple(
+        problem.terms.largest(problem.carry(pool.index[:-1], x[:-1], torch.arange(problem.n, device=x.device)), slots)
+    )
+    index = problem.terms.index(terms)
+    loss = float(problem.family.value(score))
+    return Fit(
+        terms, index, problem.carry(pool.index[:-1], x[:-1], index), score, loss, _residual(pool, support, x), True
+    )
+
+
+def _worth(pool):
+    if pool.spans is not None:
+        return None
+    return pad(pool.problem.ridge.factors[pool.index[pool.forced : -1]] ** -_DISC, (0, 1))
+
+
+def _minimum(pool: _Distance, support: Supports) -> Tensor:
+    """Return the nearest coefficients on a support that lie in the box, at all of the pool's positions."""
+    if pool.box is None:
+        return support.coefficients()[0]
+    positions = support.positions
+    hessian, box = pool.gram_of(positions), pool.box[:, positions]
+    x = support.x.clamp(*box)
+    for _ in range(_BOX_STEPS):
+        x = x + direction(hessian, x @ hessian[0] - pool.linear[positions], x, box)
+    return x.new_zeros(pool.width).scatter_(0, positions[0], x[0].clamp_(*box[:, 0]))
+
+
+def _residual(pool: _Distance, support: Supports, x: Tensor) -> float:
+    """Return the norm of the distance's proximal residual on the support."""
+    positions = support.positions
+    own = x[positions[0]]
+    moved = own - pool.gram_of(positions)[0] @ own + pool.linear[positions[0]]
+    return float((own - (moved if pool.box is None else moved.clamp_(*pool.box[:, positions[0]]))).norm())

@@ -1,0 +1,98 @@
+"""From folds to one sparse fit: a support that they all find, or else the nearest point to their average."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch.nn.functional import pad
+from tqdm import tqdm
+
+from .._data.ranks import Ranks
+from .._problem.arguments import Arguments
+from .._problem.fit import Fit
+from .._problem.problem import Problem
+from .._problem.ridge import Ridge
+from .._problem.splits import Splits
+from .._refit.refit import refit
+from .._search.memory import require_memory
+from .._search.run import Run
+from .._search.subset import best_subset
+from .._selection.choose import clear_choice
+from .._selection.criteria import ExtendedBic
+from .projection import project
+from .survey import Survey, Trial
+
+_NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less.
+_SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no better.
+_USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
+_HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
+_PROJECTION_RIDGE = 0.03  # Over the reference's. With less, nearly equal columns get large and opposite coefficients.
+# A column's ridge grows by this times its kurtosis over the rows, which is about one over the rows that carry it.
+_TAIL_PRICE = 30.0
+
+
+class Predictor(NamedTuple):
+    """A fit with its ridge, and the trials by size that led to it. Its own size is among them."""
+
+    fit: Fit
+    ridge: float
+    trials: dict[int, Trial]
+
+
+def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Predictor:
+    """Return a fit that predicts well, of one of these sorted sizes or of any. `run` is on all rows, without ridge."""
+    problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks()))
+    survey = Survey(problem, splits)
+    reachable = None if sizes is None else sorted({min(size, problem.terms.count) for size in sizes})
+    for size in _planned(survey, problem.terms.count) if reachable is None else filter(None, reachable):
+        require_memory(problem, size, f"a path to {size:,} nonzeros")
+        survey.grow(size)
+        if bar is not None:
+            bar.set_postfix(size=size, held_out=float(survey.trials[size].user_losses @ splits.masses), refresh=False)
+            bar.update()
+    if reachable is not None and reachable[0]:
+        survey.forget(0)
+    allowed = range(problem.terms.count + 1) if reachable is None else reachable
+
+    allowance = _NEGLIGIBLE * survey.noise()
+    for terms, trial in _stable_supports(run, arguments, splits, survey, allowed):
+        if trial.least <= survey.best.least + allowance:
+            columns = problem.gather(terms)
+            fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem.n)[columns.index])
+            return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
+    reference, ridge = survey.reference()
+    nearness = problem.with_ridge(ridge * _PROJECTION_RIDGE)
+    fit = project(nearness, reference, survey.curvature(), allowance, allowed, allowed[-1])
+    return Predictor(fit, ridge, survey.trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))})
+
+
+def _with_tail_factors(problem: Problem) -> Problem:
+    """Shrink columns more if a few rows carry them. A new row can lie far out on those, and spoil a prediction."""
+    factors = 1 + _TAIL_PRICE * problem.design.kurtoses() / problem.rows.observations
+    return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1))))
+
+
+def _planned(survey: Survey, count: int) -> Iterator[int]:
+    """Yield the next size to try, given the survey's results so far."""
+    size, before = 0, survey.best.least
+    while size < count:
+        last = survey.trials[size].least
+        if survey.nats(min(before, last)) > _HOPELESS:
+            return
+        if size >= _USUAL_REACH and last > before - _NEGLIGIBLE * survey.noise():
+            return
+        ceiling = count if size >= _USUAL_REACH else min(count, _USUAL_REACH)
+        size, before = min(max(round(size * _SIZE_RATIO), size + 1), ceiling), last
+        yield size
+
+
+def _stable_supports(run, arguments, splits, survey, allowed):
+    """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
+    agreed = survey.agreed()
+    clear = None if run.is_narrow else clear_choice(run, ExtendedBic(run.problem, run.settings))
+    if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
+        folds = (run.on(Problem.build(replace(arguments, weights=train), Ranks())) for train in splits.train)
+        found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]
+        yield clear.terms, survey.trial_of_terms(found, clear.score)
+    if agreed and len(agreed) in allowed:
+        yield tuple(agreed), survey.trial_of_size(len(agreed))

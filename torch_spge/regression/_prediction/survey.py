@@ -1,0 +1,168 @@
+"""The held-out losses of forward selection, by size and ridge, and the average of the fits that did well."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._data.rows import RowBatch
+from .._problem.fit import Point
+from .._problem.problem import Problem
+from .._problem.splits import Splits
+from .paths import NO_TERM, Grower, Paths
+
+_LARGEST_RIDGE = 30.0  # In units of the loss's curvature. Under it, columns no longer interact.
+_RIDGE_RATIO = 5.6  # Between the ridges that are tried: four to three orders of size.
+_ROWS_PER_NAT = 24  # A fit's weight falls by e where it misses the best by this over the rows, as a share of the noise.
+_LEAST_WEIGHT = 1e-4  # Over the best fit's. Lighter ones would only bring in columns.
+_FRESH_STEPS = 12  # Towards a minimum from no start, where the model is inexact.
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The fits of one size, under each ridge on each fold.
+
+    Attributes:
+        means: The held-out loss under each ridge.
+        points: The `index` and `x` of each batch of paths.
+        ridge: The one with the least of those means. The rest is of this one, with an entry for each fold.
+        user_losses: The held-out losses in the user's units.
+        terms: In their order of entry, as (folds, size), padded with `NO_TERM`.
+    """
+
+    means: list[float]
+    points: list[tuple[Tensor, Tensor]]
+    ridge: float
+    user_losses: Tensor
+    terms: Tensor
+
+    @cached_property
+    def least(self) -> float:
+        return min(self.means)
+
+    def add_coefficients_(self, total: Tensor, weights: Tensor) -> Tensor:
+        """Add the fits, under (ridges, folds) weights, to a coefficient for each column of the design."""
+        parts = weights.reshape(-1, 1).split([len(index) for index, _ in self.points])
+        for (index, x), own in zip(self.points, parts, strict=True):
+            total.index_add_(0, index.flatten(), (x * own).flatten())
+        return total
+
+    def mean_coefficients(self, n: int) -> Tensor:
+        """Return the folds' mean under the best ridge, for each of n columns and the intercept."""
+        weights = self.user_losses.new_zeros(len(self.means), len(self.terms))
+        weights[self.means.index(self.least)] = 1 / len(self.terms)
+        return self.add_coefficients_(weights.new_zeros(n + 1), weights)
+
+
+class Survey:
+    """Paths on all folds under all ridges, which grow on request.
+
+    Attributes:
+        trials: By size.
+    """
+
+    def __init__(self, problem: Problem, splits: Splits) -> None:
+        self._problem, self._masses = problem, splits.masses
+        train, self._test = (side / side.sum(1, keepdim=True) for side in map(problem.rows.select, splits))
+        self._grower, self._held_out_score = Grower(problem, train), problem.origin().score
+        count = round(math.log(_LARGEST_RIDGE / problem.family.least_ridge, _RIDGE_RATIO)) + 1
+        exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
+        self._ridges = self.curvature() * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
+        self.trials: dict[int, Trial] = {}
+        self._batches = self._fitted_on([[] for _ in train], self._held_out_score)
+        self._enter(0)
+
+    @property
+    def best_size(self) -> int:
+        return min(self.trials, key=lambda size: self.trials[size].least)
+
+    @property
+    def best(self) -> Trial:
+        return self.trials[self.best_size]
+
+    def grow(self, size: int) -> None:
+        """Take the paths to a size beyond all so far."""
+        self._batches = self._grower.grown(self._batches, size, self._held_out_score)
+        self._enter(size)
+
+    def forget(self, size: int) -> None:
+        """Leave a size out of all that follows."""
+        del self.trials[size]
+
+    def trial_of_size(self, size: int) -> Trial:
+        """Return the trial of any size, whether the paths have stopped there, passed it, or not reached it."""
+        if size in self.trials:
+            return self.trials[size]
+        if size > max(self.trials):
+            return self._trial(self._grower.grown(self._batches, size, self._held_out_score))
+        terms = [paths.terms[:, :size] for paths in self._batches]
+        return self._trial(self._grower.fitted(self._batches, terms, self._held_out_score, _FRESH_STEPS))
+
+    def trial_of_terms(self, supports: Sequence[Sequence[int]], like: Tensor) -> Trial:
+        """Return the trial of a support for each fold, with the smoothing that suits the score `like`."""
+        return self._trial(self._fitted_on(supports, like))
+
+    def agreed(self) -> list[int]:
+        """Return the most terms that all folds took first, in any order, on their way to the best trial or the next."""
+        size = min((size for size in self.trials if size > self.best_size), default=self.best_size)
+        orders = self.trials[size].terms.tolist()
+        while size and any(set(order[:size]) != set(orders[0][:size]) for order in orders):
+            size -= 1
+        return sorted(set(orders[0][:size]) - {NO_TERM})
+
+    def noise(self) -> float:
+        """Return the loss that noise causes beside the best fits so far."""
+        return max(float(self._problem.family.noise_level(self._held_out_score)), 1e-100)
+
+    def curvature(self) -> Tensor:
+        """Return the loss's mean curvature beside those fits."""
+        return self._problem.rows.mean(self._problem.family.quadratic_model(self._held_out_score).curvature)
+
+    def nats(self, loss: float) -> float:
+        """Return minus the logarithm of the weight of a fit with this held-out loss, where the best has 1."""
+        return (loss - self.best.least) * self._nats_per_loss()
+
+    def reference(self) -> tuple[Point, float]:
+        """Return the weighted mean of all fits, and the geometric mean of their ridges."""
+        problem = self._problem
+        means = self._ridges.new_tensor([trial.means for trial in self.trials.values()])
+        weights = ((self.best.least - means) * self._nats_per_loss()).exp_()
+        weights.masked_fill_(weights < _LEAST_WEIGHT, 0).div_(weights.sum())
+        x = self._ridges.new_zeros(problem.n + 1)
+        for trial, own in zip(self.trials.values(), weights, strict=True):
+            trial.add_coefficients_(x, torch.outer(own, self._masses))
+        columns = problem.gather(problem.terms.largest(x[:-1], problem.terms.count))
+        x = x[columns.index]
+        ridge = float((weights.sum(0) @ self._ridges.log()).exp())
+        return Point(columns.terms, columns.index, x, columns.block.combine(x)), ridge
+
+    def _nats_per_loss(self) -> float:
+        return self._problem.rows.observations / _ROWS_PER_NAT / self.noise()
+
+    def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> list[Paths]:
+        paths, size = self._grower.start(self._ridges), max(map(len, supports))
+        terms = paths.folds.new_tensor([[*own, *[NO_TERM] * (size - len(own))] for own in supports])
+        return self._grower.fitted([paths], [terms[paths.folds]], like, _FRESH_STEPS)
+
+    def _trial(self, batches: list[Paths]) -> Trial:
+        family, rows = self._problem.family, self._problem.rows
+        parts = [family.under(RowBatch(rows, self._test[paths.folds])).value(paths.score) for paths in batches]
+        losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
+        means = (losses @ self._masses).tolist()
+        best = means.index(min(means))
+        user_losses = (losses[best] + self._test @ family.left_out) * family.user_change(1.0)
+        terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
+        return Trial(
+            means, [(paths.index, paths.x) for paths in batches], float(self._ridges[best]), user_losses, terms
+        )
+
+    def _enter(self, size: int) -> None:
+        self.trials[size] = trial = self._trial(self._batches)
+        if self.best_size == size:
+            folds, scores = len(self._test), [score for paths in self._batches for score in paths.score]
+            own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
+            shares = self._test + 1e-100  # A row that is never held out gets the mean of the folds' scores.
+            self._held_out_score = (own * shares).sum(0) / shares.sum(0)

@@ -1,0 +1,100 @@
+"""The `cv` argument: which rows each fold trains on, and which it holds out."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._core import checks
+from .._data.arrays import from_numpy, is_missing
+
+_SEED = 0
+
+
+class Splits(NamedTuple):
+    """The weight of each row on each side of each fold, as (folds, rows). So A is never copied."""
+
+    train: Tensor
+    test: Tensor
+
+    @property
+    def masses(self) -> Tensor:
+        """Each fold's share of the held-out weight."""
+        return self.test.sum(1) / self.test.sum()
+
+
+def as_splits(cv: Any, weights: Tensor, classes: Tensor | None) -> Splits:
+    """Return the folds of a number, of a label for each row, or of a list of splits.
+
+    A number deals the rows of positive weight out at random, each of the `classes` evenly.
+    """
+    rows = len(weights)
+    if isinstance(cv, Integral):
+        counts = _of_labels(_dealt(checks.integer("cv", cv, 2), weights, classes))
+    else:
+        entries = _entries(cv)
+        is_splits = all(isinstance(entry, tuple | list) for entry in entries)
+        counts = _of_splits(entries, rows) if is_splits else _of_labels(_numbered(entries, rows))
+    train, test = from_numpy(counts).to(weights.device) * (weights / weights.max())
+    usable = train.any(1) & test.any(1)
+    if not usable.any():
+        raise ValueError("cv has no split with rows of nonzero sample_weight on both sides; use other splits")
+    return Splits(train[usable], test[usable])
+
+
+def _entries(cv: Any) -> list[Any]:
+    if hasattr(cv, "split") and not isinstance(cv, Tensor | str):
+        raise ValueError(f"cv got the splitter {cv!r}; pass list(cv.split(A, b)), or use a CV estimator")
+    if isinstance(cv, str) or not isinstance(cv, Iterable) or getattr(cv, "ndim", 1) != 1:
+        raise ValueError(f"cv must be a number of folds, a fold label for each row, or a list of splits; got {cv!r}")
+    return cv.tolist() if hasattr(cv, "tolist") else list(cv)
+
+
+def _dealt(folds: int, weights: Tensor, classes: Tensor | None) -> np.ndarray:
+    used = weights.nonzero()[:, 0].cpu()
+    if len(used) < folds:
+        raise ValueError(f"cv={folds} needs at least as many rows, got n_samples={len(used)}; use fewer folds")
+    order = used[torch.randperm(len(used), generator=torch.Generator().manual_seed(_SEED), device="cpu")]
+    if classes is not None:
+        order = order[classes.cpu()[order].argsort(stable=True)]
+    labels = np.zeros(len(weights), dtype=np.int64)
+    labels[order.numpy()] = np.arange(len(order)) % folds
+    return labels
+
+
+def _numbered(labels: list[Any], rows: int) -> np.ndarray:
+    if len(labels) != rows:
+        raise ValueError(f"cv has {len(labels)} fold labels but A has {rows} rows; pass one for each, or a number")
+    if missing := [row for row, label in enumerate(labels) if is_missing(label)]:
+        raise ValueError(f"cv has a missing fold label at row {missing[0]}; fill it in or drop it")
+    try:
+        numbers = {label: number for number, label in enumerate(sorted(set(labels)))}
+    except TypeError as error:
+        raise ValueError(f"cv's fold labels must be all numbers or all text: {error}") from error
+    return np.array([numbers[label] for label in labels])
+
+
+def _of_labels(labels: np.ndarray) -> np.ndarray:
+    is_held_out = labels == np.arange(labels.max() + 1)[:, None]
+    return np.stack([~is_held_out, is_held_out])
+
+
+def _of_splits(splits: list[Any], rows: int) -> np.ndarray:
+    if not splits or any(len(split) != 2 for split in splits):
+        raise ValueError("cv must list at least one split, each a pair of training rows and test rows")
+    return np.array([[_row_counts(side, rows) for side in sides] for sides in zip(*splits, strict=True)])
+
+
+def _row_counts(side: Any, rows: int) -> np.ndarray:
+    """Return how often one side of a split holds each row. It is a list of positions, or a mask."""
+    side = side.numpy(force=True) if isinstance(side, Tensor) else np.asarray(side)
+    if side.dtype.kind in "iu" and side.size == rows > 2 and np.isin(side, (0, 1)).all():
+        raise ValueError("a split in cv holds a 0 or 1 for each row, which would be read as positions; pass booleans")
+    try:
+        positions = np.arange(rows)[side if side.size else []]
+    except IndexError as error:
+        raise ValueError(f"each split in cv must hold positions or masks of the {rows} rows: {error}") from error
+    return np.bincount(positions.ravel(), minlength=rows)
