@@ -1,0 +1,135 @@
+"""What all estimators share: the way into the solver, and out of it."""
+
+import inspect
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+from torch import Tensor
+
+from .. import losses
+from ..regression._data.arrays import from_numpy, is_frame
+from ..regression._data.header import Header
+from ..regression._data.inputs import as_matrix, as_matrix_like, require_finite_matrix
+from ..regression._data.matrix import Matrix
+from ..regression._families.family import Family
+from ..regression._families.registry import as_loss, family_of
+from ..regression._problem.arguments import as_flag
+from ..regression.solution import Solution, linear_score
+
+_SOLVER_ARGUMENTS = "loss", "n_nonzero", "ridge", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress"
+
+
+class L0Model(BaseEstimator):
+    """A linear model of one or more sparse fits."""
+
+    # SelectFromModel reads this to keep the nonzero coefficients, not just those above the mean.
+    penalty = "l1"
+    # The arguments that format 1 lacks, with the values that fit as it did.
+    _newer_arguments: ClassVar[dict[str, Any]] = {"ridge": 0.0}
+    _levels: dict[int, list[Any]] | None = None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(self._newer_arguments | state)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments. With `deep`, those of the loss are there too, such as `loss__quantile`."""
+        nested = _loss_arguments(self.loss) if deep else {}
+        return super().get_params(deep) | {f"loss__{name}": value for name, value in nested.items()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, and return the model. One of the loss makes a new loss, so the caller's never changes."""
+        nested = {key.removeprefix("loss__"): params.pop(key) for key in list(params) if key.startswith("loss__")}
+        if nested:
+            loss = as_loss(params.get("loss", self.loss))
+            arguments = _loss_arguments(loss)
+            if unknown := sorted(nested.keys() - arguments.keys()):
+                raise ValueError(
+                    f"got loss__{unknown[0]}, but {loss!r} has no such argument; set loss to one that has, such as "
+                    "torch_spge.losses.QuantileLoss(0.5) for loss__quantile"
+                )
+            params["loss"] = type(loss)(**arguments | nested)
+        return super().set_params(**params)
+
+    def _family(self) -> type[Family]:
+        return family_of(as_loss(self.loss))
+
+    def _matrix(self, X: Any) -> Matrix:
+        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies."""
+        if not (is_frame(X) or isinstance(X, Tensor)):
+            X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
+        return self._on_device(as_matrix(X))
+
+    def _on_device(self, matrix: Matrix) -> Matrix:
+        if self.device is None:
+            return matrix
+        try:
+            device = torch.empty(0, device=self.device).device
+        except (RuntimeError, AssertionError, TypeError) as error:
+            raise ValueError(f"device={self.device!r} cannot be used here ({error}); pass None or 'cpu'") from error
+        moved = matrix if device == matrix.device else matrix.to(device)
+        moved.header = matrix.header
+        return moved
+
+    def _options(self, **more: Any) -> dict[str, Any]:
+        """Return the solver's arguments."""
+        options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | more
+        options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
+        return {name: on_host(value) for name, value in options.items()}
+
+    def _target(self, y: Any) -> np.ndarray:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        return column_or_1d(on_host(y), warn=True)
+
+    def _store(self, X: Any, header: Header, fits: list[Solution]) -> None:
+        """Keep the result as plain arrays, which any later release can unpickle."""
+        validate_data(self, X, skip_check_array=True)
+        self.coef_: Any = np.stack([fit.x.double().cpu().numpy() for fit in fits])
+        self.coef_names_ = np.fromiter(header.expanded().keys, dtype=object)
+        self.intercept_: Any = np.array([fit.intercept for fit in fits])
+        self.support_ = np.array(header.columns(np.flatnonzero(self.coef_.any(axis=0)).tolist()), dtype=np.intp)
+        self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
+        self._levels = header.levels or None
+
+    def _scores(self, X: Any, offset: Any) -> Tensor:
+        """Return the score of each row under each fit, as (rows, fits) on the CPU."""
+        check_is_fitted(self)
+        matrix = self._matrix_like(X)
+        require_finite_matrix(matrix)
+        pairs = zip(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), strict=True)
+        scores = [linear_score(matrix, from_numpy(x), float(intercept), on_host(offset)) for x, intercept in pairs]
+        return torch.stack(scores, dim=1).cpu()
+
+    def _matrix_like(self, X: Any) -> Matrix:
+        """Return new rows as a Matrix with the fit's columns and levels."""
+        if not (is_frame(X) or self._levels):
+            matrix = self._matrix(X)
+            validate_data(self, X, skip_check_array=True, reset=False)
+            return matrix
+        if is_frame(X):  # Names first: other columns are a likelier mistake than bad values.
+            validate_data(self, X, skip_check_array=True, reset=False)
+        support = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0)).tolist()
+        return self._on_device(as_matrix_like(X, Header(self.n_features_in_, None, self._levels or {}), support))
+
+
+def on_host(value: Any) -> Any:
+    """Return a tensor as an array, which `solve` moves to wherever X is."""
+    if not isinstance(value, Tensor):
+        return value
+    return (value.double() if value.is_floating_point() else value).numpy(force=True)
+
+
+def _loss_arguments(loss: Any) -> dict[str, Any]:
+    """Return the arguments that a loss keeps as attributes, but for those that `solve` does not read."""
+    if not isinstance(loss, losses.SmoothedLoss):
+        return {}
+    names = inspect.signature(type(loss)).parameters
+    return {name: getattr(loss, name) for name in names if hasattr(loss, name) and name not in ("reduction", "mu")}

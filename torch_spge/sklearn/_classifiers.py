@@ -1,0 +1,188 @@
+"""The estimators for classes."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy.special import expit, log_expit, softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+
+from .._core import checks
+from ..losses import SmoothedLoss
+from ..monitoring import TensorBoardLogger
+from ..regression._data.arrays import from_numpy, is_missing
+from ..regression._data.inputs import as_vector, as_weights
+from ..regression._data.matrix import Matrix
+from ..regression._data.ranks import Ranks
+from ..regression._data.rows import Rows
+from ..regression.solve import MAX_ITER, TOL, solve
+from ._base import L0Model, on_host
+from ._cv import CrossValidated
+
+
+class _Labels(NamedTuple):
+    """The classes, each row's place among them, and its weight with that of its class."""
+
+    classes: np.ndarray
+    codes: np.ndarray
+    weights: np.ndarray | None
+
+    def targets(self) -> list[np.ndarray]:
+        """Return the second class against the first, or each of more against the rest."""
+        positives = [1] if len(self.classes) == 2 else range(len(self.classes))
+        return [np.where(self.codes == positive, 1, -1) for positive in positives]
+
+
+class _Classifier(ClassifierMixin, L0Model):
+    _newer_arguments: ClassVar[dict[str, Any]] = L0Model._newer_arguments | {"class_weight": None}
+
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the second class's score, or with more than two classes a column for each."""
+        scores = self._scores(X, offset).numpy()
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the label with the highest score."""
+        scores = self.decision_function(X, offset)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+    @available_if(lambda self: self._family().gives_log_odds)
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return each class's probability. Only the logistic loss has them."""
+        scores = self.decision_function(X, offset)
+        return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(log_expit(scores), axis=1)
+
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, _Labels]:
+        if not self._family().fits_classes:
+            raise ValueError(f"loss={self.loss!r} is for regression; use 'logistic' or 'hinge', or L0Regressor")
+        matrix, y = self._matrix(X), self._target(y)
+        if y.dtype.kind == "f":
+            as_vector("y", y, matrix)
+        elif y.dtype.kind == "O" and (missing := [row for row, label in enumerate(y) if is_missing(label)]):
+            raise ValueError(f"y has a missing label ({y[missing[0]]}) at row {missing[0]}; fill it in or drop it")
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has one class or none, {classes.tolist()}; a classifier needs at least two")
+        as_vector("y", codes, matrix)
+        weights = None if sample_weight is None else on_host(as_weights(on_host(sample_weight), matrix))
+        if self.class_weight is not None:
+            own = _class_weights(self.class_weight, classes.tolist(), np.bincount(codes, weights))[codes]
+            weights = own if weights is None else own * weights
+        return matrix, _Labels(classes, codes, weights)
+
+
+class L0Classifier(_Classifier):
+    """Best-subset classification, with the logistic or the hinge loss. The other arguments are `L0Regressor`'s.
+
+    More than two classes are fitted one against the rest, each with a support of its own. `L0ClassifierCV` mostly
+    predicts better, with more columns.
+
+    Args:
+        ridge: None is one over the number of rows. With 0, classes that can be separated get probabilities of 0 and 1.
+        class_weight: "balanced", or a dict from labels to weights. It multiplies `sample_weight`.
+
+    Attributes:
+        classes_: The labels.
+        coef_: One row for two classes, and otherwise one for each.
+    """
+
+    def __init__(
+        self,
+        loss: str | SmoothedLoss = "logistic",
+        *,
+        n_nonzero: int | None = None,
+        lam: float | None = None,
+        ridge: float | None = None,
+        class_weight: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        fit_intercept: bool = True,
+        keep: Any = None,
+        groups: Any = None,
+        x0: Any = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        progress: bool | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.loss, self.n_nonzero, self.lam, self.ridge, self.class_weight = loss, n_nonzero, lam, ridge, class_weight
+        self.bounds, self.fit_intercept, self.keep, self.groups, self.x0 = bounds, fit_intercept, keep, groups, x0
+        self.max_iter, self.tol, self.progress, self.device = max_iter, tol, progress, device
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
+    ) -> Self:
+        """Fit the model, and return it."""
+        matrix, labels = self._data(X, y, sample_weight)
+        ridge = _slight_ridge(matrix.m, labels.weights) if self.ridge is None else self.ridge
+        options = self._options(lam=self.lam, ridge=ridge, sample_weight=labels.weights, offset=offset, logger=logger)
+        self._store(X, matrix.header, [solve(matrix, target, **options) for target in labels.targets()])
+        self.classes_ = labels.classes
+        return self
+
+
+class L0ClassifierCV(_Classifier, CrossValidated):
+    """Sparse classification for prediction. Its arguments and attributes are `L0RegressorCV`'s and `L0Classifier`'s.
+
+    A number for `cv` gives stratified folds. With more than two classes each has its own size: `n_nonzero_` is the
+    largest, and `cv_losses_` the mean over the classes, at the sizes that all tried.
+    """
+
+    def __init__(
+        self,
+        loss: str | SmoothedLoss = "logistic",
+        *,
+        n_nonzero: Any = None,
+        ridge: float | None = None,
+        cv: Any = 5,
+        class_weight: Any = None,
+        bounds: tuple[Any, Any] | None = None,
+        fit_intercept: bool = True,
+        keep: Any = None,
+        groups: Any = None,
+        x0: Any = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        progress: bool | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.loss, self.n_nonzero, self.ridge, self.cv, self.class_weight = loss, n_nonzero, ridge, cv, class_weight
+        self.bounds, self.fit_intercept, self.keep, self.groups, self.x0 = bounds, fit_intercept, keep, groups, x0
+        self.max_iter, self.tol, self.progress, self.device = max_iter, tol, progress, device
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        logger: TensorBoardLogger | None = None,
+        groups: Any = None,
+    ) -> Self:
+        """Fit the model, and return it. `groups` labels the rows, for the splitter."""
+        matrix, labels = self._data(X, y, sample_weight)
+        splits = self._splits(matrix, labels.codes, groups)
+        options = {"sample_weight": labels.weights, "offset": offset, "logger": logger}
+        self._store(X, matrix.header, [self._solve(matrix, target, splits, **options) for target in labels.targets()])
+        self.classes_ = labels.classes
+        return self
+
+
+def _class_weights(class_weight: Any, classes: list[Any], totals: np.ndarray) -> np.ndarray:
+    """Return the weight of each class, given the total weight of its rows. One that a dict leaves out has 1."""
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        return totals.mean() / np.where(totals > 0, totals, 1)
+    if not isinstance(class_weight, Mapping):
+        raise ValueError(f"class_weight must be None, 'balanced' or a dict of labels to weights, got {class_weight!r}")
+    strangers = [label for label in class_weight if label not in classes]
+    if strangers and any(label not in class_weight for label in classes):
+        raise ValueError(f"class_weight has the label {strangers[0]!r}, which is not in y; use those of {classes}")
+    return np.array([checks.number(f"class_weight[{label!r}]", class_weight.get(label, 1)) for label in classes])
+
+
+def _slight_ridge(rows: int, weights: np.ndarray | None) -> float:
+    """Return the ridge of a standard normal prior on each standardised coefficient."""
+    return 1 / Rows(Ranks(), rows, None if weights is None else from_numpy(weights), torch.device("cpu")).observations

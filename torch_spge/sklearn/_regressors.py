@@ -1,0 +1,139 @@
+"""The estimators for numbers."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import RegressorMixin
+
+from ..losses import SmoothedLoss
+from ..monitoring import TensorBoardLogger
+from ..regression._data.header import Header
+from ..regression._data.inputs import as_vector
+from ..regression._data.matrix import Matrix
+from ..regression.solution import Solution
+from ..regression.solve import MAX_ITER, TOL, solve
+from ._base import L0Model
+from ._cv import CrossValidated
+
+
+class _Regressor(RegressorMixin, L0Model):
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the score, clamped at 0 for the censored loss."""
+        score = self._scores(X, offset)[:, 0]
+        return self._family().predict(score).numpy()
+
+    def _data(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:
+        if not self._family().fits_numbers:
+            raise ValueError(f"loss={self.loss!r} is for classes; use L0Classifier or L0ClassifierCV")
+        matrix, y = self._matrix(X), self._target(y)
+        as_vector("y", y, matrix)
+        return matrix, y
+
+    def _store(self, X: Any, header: Header, fits: list[Solution]) -> None:
+        super()._store(X, header, fits)
+        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+
+
+class L0Regressor(_Regressor):
+    """Best-subset regression. The arguments are those of `solve`, and `device` says where to compute.
+
+    To predict, use `L0RegressorCV`. The subset that fits best also fits noise: on a real table with few rows or a weak
+    signal, its held-out error can be several times the lasso's.
+
+    Attributes:
+        coef_: The coefficients. A category column has one for each level.
+        coef_names_: Their labels, as in `Solution.names`.
+        intercept_: The intercept.
+        support_: The positions of X's chosen columns.
+        n_iter_: The number of SPGE steps.
+
+    Example:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(60, 100))
+        >>> L0Regressor().fit(X, 5 + 2 * X[:, 3] - X[:, 9]).support_
+        array([3, 9])
+    """
+
+    def __init__(
+        self,
+        loss: str | SmoothedLoss = "l1",
+        *,
+        n_nonzero: Any = None,
+        lam: float | None = None,
+        ridge: float = 0.0,
+        bounds: tuple[Any, Any] | None = None,
+        fit_intercept: bool = True,
+        keep: Any = None,
+        groups: Any = None,
+        x0: Any = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        progress: bool | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.loss, self.n_nonzero, self.lam, self.ridge = loss, n_nonzero, lam, ridge
+        self.bounds, self.fit_intercept, self.keep, self.groups, self.x0 = bounds, fit_intercept, keep, groups, x0
+        self.max_iter, self.tol, self.progress, self.device = max_iter, tol, progress, device
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
+    ) -> Self:
+        """Fit the model, and return it."""
+        matrix, y = self._data(X, y)
+        options = self._options(lam=self.lam, sample_weight=sample_weight, offset=offset, logger=logger)
+        self._store(X, matrix.header, [solve(matrix, y, **options)])
+        return self
+
+
+class L0RegressorCV(_Regressor, CrossValidated):
+    """Sparse regression for prediction. The other arguments are those of `solve_cv` and of `L0Regressor`.
+
+    Args:
+        n_nonzero: The sizes to choose from, or the largest. By default they go on while the held-out loss falls.
+        ridge: None chooses the shrinkage. A number gives the best subset under that ridge, and 0 a plain one.
+        cv: A number of folds, a splitter or a list of splits, as in scikit-learn. So a number does not shuffle.
+
+    Attributes:
+        n_nonzero_: The size returned.
+        ridge_: The ridge behind the fit.
+        sizes_: The sizes tried.
+        cv_losses_: The held-out loss of each size, under its best ridge, on each fold.
+    """
+
+    def __init__(
+        self,
+        loss: str | SmoothedLoss = "l1",
+        *,
+        n_nonzero: Any = None,
+        ridge: float | None = None,
+        cv: Any = 5,
+        bounds: tuple[Any, Any] | None = None,
+        fit_intercept: bool = True,
+        keep: Any = None,
+        groups: Any = None,
+        x0: Any = None,
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        progress: bool | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        self.loss, self.n_nonzero, self.ridge, self.cv = loss, n_nonzero, ridge, cv
+        self.bounds, self.fit_intercept, self.keep, self.groups, self.x0 = bounds, fit_intercept, keep, groups, x0
+        self.max_iter, self.tol, self.progress, self.device = max_iter, tol, progress, device
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        logger: TensorBoardLogger | None = None,
+        groups: Any = None,
+    ) -> Self:
+        """Fit the model, and return it. `groups` labels the rows, for the splitter."""
+        matrix, y = self._data(X, y)
+        splits = self._splits(matrix, y, groups)
+        fit = self._solve(matrix, y, splits, sample_weight=sample_weight, offset=offset, logger=logger)
+        self._store(X, matrix.header, [fit])
+        return self
