@@ -19,6 +19,7 @@ class TwoClasses(Family):
 
     fits_numbers = False
     least_ridge = 1e-4  # With less, folds that happen to be separable ask for certainty.
+    loss_per_nat = 1.0
 
     @staticmethod
     def check_target(target: Tensor) -> None:

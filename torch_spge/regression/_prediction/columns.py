@@ -10,6 +10,7 @@ from .._data.blocks import Block, ChosenColumns
 from .._problem.problem import Problem
 
 _FEW = 512  # Columns up to which all are gathered once, and least squares keeps a Gram of them for each fold.
+_FEW_IF_TALL = 2048  # Or up to this many, with a row for every three: the supports would then hold most of them.
 _GRAMS = 2**25  # Entries of those Grams together at most.
 
 
@@ -24,7 +25,9 @@ class FoldColumns:
         self._problem, self._weights, self._forced = problem, weights, len(problem.terms.forced)
         width = problem.terms.most_columns(problem.terms.count)
         # One wide group makes every support that holds it as wide as a Gram of all columns.
-        self._is_narrow = width <= max(_FEW, 3 * problem.terms.most_columns(1), min(3 * problem.rows.count, 2048))
+        self._is_narrow = width <= max(
+            _FEW, 3 * problem.terms.most_columns(1), min(3 * problem.rows.count, _FEW_IF_TALL)
+        )
         self.has_grams = self._is_narrow and problem.family.is_quadratic and len(weights) * width**2 <= _GRAMS
 
     def block(self, index: Tensor) -> Block:

@@ -16,7 +16,6 @@ from .._search.pool import Pool
 from .._search.supports import Supports, supports_of
 
 _BOX_STEPS = 5  # Of the active-set method. Each may free coefficients that the last one held at a bound.
-_DISC = 0.0
 
 
 class _Distance(Pool):
@@ -37,29 +36,19 @@ def project(
     model = Derivatives(torch.zeros_like(reference.score), curvature.expand_as(reference.score))
     pool = _Distance(problem, reference, problem.gather(reference.terms), model)
     slots = min(largest, len(reference.terms))
-    support, worth = supports_of(pool, pool.members([()], slots)), _worth(pool)
+    support = supports_of(pool, pool.members([()], slots))
     for size in range(slots + 1):
         if size in sizes or size == slots:
             x = _minimum(pool, support)
             score = pool.block.combine(x[:-1])
             if size == slots or curvature / 2 * problem.rows.mean((score - reference.score).square_()) <= allowance:
                 break
-        moves.grow(support, 0.0, worth)
+        moves.grow(support, 0.0)
 
-    terms = tuple(
-        problem.terms.largest(problem.carry(pool.index[:-1], x[:-1], torch.arange(problem.n, device=x.device)), slots)
-    )
-    index = problem.terms.index(terms)
-    loss = float(problem.family.value(score))
-    return Fit(
-        terms, index, problem.carry(pool.index[:-1], x[:-1], index), score, loss, _residual(pool, support, x), True
-    )
-
-
-def _worth(pool):
-    if pool.spans is not None:
-        return None
-    return pad(pool.problem.ridge.factors[pool.index[pool.forced : -1]] ** -_DISC, (0, 1))
+    full = problem.carry(pool.index[:-1], x[:-1], torch.arange(problem.n + 1, device=x.device))
+    terms = tuple(problem.terms.largest(full[:-1], slots))
+    index, loss = problem.terms.index(terms), float(problem.family.value(score))
+    return Fit(terms, index, full[index], score, loss, _residual(pool, support, x), True)
 
 
 def _minimum(pool: _Distance, support: Supports) -> Tensor:

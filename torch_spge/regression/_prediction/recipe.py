@@ -1,6 +1,6 @@
 """From folds to one sparse fit: a support that they all find, or else the nearest point to their average."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +26,6 @@ _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less
 _SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no better.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 _HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
-_PROJECTION_RIDGE = 0.03  # Over the reference's. With less, nearly equal columns get large and opposite coefficients.
 # A column's ridge grows by this times its kurtosis over the rows, which is about one over the rows that carry it.
 _TAIL_PRICE = 30.0
 
@@ -61,8 +60,7 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
             fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem.n)[columns.index])
             return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
     reference, ridge = survey.reference()
-    nearness = problem.with_ridge(ridge * _PROJECTION_RIDGE)
-    fit = project(nearness, reference, survey.curvature(), allowance, allowed, allowed[-1])
+    fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance, allowed, allowed[-1])
     return Predictor(fit, ridge, survey.trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))})
 
 
@@ -86,13 +84,17 @@ def _planned(survey: Survey, count: int) -> Iterator[int]:
         yield size
 
 
-def _stable_supports(run, arguments, splits, survey, allowed):
+def _stable_supports(
+    run: Run, arguments: Arguments, splits: Splits, survey: Survey, allowed: Container[int]
+) -> Iterator[tuple[tuple[int, ...], Trial]]:
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
     agreed = survey.agreed()
-    clear = None if run.is_narrow else clear_choice(run, ExtendedBic(run.problem, run.settings))
+    x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
+    clear = None if run.is_narrow else clear_choice(run, ExtendedBic(run.problem, run.settings), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
         folds = (run.on(Problem.build(replace(arguments, weights=train), Ranks())) for train in splits.train)
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]
         yield clear.terms, survey.trial_of_terms(found, clear.score)
-    if agreed and len(agreed) in allowed:
+    # Folds that take most of the terms agree by chance.
+    if 0 < len(agreed) <= run.problem.terms.count / 2 and len(agreed) in allowed:
         yield tuple(agreed), survey.trial_of_size(len(agreed))

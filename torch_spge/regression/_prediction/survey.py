@@ -140,7 +140,7 @@ class Survey:
         return Point(columns.terms, columns.index, x, columns.block.combine(x)), ridge
 
     def _nats_per_loss(self) -> float:
-        return self._problem.rows.observations / _ROWS_PER_NAT / self.noise()
+        return self._problem.rows.observations / max(_ROWS_PER_NAT * self.noise(), self._problem.family.loss_per_nat)
 
     def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> list[Paths]:
         paths, size = self._grower.start(self._ridges), max(map(len, supports))

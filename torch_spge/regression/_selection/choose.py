@@ -18,10 +18,10 @@ def choose(run: Run, criterion: Criterion, x0: Point | None) -> Answer:
     return _Choice(run, criterion).answer(x0)
 
 
-def clear_choice(run: Run, criterion: Criterion) -> Fit | None:
+def clear_choice(run: Run, criterion: Criterion, x0: Point | None) -> Fit | None:
     """Return what `choose` would if its first survey has a clear answer, and otherwise spend no more."""
-    criterion.enter([trim_and_refit(run, run.problem.origin(), 0)])
-    fit = criterion.entries[criterion.best()].point if _Choice(run, criterion).is_clear_at_once() else None
+    is_clear = _Choice(run, criterion).is_clear_at_once(x0)
+    fit = criterion.entries[criterion.best()].point if is_clear else None
     return fit if isinstance(fit, Fit) else None
 
 
@@ -37,17 +37,18 @@ class _Choice:
         self._most = min(criterion.limit, max(run.problem.rows.count // run.settings.rows_per_reach, 1))
         self._first_reach = min(self._most, run.affordable(run.settings.quick_reach, run.settings.smallest_reach))
 
-    def is_clear_at_once(self) -> bool:
-        """Survey with quick searches, and return whether that gives a clear answer. Size 0 must have an entry."""
-        pace = Pace(self._run.settings.quick_fall)
+    def is_clear_at_once(self, x0: Point | None) -> bool:
+        """Survey with quick searches, and return whether that gives a clear answer."""
+        run, criterion = self._run, self._criterion
+        criterion.enter([trim_and_refit(run, self._problem.origin(), 0)])
+        if x0 is not None:
+            criterion.enter([trim_and_refit(run, x0, criterion.limit)])
+        pace = Pace(run.settings.quick_fall)
         return self._survey_until_room(pace, self._first_reach, self._most) and self._settle()
 
     def answer(self, x0: Point | None) -> Answer:
         run, criterion, settings = self._run, self._criterion, self._run.settings
-        criterion.enter([trim_and_refit(run, self._problem.origin(), 0)])
-        if x0 is not None:
-            criterion.enter([trim_and_refit(run, x0, criterion.limit)])
-        is_clear = self.is_clear_at_once()
+        is_clear = self.is_clear_at_once(x0)
         if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
             reach = max(self._reach, min(self._most, settings.reach_growth * self._first_reach))
             for pace in paces(run)[1:]:
