@@ -1,7 +1,7 @@
 """Forward selection for every fold and ridge, side by side."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import torch
@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from .._problem.fit import Batch
 from .._problem.problem import Problem
+from .._refit.linear import factorise_, solve_factored
 from .._refit.reweighted import approach
 from .columns import FoldColumns
 from .greedy import Candidates, select
@@ -102,9 +103,7 @@ class Grower:
             hessian = self._columns.grams(index, paths.folds)
         else:
             hessian = family.hessian(paths.score, curvature, self._columns.copy(index))
-        descent = -ridge.add_slope(pad(gradient, (0, 1)).gather(1, index), x)
-        if problem.design.intercept:
-            descent[:, 0] = -slope.sum(1)
+        descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), x)
         if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
             descent *= x != torch.where(descent < 0, box[0], box[1])
         found = select(ridge.add_curvature_(hessian), descent, size, Candidates(spans, prices), count)
@@ -157,6 +156,24 @@ class Grower:
 
     def _improve(self, paths: Paths, like: Tensor, steps: int) -> Paths:
         problem = self._problem.under(self._weights[paths.folds], paths.ridges)
+        if problem.is_quadratic and self._columns.has_grams:
+            return self._least_squares(problem, paths)
         batch = Batch([], paths.index, self._columns.copy(paths.index))
         x, score, _ = approach(problem, batch, paths.x, like, steps, heeds_box=True)
-        return Paths(paths.folds, paths.ridges, paths.terms, paths.index, x, score)
+        return replace(paths, x=x, score=score)
+
+    def _least_squares(self, problem: Problem, paths: Paths) -> Paths:
+        """Return the exact minima, from the folds' Grams."""
+        slope = problem.family.quadratic_model(torch.zeros_like(paths.score)).slope * problem.rows.weights
+        gradient = _gradient_at(problem, paths.index, problem.design.correlate(slope), slope)
+        hessian = problem.ridge.at(paths.index).add_curvature_(self._columns.grams(paths.index, paths.folds))
+        x = -solve_factored(factorise_(hessian), gradient)
+        return replace(paths, x=x, score=self._columns.block(paths.index).combine(x))
+
+
+def _gradient_at(problem: Problem, index: Tensor, gradient: Tensor, slope: Tensor) -> Tensor:
+    """Return the gradient at (batch, size) positions, from that of all of A's columns and the rows' weighted slopes."""
+    own = pad(gradient, (0, 1)).gather(1, index)
+    if problem.design.intercept:
+        own[:, 0] = slope.sum(1)
+    return own

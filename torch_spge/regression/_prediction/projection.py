@@ -1,6 +1,6 @@
 """The sparse point nearest to a dense one: projection predictive selection (Piironen, Paasiniemi and Vehtari, 2020)."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from functools import cached_property
 
 import torch
@@ -16,6 +16,7 @@ from .._search.pool import Pool
 from .._search.supports import Supports, supports_of
 
 _BOX_STEPS = 5  # Of the active-set method. Each may free coefficients that the last one held at a bound.
+_FIRST_SLOTS = 16
 
 
 class _Distance(Pool):
@@ -35,20 +36,30 @@ def project(
     """
     model = Derivatives(torch.zeros_like(reference.score), curvature.expand_as(reference.score))
     pool = _Distance(problem, reference, problem.gather(reference.terms), model)
-    slots = min(largest, len(reference.terms))
-    support = supports_of(pool, pool.members([()], slots))
-    for size in range(slots + 1):
-        if size in sizes or size == slots:
+    largest = min(largest, len(reference.terms))
+    for size, support in enumerate(_forward(pool, largest)):
+        if size in sizes or size == largest:
             x = _minimum(pool, support)
             score = pool.block.combine(x[:-1])
-            if size == slots or curvature / 2 * problem.rows.mean((score - reference.score).square_()) <= allowance:
+            if curvature / 2 * problem.rows.mean((score - reference.score).square_()) <= allowance:
                 break
-        moves.grow(support, 0.0)
 
     full = problem.carry(pool.index[:-1], x[:-1], torch.arange(problem.n + 1, device=x.device))
-    terms = tuple(problem.terms.largest(full[:-1], slots))
+    terms = tuple(problem.terms.largest(full[:-1], largest))
     index, loss = problem.terms.index(terms), float(problem.family.value(score))
     return Fit(terms, index, full[index], score, loss, _residual(pool, support, x), True)
+
+
+def _forward(pool: _Distance, largest: int) -> Iterator[Supports]:
+    """Yield the support of each size from 0 to `largest`, by forward selection."""
+    support = supports_of(pool, pool.members([()]))
+    yield support
+    for size in range(largest):
+        if size == support.members.shape[1]:  # A move costs as much for an empty slot as for a full one.
+            room = min(max(size, _FIRST_SLOTS), largest - size)
+            support = supports_of(pool, pad(support.members, (0, room), value=pool.empty))
+        moves.grow(support, 0.0)
+        yield support
 
 
 def _minimum(pool: _Distance, support: Supports) -> Tensor:
