@@ -15,6 +15,7 @@ from .._core.progress import progress_bar
 from .._core.recorder import Recorder
 from . import _doubts
 from ._data.inputs import as_weights
+from ._data.matrix import Matrix
 from ._data.ranks import Ranks
 from ._driver import Solved, describe, solution, solved, solver_mode
 from ._families.registry import family_of
@@ -28,6 +29,7 @@ from ._search.enumeration import Answer
 from ._search.monitor import Monitor
 from ._search.run import Run
 from ._search.settings import Settings
+from ._selection.levels import with_many_levels
 from .solution import HeldOut, Solution, linear_score
 
 _EVERY_SIZE = 20  # With a given ridge, every size up to this is tried, and half as many in each doubling beyond it.
@@ -90,8 +92,14 @@ def _choose_size(
     arguments: Arguments, splits: Splits, sizes: list[int] | None, settings: Settings, bar: tqdm | None
 ) -> Solved:
     """Choose the size under the given ridge, from a path of best subsets on each fold, and solve for it."""
+    wide = with_many_levels(arguments.matrix.header, settings)
+    if sizes is None or wide:  # At a given size many levels win by chance, so the criterion must want them.
+        guess = solved(replace(arguments, recorder=None), Ranks(), settings).solutions[0]
+        unwanted = set(wide) - set(arguments.matrix.header.columns(guess.support.tolist()))
+        left_out = tuple(entry for column in unwanted for entry in arguments.matrix.header.entries(column))
+        arguments = replace(arguments, left_out=left_out)
     quiet = replace(arguments, recorder=None)
-    sizes, largest = _first_sizes(quiet, settings) if sizes is None else (sizes, sizes[-1])
+    sizes, largest = _first_sizes(arguments.matrix, len(guess.selected)) if sizes is None else (sizes, sizes[-1])
     while True:
         paths = []
         for train in splits.train:
@@ -113,14 +121,13 @@ def _choose_size(
     return Solved([replace(fit, cv=held_out)], doubt or next(filter(None, (path.doubt for path in paths)), None))
 
 
-def _first_sizes(arguments: Arguments, settings: Settings) -> tuple[list[int], int]:
+def _first_sizes(matrix: Matrix, guess: int) -> tuple[list[int], int]:
     """Return the sizes to try first, and the largest to which they may then grow."""
-    largest = min(arguments.matrix.header.width, max(arguments.matrix.m // 2, 1))
-    guess = min(len(solved(arguments, Ranks(), settings).solutions[0].selected), largest)
+    largest = min(matrix.header.width, max(matrix.m // 2, 1))
     sizes = list(range(min(_EVERY_SIZE, largest) + 1))
     while sizes[-1] < min(2 * guess, largest):
         sizes = _doubled(sizes, largest)
-    return sorted({*sizes, guess}), largest
+    return sorted({*sizes, min(guess, largest)}), largest
 
 
 def _doubled(sizes: list[int], largest: int) -> list[int]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._data.blocks import Block, ChosenColumns
+from .._data.blocks import Block, ChosenColumns, DenseBlock
 from .._problem.problem import Problem
 
 _FEW = 512  # Columns up to which all are gathered once, and least squares keeps a Gram of them for each fold.
@@ -36,8 +36,9 @@ class FoldColumns:
         return ChosenColumns(block, self._positions(index, places))
 
     def copy(self, index: Tensor) -> Block:
-        """Return the columns, for Hessians."""
-        block, places = self._whole if self._is_narrow else self._gather(index[:, self._forced :].unique())
+        """Return the columns, for Hessians. A sparse block's are taken from the Hessian of all its columns."""
+        is_at_hand = self._is_narrow and isinstance(self._whole[0], DenseBlock)
+        block, places = self._whole if is_at_hand else self._gather(index[:, self._forced :].unique())
         return block.take(self._positions(index, places))
 
     def grams(self, index: Tensor, folds: Tensor) -> Tensor:

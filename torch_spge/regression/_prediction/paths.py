@@ -17,6 +17,7 @@ from .greedy import Candidates, select
 
 _SPARE = 24  # Candidates beyond twice the terms that enter. With fewer, collinear columns hide their gains.
 _ENTRIES = 2**23  # Of the largest tensor that a batch of paths works on.
+_PER_ROW = 8  # A path works on about so many vectors as long as the rows.
 _STEPS = 2  # Towards the minimum at each size, where the model is inexact. The next size goes on from there.
 _CHANCE_PRICE = 2.0  # What each further column of a group must gain, over what chance gives: Akaike's price.
 NO_TERM = -1
@@ -84,8 +85,8 @@ class Grower:
         return result
 
     def _affordable(self, batches: Sequence[Paths], width: int) -> list[Paths]:
-        rows = self._problem.rows.count * (1 if self._columns.has_grams and self._problem.is_quadratic else width)
-        count = max(_ENTRIES // max(rows, self._problem.n, width**2), 1)
+        copied = 0 if self._columns.has_grams and self._problem.is_quadratic else width
+        count = max(_ENTRIES // max(self._problem.rows.count * (copied + _PER_ROW), self._problem.n, width**2), 1)
         return [part for paths in batches for part in paths.split(count)]
 
     def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:

@@ -52,13 +52,16 @@ def project(
 
 def _forward(pool: _Distance, largest: int) -> Iterator[Supports]:
     """Yield the support of each size from 0 to `largest`, by forward selection."""
-    support = supports_of(pool, pool.members([()]))
+    support, terms = supports_of(pool, pool.members([()])), pool.problem.terms
+    factors = (terms.totals(pool.problem.ridge.factors[:-1]) / terms.widths)[list(pool.terms)]
+    # A column that a few rows carry can match the reference on just those, and a weak ridge would let it.
+    discounts = pad(factors.clamp(min=1).rsqrt(), (0, 1))
     yield support
     for size in range(largest):
         if size == support.members.shape[1]:  # A move costs as much for an empty slot as for a full one.
             room = min(max(size, _FIRST_SLOTS), largest - size)
             support = supports_of(pool, pad(support.members, (0, room), value=pool.empty))
-        moves.grow(support, 0.0)
+        moves.grow(support, 0.0, discounts)
         yield support
 
 

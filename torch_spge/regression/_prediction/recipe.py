@@ -26,8 +26,9 @@ _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less
 _SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no better.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 _HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
-# A column's ridge grows by this times its kurtosis over the rows, which is about one over the rows that carry it.
-_TAIL_PRICE = 30.0
+# A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
+_TAIL_ROWS = 100.0
+_NORMAL_KURTOSIS = 3.0
 
 
 class Predictor(NamedTuple):
@@ -66,7 +67,8 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
 def _with_tail_factors(problem: Problem) -> Problem:
     """Shrink columns more if a few rows carry them. A new row can lie far out on those, and spoil a prediction."""
-    factors = 1 + _TAIL_PRICE * problem.design.kurtoses() / problem.rows.observations
+    base = problem.rows.observations / _TAIL_ROWS
+    factors = (base + problem.design.kurtoses()) / (base + _NORMAL_KURTOSIS)
     return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1))))
 
 
@@ -90,11 +92,12 @@ def _stable_supports(
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
     agreed = survey.agreed()
     x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
-    clear = None if run.is_narrow else clear_choice(run, ExtendedBic(run.problem, run.settings), x0)
+    is_needless = run.is_narrow and run.problem.is_quadratic  # There forward selection seldom errs, and is far cheaper.
+    clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem, run.settings), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
         folds = (run.on(Problem.build(replace(arguments, weights=train), Ranks())) for train in splits.train)
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]
         yield clear.terms, survey.trial_of_terms(found, clear.score)
     # Folds that take most of the terms agree by chance.
     if 0 < len(agreed) <= run.problem.terms.count / 2 and len(agreed) in allowed:
-        yield tuple(agreed), survey.trial_of_size(len(agreed))
+        yield tuple(agreed), survey.trial_of_terms([agreed] * len(splits.train))

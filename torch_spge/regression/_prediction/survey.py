@@ -101,9 +101,9 @@ class Survey:
         terms = [paths.terms[:, :size] for paths in self._batches]
         return self._trial(self._grower.fitted(self._batches, terms, self._held_out_score, _FRESH_STEPS))
 
-    def trial_of_terms(self, supports: Sequence[Sequence[int]], like: Tensor) -> Trial:
-        """Return the trial of a support for each fold, with the smoothing that suits the score `like`."""
-        return self._trial(self._fitted_on(supports, like))
+    def trial_of_terms(self, supports: Sequence[Sequence[int]], like: Tensor | None = None) -> Trial:
+        """Return the trial of a support for each fold, smoothed to suit the score `like`, or the best fits so far."""
+        return self._trial(self._fitted_on(supports, self._held_out_score if like is None else like))
 
     def agreed(self) -> list[int]:
         """Return the most terms that all folds took first, in any order, on their way to the best trial or the next."""

@@ -28,6 +28,7 @@ class Arguments:
         n_nonzero: One size, a list of them for a path, or None to have it chosen.
         box: The lower and upper bound of each column, as (2, n).
         groups: Each column's group, numbered from 0.
+        left_out: Columns that may not enter.
     """
 
     matrix: Matrix
@@ -47,6 +48,7 @@ class Arguments:
     tol: float
     recorder: Recorder | None
     progress: bool | None
+    left_out: tuple[int, ...] = ()
 
     @classmethod
     def check(cls, request: Request) -> Self:

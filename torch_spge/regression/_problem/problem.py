@@ -60,8 +60,8 @@ class Problem:
             box = torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1)
             eligible &= arguments.box.ne(0).any(0)
         baselines = _baselines(arguments, design)
-        if arguments.keep or baselines:
-            eligible[[*arguments.keep, *baselines]] = False
+        if others := [*arguments.keep, *baselines, *arguments.left_out]:
+            eligible[others] = False
         keep = [column for column in arguments.keep if column not in baselines]
         forced = [matrix.n, *keep] if arguments.intercept else keep
         terms = Terms.build(forced, eligible, arguments.groups)

@@ -33,7 +33,7 @@ def cut(pool: Pool, members: Tensor, k: int) -> Tensor:
 
 
 def grow(supports: Supports, least_gain: float, allowed: Tensor | None = None) -> None:
-    """Add the best term to each support that has an empty slot. `allowed` is 0 for those that may not enter."""
+    """Add the best term to each support that has an empty slot. `allowed` scales the gains, so 0 bars a term."""
     gains = supports.gains() if allowed is None else supports.gains() * allowed
     gain, best = gains.max(1, keepdim=True)
     last, slots = supports.members.max(1, keepdim=True)

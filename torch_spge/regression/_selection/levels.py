@@ -6,17 +6,19 @@ their way. So a category with many levels stays out of the search until it is se
 
 from dataclasses import replace
 
+from .._data.header import Header
 from .._problem.fit import Fit, Point
 from .._refit.refit import refit
 from .._search.enumeration import Answer
 from .._search.run import Run
+from .._search.settings import Settings
 from .choose import choose
 from .criteria import ExtendedBic
 
 
 def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     """Return the fit that the information criterion likes best."""
-    problem, waiting = run.problem, _with_many_levels(run)
+    problem, waiting = run.problem, _waiting_terms(run)
     while waiting:
         fewer = replace(problem, terms=problem.terms.without(waiting))
         start = x0 if x0 is not None and waiting.isdisjoint(x0.terms) else None
@@ -28,12 +30,16 @@ def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     return choose(run, ExtendedBic(problem, run.settings), x0)
 
 
-def _with_many_levels(run: Run) -> set[int]:
+def with_many_levels(header: Header, settings: Settings) -> list[int]:
+    """Return the category columns that gain much by chance."""
+    return [column for column, levels in header.levels.items() if len(levels) > settings.harmless_levels]
+
+
+def _waiting_terms(run: Run) -> set[int]:
     terms, header = run.problem.terms, run.problem.design.matrix.header
     if terms.labels is None:
         return set()
-    wide = [column for column, levels in header.levels.items() if len(levels) > run.settings.harmless_levels]
-    labels = terms.labels[[header.entries(column)[0] for column in wide]].tolist()
+    labels = terms.labels[[header.entries(column)[0] for column in with_many_levels(header, run.settings)]].tolist()
     return {term for term in labels if terms.width([term])}
 
 
