@@ -97,7 +97,7 @@ class Family:
     has_outliers = False  # Whether `scaled_gradient` heeds its `cutoff`.
     perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
     least_ridge = 1e-6  # That cross-validation tries, in units of the curvature. Spectra need so little.
-    loss_per_nat = 0.0  # If the loss is like a negative log likelihood, fits are never weighed more sharply than by it.
+    loss_per_nat = 0.0  # The least total held-out loss that may cost a fit a factor e of its weight in an average.
     model_step = 1.0  # How far to go towards the minimum of `quadratic_model`.
     refit_method = RefitMethod.NEWTON
     search_dtype = torch.float64

@@ -18,8 +18,8 @@ class TwoClasses(Family):
     """A loss of the margin `target * (score + offset)`, where the target has been recoded as -1 and 1."""
 
     fits_numbers = False
-    least_ridge = 1e-4  # With less, folds that happen to be separable ask for certainty.
-    loss_per_nat = 1.0
+    least_ridge = 2e-5  # With less, folds that happen to be separable ask for certainty.
+    loss_per_nat = 4.0  # About the cost of one confident mistake, which such folds escape by luck.
 
     @staticmethod
     def check_target(target: Tensor) -> None:

@@ -90,6 +90,8 @@ def _stable_supports(
     run: Run, arguments: Arguments, splits: Splits, survey: Survey, allowed: Container[int]
 ) -> Iterator[tuple[tuple[int, ...], Trial]]:
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
+    if survey.nats(survey.best.least + survey.noise()) < 1:
+        return  # The folds would hardly notice twice the noise, so they cannot vouch for a support.
     agreed = survey.agreed()
     x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
     is_needless = run.is_narrow and run.problem.is_quadratic  # There forward selection seldom errs, and is far cheaper.
