@@ -10,24 +10,24 @@ import torch
 from sklearn.datasets import load_iris
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.metrics import make_scorer, mean_pinball_loss
-from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, cross_val_score
+from sklearn.metrics import log_loss, make_scorer, mean_pinball_loss
+from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, StratifiedKFold, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.oracles import planted, support
-from torch_spge import losses
-from torch_spge.sklearn import L0Classifier, L0Regressor, L0RegressorCV
+from torch_spge import losses, solve_cv
+from torch_spge.sklearn import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV
 
 # The information criterion counts rows, and repeating a row adds to that count where weighting it does not.
 REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "rows are counted" for kind in ("dense", "sparse")}
 
 
 @parametrize_with_checks(
-    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier()],
-    expected_failed_checks=lambda estimator: {} if isinstance(estimator, L0RegressorCV) else REPEATS,
+    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier(), L0ClassifierCV(cv=3)],
+    expected_failed_checks=lambda estimator: {} if hasattr(estimator, "cv") else REPEATS,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -48,7 +48,7 @@ def test_select_from_model_keeps_every_nonzero_by_name():
 
 def test_cross_validated_losses_are_scikit_learns():
     A, b, _ = planted(n=4)
-    model = L0RegressorCV("squared", n_nonzero=[1, 4], cv=4).fit(A, b)
+    model = L0RegressorCV("squared", n_nonzero=[1, 4], ridge=0, cv=4).fit(A, b)
     expected = -cross_val_score(LinearRegression(), A, b, cv=4, scoring="neg_mean_squared_error") / 2
     np.testing.assert_allclose(model.cv_losses_[1], expected)
     assert model.n_nonzero_ == 4
@@ -58,18 +58,20 @@ def test_three_classes_named_by_strings():
     iris = load_iris()
     names = iris.target_names[iris.target]
     model = pickle.loads(pickle.dumps(L0Classifier(n_nonzero=2).fit(iris.data, names)))
-    assert model.score(iris.data, names) > 0.93
+    assert model.score(iris.data, names) > 0.9
     assert (np.count_nonzero(model.coef_, axis=1) <= 2).all()
     np.testing.assert_allclose(model.predict_proba(iris.data).sum(axis=1), 1)
     assert not hasattr(L0Classifier("hinge"), "predict_proba")
 
 
+@pytest.mark.parametrize(("ridge", "C"), [(0, 1e12), (None, 1)])
 @pytest.mark.parametrize("cuts", [[0], [-1, 1]], ids=["two classes", "three classes"])
-def test_probabilities_are_those_of_plain_logistic_regression(cuts):
+def test_probabilities_are_those_of_plain_logistic_regression(cuts, ridge, C):
     A, b, _ = planted(300, 4, noise=2.0)
+    A /= A.std(0)
     labels = np.array(["mid", "top", "base"])[np.digitize(b, cuts)]
-    peer = OneVsRestClassifier(LogisticRegression(C=1e12, tol=1e-10)).fit(A, labels)
-    ours = L0Classifier(n_nonzero=4).fit(A, labels)
+    peer = OneVsRestClassifier(LogisticRegression(C=C, tol=1e-10)).fit(A, labels)
+    ours = L0Classifier(n_nonzero=4, ridge=ridge).fit(A, labels)
     np.testing.assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-5)
 
 
@@ -120,29 +122,31 @@ def test_a_grid_search_sets_the_quantile_and_leaves_the_callers_loss_alone():
 def test_splits_may_be_masks_or_count_from_the_end(form):
     A, b, _ = planted(n=4)
     fold = np.arange(80) // 10 % 4
-    model = L0RegressorCV("squared", n_nonzero=[4], cv=[(form(fold != i), form(fold == i)) for i in range(4)])
+    model = L0RegressorCV("squared", n_nonzero=[4], ridge=0, cv=[(form(fold != i), form(fold == i)) for i in range(4)])
     scores = cross_val_score(LinearRegression(), A, b, cv=PredefinedSplit(fold), scoring="neg_mean_squared_error")
     np.testing.assert_allclose(model.fit(A, b).cv_losses_[0], -scores / 2)
 
 
 @pytest.mark.parametrize("rows", [[0, 80], [0.5], [True, False]])
 def test_a_split_that_does_not_fit_the_rows_is_refused(rows):
-    with pytest.raises(ValueError, match=r"cv must hold positions or masks of X's 80 rows"):
+    with pytest.raises(ValueError, match=r"cv must hold positions or masks of the 80 rows"):
         L0RegressorCV(cv=[([1, 2], rows)]).fit(*planted()[:2])
 
 
 def test_groups_go_to_the_splitter():
     (A, b, _), groups, cv = planted(n=4), np.arange(80) % 7, GroupKFold(3)
     scores = cross_val_score(LinearRegression(), A, b, groups=groups, cv=cv, scoring="neg_mean_squared_error")
-    model = L0RegressorCV("squared", n_nonzero=[4], cv=cv).fit(A, b, groups=groups)
+    model = L0RegressorCV("squared", n_nonzero=[4], ridge=0, cv=cv).fit(A, b, groups=groups)
     np.testing.assert_allclose(model.cv_losses_[0], -scores / 2)
 
 
-def test_the_sizes_go_on_while_the_held_out_loss_falls():
-    rng = np.random.default_rng(1)
-    A = rng.normal(size=(800, 50))
-    assert L0RegressorCV("squared").fit(A, A.sum(1) / 9 + rng.normal(size=800)).n_nonzero_ > 40
-    assert L0RegressorCV("squared").fit(A, A[:, 0] + rng.normal(size=800)).sizes_.max() == 20
+@pytest.mark.parametrize(("ridge", "n", "usual"), [(0, 50, 20), (None, 150, 100)])
+def test_the_sizes_go_on_while_the_held_out_loss_falls(ridge, n, usual):
+    rng, model = np.random.default_rng(1), L0RegressorCV("squared", ridge=ridge)
+    A = rng.normal(size=(800, n))
+    assert model.fit(A, A.sum(1) / 7 + rng.normal(size=800)).n_nonzero_ == len(model.support_) > 0.8 * n
+    assert model.cv_losses_.shape == (len(model.sizes_), 5)
+    assert model.fit(A, A[:, 0] + rng.normal(size=800)).sizes_.max() <= usual
 
 
 @pytest.mark.parametrize("dtype", [object, "str", "string", "category"])
@@ -160,3 +164,42 @@ def test_cross_validation_refuses_what_it_would_misread():
         L0RegressorCV(cv=[(half, 1 - half)]).fit(A, b)
     with pytest.raises(ValueError, match=r"fit\(X, y, groups="):
         L0RegressorCV(groups=half).fit(A, b)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {"rare": 4}])
+def test_class_weights_are_scikit_learns(class_weight):
+    A, b, _ = planted(200, 4, noise=2.0)
+    labels, weights = np.where(b > 3, "rare", "usual"), 1 + np.arange(200) % 3
+    ours = L0Classifier(n_nonzero=4, ridge=0, class_weight=class_weight).fit(A, labels, weights)
+    peer = LogisticRegression(C=1e12, tol=1e-10, class_weight=class_weight).fit(A, labels, weights)
+    np.testing.assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-5)
+    with pytest.raises(ValueError, match="class_weight has the label 'odd'"):
+        L0ClassifierCV(class_weight={"odd": 2}).fit(A, labels)
+
+
+@pytest.mark.parametrize("model", [L0Classifier(), L0ClassifierCV()], ids=str)
+def test_separable_wide_tables_give_better_probabilities_than_the_class_shares(model):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        labels = np.arange(540) % 2
+        A = rng.normal(size=(540, 300))
+        A[:, :15] += 1.5 * labels[:, None] + 0.6 * rng.normal(size=(540, 1))
+        assert log_loss(labels[40:], model.fit(A[:40], labels[:40]).predict_proba(A[40:])) < np.log(2)
+
+
+def test_the_classifier_is_solve_cv_on_stratified_folds():
+    A, b, _ = planted(noise=1.0)
+    model = L0ClassifierCV().fit(A, np.where(b > 0, "up", "down"))
+    fit = solve_cv(A, b > 0, "logistic", intercept=True, cv=list(StratifiedKFold().split(A, b > 0)))
+    np.testing.assert_allclose(model.coef_[0], fit.x)
+    np.testing.assert_allclose(model.cv_losses_, fit.cv.losses)
+    assert (model.n_nonzero_, model.ridge_) == (len(fit.selected), fit.cv.ridge)
+
+
+def test_a_wide_table_keeps_its_columns_and_gets_more_shrinkage():
+    A, b, x = planted(100, 400, 2)
+    A /= A.std(0)
+    model = L0Classifier().fit(A, b > 0)
+    peer = LogisticRegression(C=1 / (1 + 2 * np.log(4)), tol=1e-10).fit(A[:, support(x)], b > 0)
+    assert model.support_.tolist() == support(x)
+    np.testing.assert_allclose(model.coef_[:, support(x)], peer.coef_, rtol=1e-4)

@@ -1,6 +1,8 @@
 """The estimators for classes."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -18,6 +20,7 @@ from ..regression._data.inputs import as_vector, as_weights
 from ..regression._data.matrix import Matrix
 from ..regression._data.ranks import Ranks
 from ..regression._data.rows import Rows
+from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
 from ._base import L0Model, on_host
 from ._cv import CrossValidated
@@ -82,7 +85,8 @@ class L0Classifier(_Classifier):
     predicts better, with more columns.
 
     Args:
-        ridge: None is one over the number of rows. With 0, classes that can be separated get probabilities of 0 and 1.
+        ridge: None is one over the number of rows, and with more columns than rows the chosen ones are then shrunk
+            further. With 0, classes that can be separated get probabilities of 0 and 1.
         class_weight: "balanced", or a dict from labels to weights. It multiplies `sample_weight`.
 
     Attributes:
@@ -117,9 +121,9 @@ class L0Classifier(_Classifier):
     ) -> Self:
         """Fit the model, and return it."""
         matrix, labels = self._data(X, y, sample_weight)
-        ridge = _slight_ridge(matrix.m, labels.weights) if self.ridge is None else self.ridge
-        options = self._options(lam=self.lam, ridge=ridge, sample_weight=labels.weights, offset=offset, logger=logger)
-        self._store(X, matrix.header, [solve(matrix, target, **options) for target in labels.targets()])
+        options = self._options(lam=self.lam, sample_weight=labels.weights, offset=offset, logger=logger)
+        solver = _solve_warily if self.ridge is None else solve
+        self._store(X, matrix.header, [solver(matrix, target, **options) for target in labels.targets()])
         self.classes_ = labels.classes
         return self
 
@@ -183,6 +187,16 @@ def _class_weights(class_weight: Any, classes: list[Any], totals: np.ndarray) ->
     return np.array([checks.number(f"class_weight[{label!r}]", class_weight.get(label, 1)) for label in classes])
 
 
-def _slight_ridge(rows: int, weights: np.ndarray | None) -> float:
-    """Return the ridge of a standard normal prior on each standardised coefficient."""
-    return 1 / Rows(Ranks(), rows, None if weights is None else from_numpy(weights), torch.device("cpu")).observations
+def _solve_warily(matrix: Matrix, target: np.ndarray, **options: Any) -> Solution:
+    """Choose columns under a standard normal prior on each, and on a wide table fit them under a narrower one.
+
+    The best of many columns look better than they are, by a deviance that grows as twice the logarithm of their number.
+    """
+    weights = None if options["sample_weight"] is None else from_numpy(options["sample_weight"])
+    rows = Rows(Ranks(), matrix.m, weights, torch.device("cpu")).observations
+    fit = solve(matrix, target, **options | {"ridge": 1 / rows})
+    if matrix.header.width <= rows or not len(fit.support):
+        return fit
+    ridge = (1 + 2 * math.log(matrix.header.width / rows)) / rows
+    only_these = {"keep": matrix.header.columns(fit.support.tolist()), "n_nonzero": 0, "lam": None, "x0": None}
+    return replace(solve(matrix, target, **options | only_these | {"ridge": ridge, "logger": None}), n_iter=fit.n_iter)

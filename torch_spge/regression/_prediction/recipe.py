@@ -56,13 +56,18 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
     allowance = _NEGLIGIBLE * survey.noise()
     for terms, trial in _stable_supports(run, arguments, splits, survey, allowed):
-        if trial.least <= survey.best.least + allowance:
+        if trial.least <= survey.best.least + allowance and not _may_be_luck(problem, trial):
             columns = problem.gather(terms)
             fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem.n)[columns.index])
             return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
     reference, ridge = survey.reference()
     fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance, allowed, allowed[-1])
     return Predictor(fit, ridge, survey.trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))})
+
+
+def _may_be_luck(problem: Problem, trial: Trial) -> bool:
+    """Whether the folds saw hardly a mistake. Among many columns, a few can separate few rows by chance."""
+    return 0 < trial.least * problem.rows.observations < 2 * problem.family.loss_per_nat
 
 
 def _with_tail_factors(problem: Problem) -> Problem:
@@ -90,8 +95,6 @@ def _stable_supports(
     run: Run, arguments: Arguments, splits: Splits, survey: Survey, allowed: Container[int]
 ) -> Iterator[tuple[tuple[int, ...], Trial]]:
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
-    if survey.nats(survey.best.least + survey.noise()) < 1:
-        return  # The folds would hardly notice twice the noise, so they cannot vouch for a support.
     agreed = survey.agreed()
     x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
     is_needless = run.is_narrow and run.problem.is_quadratic  # There forward selection seldom errs, and is far cheaper.
