@@ -2,11 +2,10 @@
 
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
 from sklearn.datasets import load_diabetes
 
-from torch_spge import solve, solve_path
+from torch_spge import plot, solve, solve_path
 
 from .benchmarks.harness import save
 
@@ -21,11 +20,9 @@ def main() -> None:
     left, right = figure.subplots(1, 2, width_ratios=(2, 3))
     left.plot(sizes, [fit.loss for fit in fits], "o-")
     left.axvline(chosen, color="grey", linestyle=":", label="Chosen size")
-    left.set(xlabel="Nonzeros", ylabel="Mean absolute error")
+    left.set(xlabel="Columns", ylabel="Mean absolute error")
     left.legend()
-    right.plot(sizes, torch.stack([fit.x for fit in fits]).numpy() * A.std().to_numpy(), ".-", label=list(A.columns))
-    right.set(xlabel="Nonzeros", ylabel="Coefficient times the column's deviation")
-    right.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    plot.path(fits, right)
     figure.suptitle("Diabetes: the best subset of each size")
     save(figure, Path("results"), "path")
 

@@ -1,5 +1,8 @@
 """Exact sparsity for PyTorch."""
 
+import importlib
+from types import ModuleType
+
 from . import losses, pruning
 from .monitoring import TensorBoardLogger
 from .optim import SPGE, AdaSPGE, MuScheduler, SparsityScheduler
@@ -28,3 +31,9 @@ __all__ = [
     "solve_path",
     "stationarity",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plot":  # It needs matplotlib, so it is imported on first use.
+        return importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -114,10 +114,11 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
     intercept = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
+    support = x.nonzero()[:, 0]
     return Solution(
         x=x,
         intercept=float(ranks.copy_first_(intercept)) if arguments.intercept else 0.0,
-        support=x.nonzero()[:, 0],
+        support=support,
         loss=problem.user_loss(fit),
         n_iter=budget.steps,
         converged=is_trusted,
@@ -125,5 +126,6 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         optimal=answer.is_optimal and is_trusted,
         _names=arguments.matrix.header.names,
         _levels=arguments.matrix.header.levels or None,
+        _deviations=problem.design.factor[support].reciprocal().nan_to_num_(0, 0).tolist(),
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

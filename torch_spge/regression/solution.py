@@ -70,6 +70,7 @@ class Solution:
     optimal: bool = False
     cv: HeldOut | None = None
     _levels: dict[int, list[Any]] | None = None
+    _deviations: list[float] | None = None  # Of the columns in `support`.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
