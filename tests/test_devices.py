@@ -7,7 +7,7 @@ from torch._lazy import ts_backend
 from examples.benchmarks.counting import counting
 from tests.optim.rig import Rig
 from tests.oracles import planted, support
-from torch_spge import lipschitz, losses, pruning, solve, solve_path
+from torch_spge import lipschitz, losses, pruning, solve, solve_cv, solve_path
 from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._search.working_set import WorkingSet
 
@@ -107,6 +107,20 @@ def test_solve_names_the_device_of_every_tensor(loss, layout, device):
     assert {(t.device, t.dtype) for t in (fit.x, prediction)} == {(A.device, torch.float32)}
     norm = float(torch.linalg.matrix_norm(A.to_dense(), 2))
     assert constant == pytest.approx(as_loss(loss).curvature(b.double()) * norm**2 / len(b), rel=2e-3)
+
+
+@pytest.mark.parametrize("loss", ["l1", "squared", "logistic"])
+@pytest.mark.parametrize(
+    "options", [{}, {"ridge": 0.1, "n_nonzero": 3}, {"groups": [j // 2 for j in range(20)], "bounds": (-9, 9)}], ids=str
+)
+def test_solve_cv_names_the_device_of_every_tensor(loss, options, device):
+    A, b, x = (torch.tensor(array, device=device) for array in planted(80, 20, 12, noise=1.0))
+    b, A = b > 0 if loss == "logistic" else b, A.float()
+    expected = solve_cv(A, b, loss, cv=2, intercept=True, **options)
+    with torch.device("meta"):
+        fit = solve_cv(A, b, loss, cv=2, intercept=True, **options)
+    torch.testing.assert_close((fit.x, fit.cv.losses), (expected.x, expected.cv.losses))
+    assert {fit.x.device, fit.cv.shares.device} == {x.device}
 
 
 @pytest.mark.parametrize("pattern", [None, "2:4"])
