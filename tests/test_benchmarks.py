@@ -169,6 +169,29 @@ def test_tables(run, tmp_path):
     assert 0 < costs["Reads"][0] < costs["No size: reads"][0]
 
 
+@pytest.fixture
+def no_peers(monkeypatch):
+    monkeypatch.setattr("examples.benchmarks.peers._is_installed", lambda name: False)
+
+
+def test_prediction(run, no_peers):
+    (table,) = run()
+    assert table["Table"] == ["diabetes", "Median", "Worst"]
+    assert 2500 < table["lasso: loss"][0] < 4000  # The target's variance is 5,930, and lines explain about half.
+    assert table["solve_cv: loss"] == pytest.approx([1] * 3, abs=0.1)
+
+
+def test_classes(run, no_peers):
+    (table,) = run()
+    assert table["lasso: loss"][0] * table["Class shares: loss"][0] == pytest.approx(np.log(2), rel=0.02)
+    assert max(table["solve_cv: loss"][0], table["L0Classifier: loss"][0]) < table["Class shares: loss"][0] / 3
+
+
+def test_corrupted(run):
+    (table,) = run()
+    assert table["solve_cv: loss"][0] < 1
+
+
 def test_optimum(run):
     (table,) = run()
     assert table["At the optimum"] == table["Called optimal"] == [1] * 7

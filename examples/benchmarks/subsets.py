@@ -2,12 +2,10 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from scipy.optimize import linprog
 from sklearn.datasets import load_diabetes, load_wine
@@ -19,14 +17,11 @@ from torch_spge import losses, solve
 from .counting import counting
 from .harness import table, timed
 from .peers import Solver, installed
-
-REAL_TABLES = "riboflavin", "eyedata", "gasoline", "pac", "crime", "nci60", "melting", "wheat", "yeast"
-
-Table = tuple[np.ndarray, np.ndarray]
+from .real import Table, regression_tables
 
 
 def tables(options: Namespace) -> None:
-    data, peers = dict(_real_tables(options)), installed("OMP", "abess", "L0Learn")
+    data, peers = dict(regression_tables(options)), installed("OMP", "abess", "L0Learn")
     if not data:
         print("Skipping: this needs --data with the tables that docs/benchmarks.md lists.")
         return
@@ -60,15 +55,6 @@ def tables(options: Namespace) -> None:
     rows = table(header, map(costs, data))
     if "L0Learn" in peers:
         print(f"\nMedian speed over L0Learn: {np.median([row[3] for row in rows]):.2f}")
-
-
-def _real_tables(options: Namespace) -> Iterator[tuple[str, Table]]:
-    """Yield those that --data holds, with standardised columns. Of several targets, the first is taken."""
-    for name in REAL_TABLES if options.data else ():
-        if (path := options.data / f"{name}.csv").exists():
-            frame = pd.read_csv(path, dtype=float)
-            A = frame.loc[:, ~frame.columns.str.fullmatch(r"y\d*")].to_numpy()
-            yield name, (np.ascontiguousarray((A - A.mean(0)) / A.std(0)), frame.iloc[:, 0].to_numpy(copy=True))
 
 
 def _reads(call: partial) -> int:
