@@ -6,6 +6,7 @@ from functools import partial
 from operator import attrgetter
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch.distributed as dist
 
@@ -26,6 +27,7 @@ def code(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
     alone = partial(dist.init_process_group, store=dist.HashStore(), rank=0, world_size=1)  # In place of torchrun.
     monkeypatch.setattr(dist, "init_process_group", alone)
@@ -49,7 +51,7 @@ def describes(written, function):
 
 def test_the_reference_is_whole_and_true():
     listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
-    modules = "losses", "pruning", "sklearn"
+    modules = "losses", "plot", "pruning", "sklearn"
     public = {f"{module}.{name}" for module in modules for name in getattr(torch_spge, module).__all__}
     assert listed.keys() >= (public | set(torch_spge.__all__)) - set(modules)
     for name, written in listed.items():
