@@ -27,7 +27,7 @@ _SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no 
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 _HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
-_TAIL_ROWS = 100.0
+_TAIL_ROWS = 30.0
 _NORMAL_KURTOSIS = 3.0
 
 
