@@ -52,10 +52,20 @@ def test_a_wide_path_names_the_largest_legibly():
     assert_legible(ax, ax.texts)
 
 
-def test_a_category_is_named_once():
-    frame = pd.DataFrame({"town": pd.Categorical(np.arange(30) % 3), "age": np.sin(np.arange(30))})
-    ax = plot.path(solve_path(frame, frame.age + np.arange(30) % 3, "squared", n_nonzero=[1, 2], intercept=True))
-    assert sorted(text.get_text() for text in ax.texts) == ["age", "town"]
+def test_a_category_is_one_line():
+    town = np.arange(30) % 4
+    frame = pd.DataFrame({"town": pd.Categorical(town), "age": np.sin(np.arange(30))})
+    ax = plot.path(solve_path(frame, town**2 - frame.age, "squared", n_nonzero=[1, 2], intercept=True))
+    ends = {line.get_label(): line.get_ydata()[-1] for line in ax.lines}
+    assert ends == pytest.approx({"town": np.std(town**2), "age": -np.std(frame.age)})
+
+
+def test_long_names_that_differ_in_the_middle_stay_apart():
+    A, b, _ = planted(n=4)
+    frame = pd.DataFrame(A, columns=[f"{LONG}{year}, {LONG}" for year in range(1990, 1994)])
+    ax = plot.path(solve_path(frame, b, "squared", n_nonzero=[4]))
+    assert all(any(str(year) in text.get_text() for text in ax.texts) for year in range(1990, 1994))
+    assert_legible(ax, ax.texts)
 
 
 def test_the_held_out_curve_of_a_solution_and_of_an_estimator():

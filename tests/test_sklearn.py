@@ -162,6 +162,8 @@ def test_cross_validation_refuses_what_it_would_misread():
     half = np.arange(80) % 2
     with pytest.raises(ValueError, match="pass booleans"):
         L0RegressorCV(cv=[(half, 1 - half)]).fit(A, b)
+    with pytest.raises(ValueError, match="PredefinedSplit"):
+        L0RegressorCV(cv=half).fit(A, b)
     with pytest.raises(ValueError, match=r"fit\(X, y, groups="):
         L0RegressorCV(groups=half).fit(A, b)
 

@@ -1,6 +1,7 @@
 """Pictures of fits and of pruned models. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 import math
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ from .regression.solution import Solution
 try:
     from matplotlib import pyplot, ticker
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 except ImportError as error:
     raise ImportError("torch_spge.plot needs matplotlib: pip install matplotlib, or torch_spge[plot]") from error
 
@@ -28,34 +30,29 @@ _TALLEST = 12.0  # Inches. A model with more layers than fit has only some named
 def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
     """Draw the coefficients of `solve_path` against the size. The ten largest columns are named, and the rest grey.
 
-    Each coefficient is multiplied by its column's deviation, so that columns in any units compare. A category has a
-    line for each level, in one colour.
+    Each coefficient is multiplied by its column's deviation, so that columns in any units compare. A category's line is
+    the deviation of its levels' coefficients over the rows.
     """
     fits = sorted(_as_path(solutions), key=lambda fit: len(fit.selected))
-    ax, header = _axes(ax), fits[0]._header
-    sizes, effects = [len(fit.selected) for fit in fits], np.zeros((len(fits), len(fits[0].x)))
-    has_deviations = all(fit._deviations is not None for fit in fits)  # One from an earlier release has none.
-    for row, fit in zip(effects, fits, strict=True):
-        row[:] = fit.x.tolist()
-        if has_deviations:
-            row[fit.support.tolist()] *= fit._deviations
-    columns = header.columns(np.flatnonzero(effects.any(0)).tolist())
-    columns.sort(key=lambda column: -np.abs(effects[:, header.entries(column)]).max(1).sum())
+    ax, sizes = _axes(ax), [len(fit.selected) for fit in fits]
+    effects = [fit._effects for fit in fits if fit._effects is not None]
+    is_scaled = len(effects) == len(fits)  # A Solution that an earlier release saved has only its coefficients.
+    if not is_scaled:
+        effects = [{column: float(fit.x[column]) for column in fit.support.tolist()} for fit in fits]
+    lines = {column: [own.get(column, 0.0) for own in effects] for column in sorted(set().union(*effects))}
+    columns = sorted(lines, key=lambda column: -np.abs(lines[column]).sum())
 
-    ends = []
-    for rank, column in enumerate(columns):
-        own = effects[:, header.entries(column)]
-        if rank >= _COLOURS:
-            ax.plot(sizes, own, color="0.8", linewidth=0.8, zorder=1)
-            continue
-        name = str(header.keys[column]) if header.names else f"x[{column}]"
-        ax.plot(sizes, own, ".-", color=f"C{rank}")[0].set_label(name)
-        ends.append((max(own[-1], key=abs), name, f"C{rank}"))
-    _name_ends(ax, sizes[-1], ends)
-    ax.set(xlabel="Columns", ylabel="Coefficient times the column's deviation" if has_deviations else "Coefficient")
+    for column in columns[_COLOURS:]:
+        ax.plot(sizes, lines[column], color="0.8", linewidth=0.8)
+    named, names = [], fits[0]._names
+    for rank, column in enumerate(columns[:_COLOURS]):
+        name = str(names[column]) if names else f"x[{column}]"
+        named += ax.plot(sizes, lines[column], ".-", color=f"C{rank}", label=name)
+    _name_ends(ax, named)
+    ax.set(xlabel="Columns", ylabel="Coefficient times the column's deviation" if is_scaled else "Coefficient")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if len(columns) > _COLOURS:
-        ax.set_title(f"The {_COLOURS} largest of {len(columns)} columns are named", fontsize="medium")
+        ax.set_title(f"The {_COLOURS} largest of the {len(columns)} columns on the path are named", fontsize="medium")
     return ax
 
 
@@ -91,14 +88,15 @@ def sparsity(model: nn.Module, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, min(1.5 + 1.3 * _LINE * len(names), _TALLEST))
     step = math.ceil(len(names) * _LINE / (ax.bbox.height / ax.figure.dpi))
     ax.barh(range(len(names)), shares, height=0.8 if step == 1 else 1.0)
-    labels = [_short(name, _LAYER_NAME) for name in names[::step]]
+    labels = _shortened(names[::step], _LAYER_NAME)
     ax.set_yticks(range(0, len(names), step), labels, fontsize="small", parse_math=False)
     ax.axvline(zeros.sparsity, color="C1", linestyle="--")
     ax.set(xlim=(0, 1), ylim=(len(names) - 0.4, -0.6), xlabel="Zeros")
     ax.set_ylabel("Layer" if step == 1 else f"Layer (1 in {step} is named)")
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    skipped = f"\nMatrices that are not pruned: {len(zeros.skipped)}" if zeros.skipped else ""
-    ax.set_title(f"{zeros.sparsity:.1%} zeros in these layers{skipped}", fontsize="medium")
+    others = len(zeros.skipped.keys() - zeros.layers.keys())
+    skipped = f"\nOther matrices, which are not pruned: {others}" if others else ""
+    ax.set_title(f"Dashed: {zeros.sparsity:.1%} zeros over these layers{skipped}", fontsize="medium")
     return ax
 
 
@@ -113,7 +111,7 @@ def _axes(ax: Axes | None, height: float = _SIZE[1]) -> Axes:
 def _as_path(solutions: Any) -> list[Solution]:
     fits = list(solutions) if isinstance(solutions, Iterable) else []
     if not fits or not all(isinstance(fit, Solution) for fit in fits):
-        raise TypeError(f"solutions must be a list of Solutions, as from solve_path; got {_short(repr(solutions))}")
+        raise TypeError(f"solutions must be a list of Solutions, as from solve_path; got {reprlib.repr(solutions)}")
     if any(len(fit.x) != len(fits[0].x) or fit._names != fits[0]._names for fit in fits):
         raise ValueError("solutions are fits to different columns; draw each table's path on axes of its own")
     return fits
@@ -134,13 +132,16 @@ def _curve(source: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     )
 
 
-def _name_ends(ax: Axes, size: int, ends: list[tuple[float, str, str]]) -> None:
-    """Write names beside the axes, evenly spaced in the order of the (value, name, colour) ends that they point to."""
-    for place, (value, name, colour) in enumerate(sorted(ends)):
+def _name_ends(ax: Axes, lines: list[Line2D]) -> None:
+    """Write the lines' labels beside the axes, evenly spaced in the order of the ends that they point to."""
+    lines = sorted(lines, key=lambda line: np.asarray(line.get_ydata())[-1])
+    names = _shortened([str(line.get_label()) for line in lines], _COLUMN_NAME)
+    for place, (line, name) in enumerate(zip(lines, names, strict=True)):
+        colour = line.get_color()
         ax.annotate(
-            _short(name),
-            (size, value),
-            (1.05, (place + 0.5) / len(ends)),
+            name,
+            tuple(np.asarray(line.get_xydata())[-1]),
+            (1.05, (place + 0.5) / len(lines)),
             textcoords="axes fraction",
             color=colour,
             verticalalignment="center",
@@ -149,5 +150,13 @@ def _name_ends(ax: Axes, size: int, ends: list[tuple[float, str, str]]) -> None:
         )
 
 
-def _short(name: str, length: int = _COLUMN_NAME) -> str:
-    return name if len(name) <= length else f"{name[: length // 2 - 1]}…{name[-length // 2 :]}"
+def _shortened(names: list[str], length: int) -> list[str]:
+    """Return names of about this length at most. A longer one loses its middle, unless only that tells it apart."""
+    cut = [name if len(name) <= length else f"{name[: length // 2 - 1]}…{name[-length // 2 :]}" for name in names]
+    labels = []
+    for name, short in zip(names, cut, strict=True):
+        alike = {other for other, own in zip(names, cut, strict=True) if own == short}
+        shared = next((i for i, letters in enumerate(zip(*alike, strict=False)) if len(set(letters)) > 1), 0)
+        start = max(shared - length // 4, 0)
+        labels.append(short if len(alike) == 1 else f"…{name[start : start + length - 2]}…")
+    return labels

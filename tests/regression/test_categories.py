@@ -140,11 +140,20 @@ def test_levels_are_matched_by_label(model):
     pd.testing.assert_frame_equal(frame, before)
 
 
+@pytest.mark.parametrize("call", [solve, solve_cv])
+def test_a_level_without_weight_is_named(call):
+    frame, b = houses()
+    with pytest.warns(RuntimeWarning, match="sample_weight is 0 on all rows with town=Oslo, so"):
+        call(frame, b, "squared", intercept=True, sample_weight=(frame.town != "Oslo") & (frame.door != 5))
+
+
 def test_what_cannot_be_fitted_is_refused_with_the_way_out():
     frame, b = houses(2001)
     with pytest.raises(ValueError, match=r"'town'.*astype\(.category.\)") as text:
         solve(frame.astype({"town": str}), b)
     assert "to_numeric" in str(text.value)
+    with pytest.raises(ValueError, match=r"A\.collect"):
+        solve(as_polars(frame, pl.Categorical).lazy(), b)
     with pytest.raises(ValueError, match="'id' has 2,001 levels, and at most 2,000"):
         solve(frame.assign(id=pd.Categorical(range(2001))), b)
     with pytest.raises(ValueError, match=r"'town' has a missing value .* at row 3"):

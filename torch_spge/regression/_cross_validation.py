@@ -52,7 +52,7 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
         (fit,), doubt = route(replace(arguments, progress=False), splits, sizes, settings, bar)
     if arguments.recorder is not None and fit.cv is not None:
         _record(arguments.recorder, fit.cv)
-    if doubt is not None:
+    if doubt := doubt or _doubts.about_weightless_levels(arguments, Ranks(), [fit]):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return fit
 

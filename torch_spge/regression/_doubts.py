@@ -3,9 +3,12 @@
 import torch
 
 from .._core.wording import listed
+from ._data.ranks import Ranks
 from ._families.family import RefitMethod
+from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
+from .solution import Solution
 
 _MISSED = "solve may have missed the least loss"
 _SWAMPING = 1e12  # A column's largest value over its usual spread, from which float64 keeps too few digits of the rest.
@@ -70,3 +73,20 @@ def about_levels(problem: Problem, fit: Fit) -> str | None:
                 "n_nonzero and lam count it as one column; drop it, or let solve or solve_cv choose the size"
             )
     return None
+
+
+def about_weightless_levels(arguments: Arguments, ranks: Ranks, solutions: list[Solution]) -> str | None:
+    """Return which levels of a chosen category were not fitted, if their rows all have a weight of 0."""
+    matrix, header = arguments.matrix, arguments.matrix.header
+    if arguments.weights is None or not header.levels:
+        return None
+    counts = ranks.sum_(matrix.correlate((arguments.weights > 0).to(matrix.dtype)[None]))[0].tolist()
+    chosen = {column for fit in solutions for column in header.columns(fit.support.tolist())} & header.levels.keys()
+    names = header.expanded().keys
+    weightless = [names[entry] for column in sorted(chosen) for entry in header.entries(column) if not counts[entry]]
+    if not weightless:
+        return None
+    return (
+        f"sample_weight is 0 on all rows with {listed(weightless)}, so predictions for such rows are guesses; "
+        "drop those rows to have predict refuse them"
+    )

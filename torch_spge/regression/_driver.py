@@ -45,8 +45,9 @@ class Solved(NamedTuple):
 def answer(request: Request, settings: Settings) -> list[Solution]:
     """Return a Solution for each size that the request asks for."""
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
-    solutions, doubt = solved(ranks.agree(lambda: Arguments.check(request), Arguments.shared), ranks, settings)
-    if doubt is not None:
+    arguments = ranks.agree(lambda: Arguments.check(request), Arguments.shared)
+    solutions, doubt = solved(arguments, ranks, settings)
+    if doubt := doubt or _doubts.about_weightless_levels(arguments, ranks, solutions):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return solutions
 
@@ -114,11 +115,10 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
     intercept = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
-    support = x.nonzero()[:, 0]
     return Solution(
         x=x,
         intercept=float(ranks.copy_first_(intercept)) if arguments.intercept else 0.0,
-        support=support,
+        support=x.nonzero()[:, 0],
         loss=problem.user_loss(fit),
         n_iter=budget.steps,
         converged=is_trusted,
@@ -126,6 +126,6 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         optimal=answer.is_optimal and is_trusted,
         _names=arguments.matrix.header.names,
         _levels=arguments.matrix.header.levels or None,
-        _deviations=problem.design.factor[support].reciprocal().nan_to_num_(0, 0).tolist(),
+        _effects=problem.design.effects(x),
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

@@ -29,7 +29,8 @@ class HeldOut:
         ridges: Each size's best ridge.
         shares: For each entry of `x`, the share of the folds that had its column at the size returned.
         n_nonzero: That size.
-        ridge: The ridge behind the fit. For an average of fits it is their geometric mean.
+        ridge: The ridge behind the fit. For an average of fits it is their geometric mean, and `solve` under it gives
+            another fit.
     """
 
     sizes: Tensor
@@ -70,7 +71,7 @@ class Solution:
     optimal: bool = False
     cv: HeldOut | None = None
     _levels: dict[int, list[Any]] | None = None
-    _deviations: list[float] | None = None  # Of the columns in `support`.
+    _effects: dict[int, float] | None = None  # The deviation of each chosen column's part of the score, with its sign.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -136,7 +137,8 @@ class Solution:
         state = "converged" if self.converged else "NOT converged"
         state = "optimal" if self.optimal else state
         size = f"{len(self.selected)} of {self._header.width} {'columns' if self._levels else 'nonzero'}"
-        return f"Solution({size}, loss={self.loss:.6g}, {state}, n_iter={self.n_iter})"
+        method = f"n_iter={self.n_iter}" if self.cv is None else f"chosen on {self.cv.losses.shape[1]} folds"
+        return f"Solution({size}, loss={self.loss:.6g}, {state}, {method})"
 
 
 def linear_score(matrix: Matrix, x: Tensor, intercept: float, offset: Any) -> Tensor:

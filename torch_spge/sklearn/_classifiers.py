@@ -194,9 +194,11 @@ def _solve_warily(matrix: Matrix, target: np.ndarray, **options: Any) -> Solutio
     """
     weights = None if options["sample_weight"] is None else from_numpy(options["sample_weight"])
     rows = Rows(Ranks(), matrix.m, weights, torch.device("cpu")).observations
-    fit = solve(matrix, target, **options | {"ridge": 1 / rows})
+    options["ridge"] = 1 / rows
+    fit = solve(matrix, target, **options)
     if matrix.header.width <= rows or not len(fit.support):
         return fit
     ridge = (1 + 2 * math.log(matrix.header.width / rows)) / rows
     only_these = {"keep": matrix.header.columns(fit.support.tolist()), "n_nonzero": 0, "lam": None, "x0": None}
-    return replace(solve(matrix, target, **options | only_these | {"ridge": ridge, "logger": None}), n_iter=fit.n_iter)
+    options |= only_these | {"ridge": ridge, "logger": None}
+    return replace(solve(matrix, target, **options), n_iter=fit.n_iter)

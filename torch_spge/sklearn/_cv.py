@@ -1,5 +1,6 @@
 """What the cross-validating estimators share."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ class CrossValidated(L0Model):
         is_by_row = self.groups is not None and np.size(on_host(self.groups)) == matrix.m != matrix.header.width
         if groups is None and is_by_row:
             raise ValueError(f"groups has a label for each of X's {matrix.m} rows; pass those as fit(X, y, groups=...)")
+        if isinstance(self.cv, Collection) and any(np.isscalar(split) for split in on_host(self.cv)):
+            raise ValueError("cv must be a number, a splitter or a list of splits; pass labels as PredefinedSplit(cv)")
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         return list(splitter.split(np.empty((matrix.m, 1)), y, on_host(groups)))
 

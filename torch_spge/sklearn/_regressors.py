@@ -90,6 +90,7 @@ class L0RegressorCV(_Regressor, CrossValidated):
     """Sparse regression for prediction. The other arguments are those of `solve_cv` and of `L0Regressor`.
 
     Args:
+        loss: The default fits the median, and resists outliers. "squared" is what `LassoCV` fits, and is far faster.
         n_nonzero: The sizes to choose from, or the largest. By default they go on while the held-out loss falls.
         ridge: None chooses the shrinkage. A number gives the best subset under that ridge, and 0 a plain one.
         cv: A number of folds, a splitter or a list of splits, as in scikit-learn. So a number does not shuffle.

@@ -29,6 +29,8 @@ def as_array(name: str, values: Any) -> np.ndarray:
     """Return an array of numbers, with NaN for whatever is missing. `name` is the argument's, for errors."""
     if is_frame(values):
         return _frame_array(name, values)
+    if type(values).__name__ == "LazyFrame":
+        raise ValueError(f"{name} is a LazyFrame, whose values are not there yet; pass {name}.collect()")
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
     try:

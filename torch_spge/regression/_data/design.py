@@ -108,6 +108,21 @@ class Design:
         # A standardised column's squares average 1, so the total weight is a fair guess at a sum that cancelled.
         return torch.where(trusted, squares * self.factor[:-1].square(), total)
 
+    def effects(self, x: Tensor) -> dict[int, float]:
+        """Return the deviation of each chosen column's part of `A @ x`, by its place in the header.
+
+        It has the sign of the coefficient, and is positive for a category.
+        """
+        header, support = self.matrix.header, x.nonzero()[:, 0]
+        scaled, centres = x / self.factor[:-1].where(self.factor[:-1] > 0, torch.inf), x * self.mean[:-1]
+        owners = [header.owners[entry] if header.levels else entry for entry in support.tolist()]
+        effects = dict(zip(owners, scaled[support].tolist(), strict=True))
+        for column in effects.keys() & header.levels.keys():  # No two of a category's indicators share a row.
+            own = list(header.entries(column))
+            variance = (scaled[own].square() + centres[own].square()).sum() - centres[own].sum().square()
+            effects[column] = float(variance.clamp(min=0).sqrt())
+        return effects
+
     def kurtoses(self) -> Tensor:
         """Return each standardised column's mean fourth power."""
         is_stored = torch.full_like(self.factor[:-1], isinstance(self.matrix, SparseMatrix), dtype=torch.bool)
