@@ -1,8 +1,10 @@
 """What the pictures show, and that their names fit."""
 
+import pickle
 import subprocess
 import sys
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,6 +68,14 @@ def test_long_names_that_differ_in_the_middle_stay_apart():
     ax = plot.path(solve_path(frame, b, "squared", n_nonzero=[4]))
     assert all(any(str(year) in text.get_text() for text in ax.texts) for year in range(1990, 1994))
     assert_legible(ax, ax.texts)
+
+
+def test_a_solution_of_the_first_release_is_drawn_by_its_coefficients():
+    fit = pickle.loads((Path(__file__).parent / "fixtures/format1_solution.pickle").read_bytes())["solution"]
+    ax = plot.path([fit])
+    drawn = {line.get_label(): line.get_ydata()[0] for line in ax.lines}
+    assert drawn == dict(zip(fit.selected, fit.x[fit.support].tolist(), strict=True))
+    assert ax.get_ylabel() == "Coefficient"
 
 
 def test_the_held_out_curve_of_a_solution_and_of_an_estimator():

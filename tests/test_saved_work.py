@@ -28,11 +28,13 @@ MIXED = "format1_ada_spge_mixed.pt"  # Its weights have changed groups since.
 OPTIONS = "lr", "betas", "weight_decay", "cap", "damping", "pattern"
 ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_regressor_cv.pickle"]
 SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle", "solution_with_loss_class.pickle"]
+CROSS_VALIDATED = "cross_validated_with_categories.pickle"
 EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    assert {path.name for path in FIXTURES.iterdir()} == {*RUNS, MIXED, *ESTIMATORS, *SOLUTIONS, *EXPORTS}
+    tested = {*RUNS, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, *EXPORTS}
+    assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -76,6 +78,7 @@ def test_a_run_loads_whole_into_todays_groups_and_ends_as_a_new_one_would():
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_pickled_estimator_predicts_and_fits_again(name):
     estimator, A, b, predictions = pickle.loads((FIXTURES / name).read_bytes())
+    assert estimator.get_params()["ridge"] == 0
     np.testing.assert_allclose(estimator.predict(A), predictions)
     np.testing.assert_allclose(estimator.fit(A, b).predict(A), predictions, atol=1e-4)
 
@@ -91,6 +94,15 @@ def test_a_pickled_solution_keeps_its_fields_names_and_link(name):
     np.testing.assert_allclose(solution.predict(frame), saved["predictions"])
     with pytest.raises(ValueError, match="another order"):
         solution.predict(frame[list("bacde")])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_cross_validated_fits_keep_their_levels_and_folds():
+    saved = pickle.loads((FIXTURES / CROSS_VALIDATED).read_bytes())
+    solution, frame = saved["solution"], pd.DataFrame(saved["columns"]).astype({"town": "category", "door": "category"})
+    for fit, predictions in zip([solution, *saved["estimators"]], saved["predictions"], strict=True):
+        np.testing.assert_allclose(fit.predict(frame), predictions)
+    assert (str(solution), solution.cv.losses.tolist()) == (saved["printed"], saved["losses"])
 
 
 @pytest.mark.filterwarnings("ignore:Sparse ")
