@@ -18,6 +18,7 @@ from examples.benchmarks.problems import PLANTED
 from examples.benchmarks.ranks import local_ranks
 from tests.optim.rig import Rig, network
 from tests.oracles import events, planted, series
+from tests.regression.problems import houses
 from torch_spge import TensorBoardLogger, losses, pruning, solve, solve_path
 from torch_spge.regression._data import design
 from torch_spge.regression._data.ranks import GroupRanks, Ranks
@@ -102,6 +103,25 @@ def test_a_path(both):
     A, b, _ = planted()
     first, second = both(on_path, A, b)
     assert first == second == pytest.approx([fit.loss for fit in solve_path(A, b, "squared", n_nonzero=range(5))])
+
+
+@pytest.mark.parametrize("ridge", [0, 0.1])
+def test_categories_on_two_ranks(both, ridge):
+    frame, b = houses()
+    check_solve(both, frame, b, 50, "squared", intercept=True, ridge=ridge, sample_weight=1 + np.arange(120) % 2)
+
+
+def on_unlike_levels(frame, b):
+    with pytest.raises(ValueError) as error:
+        solve(own(frame, 60), own(b, 60), process_group=dist.group.WORLD)
+    return str(error.value)
+
+
+def test_ranks_with_other_levels_are_refused(both):
+    frame, b = houses()
+    first, second = both(on_unlike_levels, frame.sort_values("town"), b)
+    assert first == second
+    assert "levels" in first
 
 
 def on_median(values, shares, cut, level=0.5):

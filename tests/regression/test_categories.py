@@ -10,28 +10,11 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression, Ridge
 
 from tests.oracles import piecewise_minimum, with_ones
-from tests.regression.problems import LOSSES, target_for
+from tests.regression.problems import LOSSES, TOWNS, houses, target_for
 from torch_spge import solve, solve_cv, solve_path
 from torch_spge.regression._data import design
 from torch_spge.regression._data.stacked import StackedMatrix
 from torch_spge.sklearn import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV
-
-TOWNS = ["Bergen", "Oslo", "Tromsø", "Ålesund"]
-
-
-def houses(rows=120, seed=0):
-    """Only the area and the town matter."""
-    rng = np.random.default_rng(seed)
-    town = rng.permutation(rows) % 4
-    frame = pd.DataFrame(
-        {
-            "age": rng.normal(size=rows),
-            "town": pd.Categorical.from_codes(town, TOWNS),
-            "area": rng.normal(size=rows),
-            "door": pd.Categorical(rng.choice([1, 5, 9], rows)),
-        }
-    )
-    return frame, 2 * frame.area.to_numpy() + np.array([0, 3, -2, -1])[town] + 0.4 * rng.normal(size=rows)
 
 
 def as_polars(frame, dtype):
