@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import VarianceThreshold
 from sklearn.model_selection import KFold, StratifiedKFold
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from torch_spge import solve_cv
@@ -67,7 +69,7 @@ def _measure(
     splits = [split for seed in (0, 1) for split in splitter(4, shuffle=True, random_state=seed).split(A, b)]
     results = []
     for seed, (train, test) in enumerate(splits[:1] if options.tiny else splits):
-        scaler = StandardScaler().fit(A[train])
+        scaler = make_pipeline(VarianceThreshold(), StandardScaler()).fit(A[train])  # abess refuses constant columns.
         target = b[train] if spoil is None else spoil(b[train], seed)
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             seconds, (x, intercept) = timed(model, scaler.transform(A[train]), target)
