@@ -12,7 +12,7 @@ from torch import Tensor
 
 def is_frame(table: Any) -> bool:
     """Whether this is a data frame, such as those of pandas and polars."""
-    return hasattr(table, "columns") and hasattr(table, "to_numpy")
+    return hasattr(table, "to_numpy") and hasattr(table, "columns")  # A LazyFrame warns when asked for its columns.
 
 
 def is_category(dtype: Any) -> bool:
