@@ -130,6 +130,7 @@ def test_a_level_without_weight_is_named(call):
         call(frame, b, "squared", intercept=True, sample_weight=(frame.town != "Oslo") & (frame.door != 5))
 
 
+@pytest.mark.filterwarnings("error::polars.exceptions.PerformanceWarning")
 def test_what_cannot_be_fitted_is_refused_with_the_way_out():
     frame, b = houses(2001)
     with pytest.raises(ValueError, match=r"'town'.*astype\(.category.\)") as text:
