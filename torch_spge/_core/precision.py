@@ -1,23 +1,83 @@
 """Products at the precision of their dtype, whatever the caller has turned on for training."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import torch
+
+from .settings import SharedSetting
+
+# The entries of torch's table of float32 precisions that govern products. One that is "none" inherits from above.
+_PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
+_PRODUCTS = ("cuda", "matmul"), ("mkldnn", "matmul")
 
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn off autocast and TF32. With ten bits, a column whose mean is large loses its variation."""
-    backend: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
-    before = backend.fp32_precision
-    lowered = before in ("tf32", "bf16")
+    with ExitStack() as stack:
+        stack.enter_context(without_tf32)
+        for kind in {device.type, "cpu"}:
+            if autocast_dtype(kind) is not None:
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+def autocast_dtype(device_type: str) -> torch.dtype | None:
+    """Return the dtype that autocast takes products in, or None if it is off."""
+    is_on = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+    return torch.get_autocast_dtype(device_type) if is_on else None
+
+
+def forget_casts() -> None:
+    """Call this after writing to a parameter. Autocast keeps its copy of each until its outermost block ends."""
+    torch.clear_autocast_cache()
+
+
+@contextmanager
+def _ieee_products() -> Iterator[None]:
+    """Torch has an older setting beside its table, and raises on reading either if they differ. So both change."""
+    if all(torch._C._get_fp32_precision_getter(*entry) in ("none", "ieee") for entry in _PRODUCTS):
+        yield
+        return
+    table = _own_precisions()
+    _set_precisions(dict.fromkeys(_PRODUCTS, "ieee"))
+    older = torch.get_float32_matmul_precision()
     try:
-        if lowered:
-            backend.fp32_precision = "ieee"
-        with torch.autocast(device.type, enabled=False):
-            yield
+        torch.set_float32_matmul_precision("highest")
+        yield
     finally:
-        if lowered:
-            backend.fp32_precision = before
+        torch.set_float32_matmul_precision(older)
+        _set_precisions(table)
+
+
+def _own_precisions() -> dict[tuple[str, str], str]:
+    """Return the products' entries as they were set. Reading one gives what it inherits, so those above are cleared."""
+    parents = {}
+    try:
+        for entry in _PARENTS:
+            parents[entry] = torch._C._get_fp32_precision_getter(*entry)
+            _set_precisions({entry: "none"})
+        return {entry: torch._C._get_fp32_precision_getter(*entry) for entry in _PRODUCTS}
+    finally:
+        _set_precisions(parents)
+
+
+def _set_precisions(table: dict[tuple[str, str], str]) -> None:
+    for entry, precision in table.items():
+        torch._C._set_fp32_precision_setter(*entry, precision)  # ("mkldnn", "all") has no public setter.
+
+
+@contextmanager
+def _plain_convolutions() -> Iterator[None]:
+    """cuDNN takes TF32 by default, and that default cannot be set again. Without it a convolution is a product."""
+    was_enabled = torch.backends.cudnn.enabled
+    try:
+        torch._C._set_cudnn_enabled(False)
+        yield
+    finally:
+        torch._C._set_cudnn_enabled(was_enabled)
+
+
+without_tf32 = SharedSetting(_ieee_products)
+without_cudnn = SharedSetting(_plain_convolutions)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.modes import evaluating
+from .._core.settings import SharedSetting
 
 # Operations that only select or rearrange the entries of their first argument.
 _MOVES = {
@@ -24,6 +25,7 @@ _READS = {
     *("item", "tolist", "numpy", "array", "bool", "int", "float", "index"),
     *("equal", "allclose", "is_nonzero", "setitem"),
 }
+_uncompiled = SharedSetting(lambda: torch.compiler.set_stance("force_eager"))
 
 
 @contextmanager
@@ -32,7 +34,7 @@ def inference(model: nn.Module) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
         if "torch._dynamo" in sys.modules:  # It is slow to import, and nothing is compiled without it.
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(_uncompiled)
         # Ordinary tensors count their writes, which tells whether an activation was changed in place.
         stack.enter_context(torch.inference_mode(any(param.is_inference() for param in model.parameters())))
         stack.enter_context(torch.no_grad())

@@ -1,6 +1,5 @@
 """A weight in compressed sparse rows that a model can still use as it would a dense one."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from .._core.settings import ignoring
 from ._operations import Operation, tensors_in
 
 _COPIES = {"detach", "clone", "to", "type", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16"}
@@ -21,8 +21,7 @@ class SparseWeight(nn.Parameter):
     @classmethod
     def of(cls, weight: Tensor, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> "SparseWeight":
         """Return a dense or compressed matrix with indices of four bytes, and its values as `convert` gives them."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
+        with ignoring("Sparse "):  # PyTorch calls the layout beta.
             with torch.inference_mode(weight.is_inference()):  # In the other mode its parts cannot be read.
                 rows = weight.detach().contiguous().to_sparse_csr() if weight.layout == torch.strided else weight.data
                 starts, columns, values = rows.crow_indices(), rows.col_indices(), rows.values()
