@@ -1,17 +1,46 @@
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch._lazy import ts_backend
+
+from examples.benchmarks.ranks import local_ranks
 
 settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The tests are small, and run side by side.
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # For deterministic mode. It is read as CUDA starts.
+# The tests hold a GPU's results to the CPU's tolerances, and cuDNN would round to ten bits.
+torch.backends.cudnn.allow_tf32 = False
+
+CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))
 
 
-@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+@pytest.fixture(params=["cpu", CUDA])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def lazy():
+    """A real second device that needs no hardware."""
+    ts_backend.init()
+    return torch.device("lazy", 0)
+
+
+@pytest.fixture(params=["lazy", CUDA])
+def second_device(request):
+    return request.getfixturevalue("lazy") if request.param == "lazy" else torch.device("cuda", 0)
+
+
+@pytest.fixture(scope="session")
+def both():
+    """Runs a call on two ranks, and gives what each returned."""
+    with local_ranks(2) as submit:
+        yield lambda *call: [future.result(timeout=100) for future in submit(*call)]
 
 
 @pytest.fixture(autouse=True)

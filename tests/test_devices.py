@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from torch._lazy import ts_backend
 
 from examples.benchmarks.counting import counting
 from tests.optim.rig import Rig
@@ -20,19 +19,14 @@ SETTINGS = [
 every_setting = pytest.mark.parametrize(("kind", "schedule", "options"), SETTINGS, ids=str)
 
 
-@pytest.fixture(scope="session")
-def lazy():
-    ts_backend.init()
-    return torch.device("lazy", 0)
-
-
 @every_setting
-def test_a_second_device_gives_the_cpus_result(kind, schedule, options, lazy):
+def test_a_second_device_gives_the_cpus_result(kind, schedule, options, second_device):
     schedule = schedule | ({"total_steps": 5} if kind == "AdaSPGE" else {})
-    there = Rig(kind, lazy, schedule=schedule, **options)
+    there = Rig(kind, second_device, schedule=schedule, **options)
     for _ in range(4):
         there.train(1)
-        torch._lazy.mark_step()
+        if second_device.type == "lazy":
+            torch._lazy.mark_step()
     here = Rig(kind, schedule=schedule, **options).train(4)
     torch.testing.assert_close(there.weights(), here.weights())
     assert (there.weights() == 0).equal(here.weights() == 0)

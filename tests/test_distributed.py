@@ -24,12 +24,6 @@ from torch_spge.regression._data import design
 from torch_spge.regression._data.ranks import GroupRanks, Ranks
 
 
-@pytest.fixture(scope="module")
-def both():
-    with local_ranks(2) as submit:
-        yield lambda *call: [future.result(timeout=100) for future in submit(*call)]
-
-
 def own(values, cut):
     return values[cut:] if dist.get_rank() else values[:cut]
 

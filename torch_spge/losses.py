@@ -60,7 +60,9 @@ class SmoothedLoss(nn.Module):
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the smoothed loss."""
         wide, wide_target = _widen(prediction, target)
-        mu = self._mu.to(wide.device, wide.dtype, non_blocking=True)
+        mu = self._mu.to(wide.dtype)
+        if not wide.is_cpu:  # A kernel takes a scalar of the host as an argument, so nothing is copied.
+            mu = wide.new_zeros(()) + mu
         return self._reduce(self.smoothed(wide, wide_target, mu), prediction, target)
 
     def unsmoothed(self, prediction: Tensor, target: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""Counting what would cost time on a GPU: reads back to the host, and kernel launches."""
+"""Counting what would cost time or memory on a GPU: reads back to the host, kernel launches and bytes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,8 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakIdKeyDictionary
 
 # Operations whose result, or its shape, the host must wait for.
 _READS = {
@@ -69,3 +71,25 @@ def counting() -> Iterator[Counts]:
             stack.enter_context(patch.object(Tensor, name, counted(getattr(Tensor, name))))
         stack.enter_context(_Mode(counts))
         yield counts
+
+
+class _Allocations(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak, self._held = 0, WeakIdKeyDictionary()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **kwargs or {})
+        given = [leaf.untyped_storage() for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        for storage in (leaf.untyped_storage() for leaf in tree_leaves(result) if isinstance(leaf, Tensor)):
+            if not any(storage is other for other in given):
+                self._held[storage] = storage.nbytes()
+        self.peak = max(self.peak, sum(self._held.values()))
+        return result
+
+
+def temporary_bytes(call: Callable[[], Any]) -> int:
+    """Return the most that the tensors made by `call` hold at once. A kernel's own workspace is not seen."""
+    with _Allocations() as allocations:
+        call()
+    return allocations.peak

@@ -44,8 +44,17 @@ def closed(box: Box | None) -> tuple[float | Tensor, float | Tensor]:
 
 def round_inwards(box: Box, dtype: torch.dtype) -> Box:
     """Return the largest box inside `box` whose sides `dtype` holds exactly, so that no rounding leaves it."""
-    lower, upper = box
-    return None if lower is None else -_round_down(-lower, dtype), None if upper is None else _round_down(upper, dtype)
+    return round_up(box[0], dtype), round_down(box[1], dtype)
+
+
+def round_up(bound: Bound, dtype: torch.dtype) -> Bound:
+    """Return the least value from `bound` up that `dtype` holds."""
+    return None if bound is None else -_round_down(-bound, dtype)
+
+
+def round_down(bound: Bound, dtype: torch.dtype) -> Bound:
+    """Return the largest value up to `bound` that `dtype` holds."""
+    return None if bound is None else _round_down(bound, dtype)
 
 
 def project_(x: Tensor, box: Box | None) -> Tensor:
@@ -75,9 +84,11 @@ def _checked_bound(bound: Any) -> Bound:
     if isinstance(bound, Real):
         return float(bound)
     if isinstance(bound, Tensor):
-        return bound.detach().clone() if bound.is_floating_point() else bound.double()
+        if bound.is_floating_point():
+            return bound.detach().clone()
+        return bound.double() if bound.is_cpu else bound.float()  # Apple's devices have no float64.
     refusal = "each side of bounds must be a number, None or an array of numbers, got {!r}"
-    if isinstance(bound, Mapping | Set) or hasattr(bound, "columns"):  # These would give their labels, or no order.
+    if isinstance(bound, Mapping | Set) or hasattr(type(bound), "columns"):  # They give labels, or no order.
         raise ValueError(refusal.format(bound))
     try:
         return torch.tensor(list(bound), dtype=torch.float64, device="cpu")

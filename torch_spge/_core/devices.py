@@ -1,5 +1,6 @@
-"""Bringing values back from a device, which makes the host wait."""
+"""Values on their way to and from a device."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import torch
@@ -7,8 +8,19 @@ from torch import Tensor
 
 
 def read(values: Sequence[Tensor]) -> list[float]:
-    """Return scalars as Python floats, waiting for the device once."""
-    if not values:
-        return []
-    device = next((value.device for value in values if not value.is_cpu), values[0].device)
-    return torch.stack([value.to(device, torch.float64) for value in values]).tolist()
+    """Return scalars as Python floats, waiting once for each device and dtype. Apple's devices have no float64."""
+    alike = defaultdict(list)
+    for place, value in enumerate(values):
+        alike[value.device, value.dtype].append(place)
+    numbers: dict[int, float] = {}
+    for places in alike.values():
+        numbers.update(zip(places, torch.stack([values[place] for place in places]).tolist(), strict=True))
+    return [float(numbers[place]) for place in range(len(values))]
+
+
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return `tensor` on `device`. The host does not wait for a copy of its own, where that is safe.
+
+    Apple's devices may read the source after it has been freed.
+    """
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")

@@ -1,10 +1,15 @@
 """What DTensor parameters and process groups need. On plain tensors and in one process each function does nothing."""
 
+import math
 import sys
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .devices import sent
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -25,39 +30,128 @@ def local(tensor: Any) -> Tensor:
 
 def whole(tensor: Any) -> Tensor:
     """Return all of `tensor` on every rank."""
-    return tensor.full_tensor() if is_sharded(tensor) else tensor
+    if not is_sharded(tensor):
+        return tensor
+    require_reachable(tensor)
+    return tensor.full_tensor()
 
 
-def assemble(part: Tensor, like: Any) -> Tensor:
-    """Return the whole tensor of which `part` is this rank's part, if it is sharded as `like` is."""
+def placed(tensor: Any, like: Any) -> Tensor:
+    """Return a DTensor laid out as `like` is. One that holds partial sums is added up."""
+    if not is_sharded(tensor) or layout(tensor) == layout(like):
+        return tensor
+    return tensor.redistribute(*layout(like))
+
+
+def assemble(part: Tensor, like: Any, summed: Collection[int] = ()) -> Tensor:
+    """Return the whole tensor of which `part` is this rank's part, if it is sharded as `like` is.
+
+    The `summed` axes have been added up over all ranks, and have length 1.
+    """
     if not is_sharded(like):
         return part
     from torch.distributed.tensor import DTensor
 
-    return DTensor.from_local(part, *layout(like), shape=like.shape, stride=like.stride()).full_tensor()
+    require_reachable(like)
+    shape = torch.Size(1 if axis in summed else length for axis, length in enumerate(like.shape))
+    strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+    placements = _copied_along(summed, like)
+    sharded = DTensor.from_local(part.contiguous(), like.device_mesh, placements, shape=shape, stride=strides)
+    return sharded.full_tensor().to(part.device)
 
 
 def spread(tensor: Tensor, like: Any) -> Tensor:
-    """Return a whole `tensor` sharded as `like` is."""
+    """Return a whole `tensor` sharded as `like` is. It may broadcast to `like`, with as many axes."""
     if not is_sharded(like):
         return tensor
     from torch.distributed.tensor import distribute_tensor
 
-    return distribute_tensor(tensor.contiguous(), *layout(like), src_data_rank=None)
+    placements = _copied_along([axis for axis in range(like.ndim) if tensor.shape[axis] != like.shape[axis]], like)
+    return distribute_tensor(tensor.contiguous(), like.device_mesh, placements, src_data_rank=None)
 
 
 def share(tensor: Tensor, like: Any) -> Tensor:
     """Return the part of a whole `tensor` that matches this rank's part of `like`."""
-    return local(spread(tensor, like))
+    return local(spread(tensor, like)).to(tensor.device)
 
 
-def reduce_(value: Tensor, like: Any, operation: str = "SUM") -> Tensor:
-    """Combine `value` over the ranks that hold different parts of `like`."""
+def reduce_(value: Tensor, like: Any, axes: Collection[int] | None = None) -> Tensor:
+    """Add `value` up over the ranks that hold different parts of `like`, or only of these axes of it."""
     if is_sharded(like):
-        for dimension, placement in enumerate(like.placements):
-            if not placement.is_replicate():
-                dist.all_reduce(value, getattr(dist.ReduceOp, operation), like.device_mesh.get_group(dimension))
+        require_reachable(like)
+        for dimension, axis in _cuts(like).items():
+            if axes is None or axis in axes:
+                dist.all_reduce(value, dist.ReduceOp.SUM, like.device_mesh.get_group(dimension))
     return value
+
+
+def of_each_part(value: Tensor, like: Any) -> tuple[Tensor, int]:
+    """Return the scalar `value` of each part of `like`, in their order, and the place of this rank's among them."""
+    count, place = 1, 0
+    for dimension in _cuts(like):
+        size = like.device_mesh.size(dimension)
+        count, place = count * size, place * size + like.device_mesh.get_local_rank(dimension)
+    values = value.new_zeros(count)
+    values[place] = value
+    return reduce_(values, like), place
+
+
+def averaged(values: Sequence[Tensor], group: Any) -> Sequence[Tensor]:
+    """Return the mean of each scalar over a process group, if there is one. Every rank gets the same bits."""
+    if group is None or not values:
+        return values
+    device = values[-1].device
+    stacked = torch.stack([sent(value, device) for value in values])
+    total = stacked.double() if stacked.is_cpu else stacked
+    dist.all_reduce(total, group=group)
+    return (total / dist.get_world_size(group)).unbind()
+
+
+def splits_runs(tensor: Any, axis: int, length: int) -> bool:
+    """Whether ranks may hold different parts of a run of `length` entries, counted from the start of this axis."""
+    dimensions = [dimension for dimension, cut in _cuts(tensor).items() if cut == axis]
+    if not dimensions:
+        return False
+    parts = math.prod(tensor.device_mesh.size(dimension) for dimension in dimensions)
+    if len(dimensions) > 1:
+        return tensor.shape[axis] % (parts * length) != 0
+    return math.ceil(tensor.shape[axis] / parts) % length != 0
+
+
+def reshard(model: Any) -> None:
+    """Give a model its shards back. FSDP2 leaves gathered copies in their place until the next backward pass."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not isinstance(model, torch.nn.Module):
+        return
+    for module in model.modules():
+        if isinstance(module, fsdp.FSDPModule):
+            module.reshard()
+
+
+def require_reachable(tensor: Any) -> None:
+    """Refuse shards that are offloaded to the CPU, if their ranks can only talk between devices."""
+    if not (is_sharded(tensor) and tensor.is_cpu and tensor.device_mesh.device_type != "cpu"):
+        return
+    for dimension in _cuts(tensor):
+        backend = dist.get_backend_config(tensor.device_mesh.get_group(dimension))
+        if "cpu:gloo" not in backend:
+            raise ValueError(
+                f"params are offloaded to the CPU, where their process group ({backend}) cannot add them up; "
+                'call init_process_group("cpu:gloo,cuda:nccl"), or leave out CPUOffloadPolicy'
+            )
+
+
+def _cuts(tensor: Any) -> dict[int, int]:
+    """Return the axis of `tensor` that each dimension of its mesh cuts, for those that cut one."""
+    placements = tensor.placements if is_sharded(tensor) else ()
+    return {dimension: placement.dim for dimension, placement in enumerate(placements) if hasattr(placement, "dim")}
+
+
+def _copied_along(axes: Collection[int], like: Any) -> list[Any]:
+    """Return the placements of `like`, but with these axes whole on every rank."""
+    from torch.distributed.tensor import Replicate
+
+    return [Replicate() if getattr(placement, "dim", None) in axes else placement for placement in like.placements]
 
 
 def is_first_rank() -> bool:

@@ -1,12 +1,32 @@
-"""Seeing through what trainers wrap around models and optimizers."""
+"""Getting on with what trainers and compilers wrap around models, optimizers and schedulers."""
 
+import inspect
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 
 # From DistributedDataParallel and AveragedModel, torch.compile, and activation checkpointing.
 _ADDED_NAMES = re.compile(r"^(module\.|_orig_mod\.)+|_orig_mod\.|_checkpoint_wrapped_module\.")
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def eager(function: F) -> F:
+    """Keep a function from `torch.compile`, which would compile it anew for each value of its counters.
+
+    Unlike `torch.compiler.disable`, this does not import the compiler with our package, which takes seconds.
+    """
+    return cast(F, torch._disable_dynamo(function))
+
+
+def is_called_by_accelerate() -> bool:
+    """Whether this call came through a scheduler that accelerate has prepared. That leaves no mark on what it wraps."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != "accelerate.scheduler":
+        frame = frame.f_back
+    return frame is not None
 
 
 def unwrap(optimizer: Any) -> Any:

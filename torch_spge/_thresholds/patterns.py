@@ -2,14 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import checks
+from .._core import checks, sharding
 from .firm import firm
+from .select import running_count
 
 _NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, which beats a sort along a short axis.
 
@@ -37,8 +38,12 @@ class Pattern:
     def check(self, name: str, shape: torch.Size) -> None:
         """Refuse a weight that cannot take the pattern."""
 
-    def magnitudes(self, z: Tensor) -> Tensor:
-        """Return the size of each cell, in a shape that broadcasts to z's."""
+    def needs_whole(self, weight: Tensor) -> bool:
+        """Whether a rank cannot apply the pattern to its own part of a sharded weight."""
+        return False
+
+    def magnitudes(self, z: Tensor, like: Tensor | None = None) -> Tensor:
+        """Return the size of each cell, in a shape that broadcasts to z's. z may be this rank's part of `like`."""
         return z.abs()
 
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> float | Tensor:
@@ -49,9 +54,9 @@ class Pattern:
         """Return z with its cells at `new` magnitudes. It may overwrite `new`."""
         return new.copysign_(z)
 
-    def threshold(self, z: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
+    def threshold(self, z: Tensor, threshold: float | Tensor, cap: float, like: Tensor | None = None) -> Tensor:
         """Return the firm threshold of z's cells."""
-        magnitudes = self.magnitudes(z)
+        magnitudes = self.magnitudes(z, like)
         return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap))
 
 
@@ -65,13 +70,17 @@ class Lines(Pattern):
         if len(shape) < 2:
             raise ValueError(f"{name} has shape {tuple(shape)}, so no rows or columns; keep it dense with param_groups")
 
-    def magnitudes(self, z: Tensor) -> Tensor:
-        axis = self.output_axis if self.rows else self.input_axis
-        within_matrix = range(int(self.stacked), z.ndim)
-        return z.square().sum([other for other in within_matrix if other != axis], keepdim=True).sqrt_()
+    def magnitudes(self, z: Tensor, like: Tensor | None = None) -> Tensor:
+        axes = self.summed_axes(z)
+        return sharding.reduce_(z.square().sum(axes, keepdim=True), like, axes).sqrt_()
 
     def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
         return z * (new / magnitudes.clamp(min=torch.finfo(z.dtype).tiny))
+
+    def summed_axes(self, weight: Tensor) -> list[int]:
+        """Return the axes that a line runs along."""
+        kept = self.output_axis if self.rows else self.input_axis
+        return [axis for axis in range(int(self.stacked), weight.ndim) if axis != kept]
 
 
 @dataclass(frozen=True)
@@ -93,26 +102,39 @@ class Blocks(Pattern):
                 f"of {self.m}; name it in exclude"
             )
 
+    def needs_whole(self, weight: Tensor) -> bool:
+        return sharding.splits_runs(weight, self.input_axis, self.m)
+
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> Tensor:
         # A block's n largest are never cut, so an infinite threshold gives the pattern itself.
-        blocks = self._split(magnitudes)
-        along = self.input_axis + 1
-        if self.m > _NETWORK:
-            edge = blocks.topk(self.n + 1, along).values.select(along, self.n)
-        else:
-            edge = _kth_smallest_slice([blocks.select(along, place) for place in range(self.m)], self.m - self.n)
-        return edge.clamp(max=threshold).unsqueeze(along).expand_as(blocks).reshape(magnitudes.shape)
+        blocks = self.blocks(magnitudes)
+        return self.edge(blocks).clamp(max=threshold).expand_as(blocks).reshape(magnitudes.shape)
 
     def winners(self, magnitudes: Tensor) -> Tensor:
         """Return the mask of each block's n largest. Of equals, the later wins."""
-        edge = self._split(self.cutoff(magnitudes, torch.inf))
-        blocks, along = self._split(magnitudes), self.input_axis + 1
-        tied = blocks == edge
-        spare = self.m - self.n - (blocks < edge).sum(along, keepdim=True)
-        return ((blocks > edge) | (tied & (tied.cumsum(along) > spare))).reshape(magnitudes.shape)
+        blocks = self.blocks(magnitudes)
+        edge = self.edge(blocks)
+        return ((blocks > edge) | self.tied_winners(blocks, edge)).reshape(magnitudes.shape)
 
-    def _split(self, values: Tensor) -> Tensor:
-        return values.unflatten(self.input_axis, (-1, self.m))
+    def blocks(self, values: Tensor) -> Tensor:
+        """Return a view with the inputs' axis split in two: the blocks, and the places in each."""
+        return values.unflatten(self.input_axis, (values.shape[self.input_axis] // self.m, self.m))
+
+    def edge(self, blocks: Tensor) -> Tensor:
+        """Return the largest loser of each block."""
+        along = self.input_axis + 1
+        if self.m > _NETWORK:
+            if 2 * self.n < self.m:  # The shorter list takes less memory.
+                return blocks.topk(self.n + 1, along, sorted=False).values.amin(along, keepdim=True)
+            return blocks.topk(self.m - self.n, along, largest=False, sorted=False).values.amax(along, keepdim=True)
+        return _kth_smallest_slice([blocks.narrow(along, place, 1) for place in range(self.m)], self.m - self.n)
+
+    def tied_winners(self, blocks: Tensor, edge: Tensor) -> Tensor:
+        """Return the mask of the winners that equal their block's edge."""
+        along = self.input_axis + 1
+        spare = self.m - self.n - (blocks < edge).sum(along, keepdim=True, dtype=torch.int32)
+        tied = blocks == edge
+        return tied.logical_and_(running_count(tied, along) > spare)
 
 
 def as_pattern(pattern: Any, transposed: bool = False, stacked: bool = False) -> Pattern:
@@ -147,7 +169,6 @@ def _kth_smallest_slice(slices: list[Tensor], k: int) -> Tensor:
     return reduce(torch.minimum, slices)
 
 
-@cache
 def _parse(pattern: str | None, transposed: bool, stacked: bool) -> Pattern:
     if pattern is None:
         return Pattern()

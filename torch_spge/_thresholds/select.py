@@ -1,10 +1,13 @@
 """Choosing the smallest of many magnitudes: exactly, with ties broken by position, and without waiting for a device."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._core.devices import sent
 
 _STRIDE = 61  # Between sampled values. It is prime, so a sample does not fall on a few columns.
 _DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the values are searched.
@@ -18,7 +21,7 @@ def kth_smallest(values: Tensor, k: int) -> Tensor:
     # kthvalue runs one thread block on a flat CUDA tensor, and is refused in deterministic mode.
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.max()
-    return values.nan_to_num(torch.inf, torch.inf).topk(len(values) - k + 1, sorted=False).values.min()
+    return values.topk(len(values) - k + 1, sorted=False).values.nan_to_num_(torch.inf, torch.inf).min()
 
 
 def _narrowed(values: np.ndarray, k: int) -> tuple[np.ndarray, int]:
@@ -31,21 +34,43 @@ def _narrowed(values: np.ndarray, k: int) -> tuple[np.ndarray, int]:
     return (band, rank) if 1 <= rank <= len(band) else (values, k)
 
 
-def least_reaching(count: Callable[[Tensor], Tensor], k: int, like: Tensor) -> Tensor:
-    """Return the least t >= 0 with `count(t) >= k`, bit by bit. It serves where no rank holds all the values."""
+def least_reaching(count_up_to: Callable[[Tensor], Tensor], k: int, like: Tensor) -> Tensor:
+    """Return the least t >= 0 with `count_up_to(t) >= k`, bit by bit. It serves where no device has all the values."""
     integers = torch.int64 if like.dtype == torch.float64 else torch.int32
-    bits = torch.zeros((), dtype=integers, device=like.device)
+    bits = torch.zeros(1, dtype=integers, device=like.device)
     for bit in reversed(range(8 * like.element_size() - 1)):
         # Floats that are not negative have the order of their bits. A NaN pattern stands for infinity.
         below = (bits + (2**bit - 1)).view(like.dtype).nan_to_num(torch.inf, torch.inf)
-        bits = bits + (count(below) < k).to(integers) * 2**bit
-    return bits.view(like.dtype)
+        bits = bits + (count_up_to(below) < k).to(integers) * 2**bit
+    return bits.view(like.dtype)[0]
+
+
+def count(flags: Tensor) -> Tensor:
+    """Return the number of true flags. A sum first converts them all, so it is taken in the least type that will do."""
+    return flags.sum(dtype=_counting_type(flags)).long()
+
+
+def running_count(flags: Tensor, axis: int = 0) -> Tensor:
+    """Return the number of true flags up to each one."""
+    return flags.to(_counting_type(flags)).cumsum_(axis)
+
+
+def _counting_type(flags: Tensor) -> torch.dtype:
+    return torch.int32 if flags.numel() < 2**31 else torch.int64
+
+
+def last_largest(values: Tensor, lengths: Sequence[int]) -> Tensor:
+    """Return the place of the last maximum in each part of flat `values`, in the same launches for any number."""
+    parts = split(values, lengths)
+    tops = [top.expand(len(part)) for top, part in zip(torch._foreach_max(parts), parts, strict=True)]
+    counts = running_count(values == (torch.cat(tops) if len(tops) > 1 else tops[0]))
+    return torch.searchsorted(counts, torch.stack([part[-1] for part in split(counts, lengths)]))
 
 
 def survivors(values: Tensor, threshold: Tensor, spare: Tensor) -> Tensor:
     """Return the mask of flat `values` above `threshold`, and of those equal to it after the first `spare`."""
     tied = values == threshold
-    return ~(values <= threshold) | (tied & (tied.cumsum(0) > spare))
+    return ~(values <= threshold) | (tied & (running_count(tied) > spare))
 
 
 def largest(values: Tensor, zeros: int) -> Tensor:
@@ -54,10 +79,15 @@ def largest(values: Tensor, zeros: int) -> Tensor:
         return torch.ones_like(values, dtype=torch.bool)
     flat = values.flatten()
     threshold = kth_smallest(flat, zeros)
-    return survivors(flat, threshold, zeros - (flat < threshold).sum()).view(values.shape)
+    return survivors(flat, threshold, zeros - count(flat < threshold)).view(values.shape)
 
 
 def join(parts: Sequence[Tensor]) -> Tensor:
     """Return the parts as one flat tensor on the first one's device."""
-    flat = [part.flatten().to(parts[0].device) for part in parts]
+    flat = [sent(part.flatten(), parts[0].device) for part in parts]
     return flat[0] if len(flat) == 1 else torch.cat(flat)
+
+
+def split(flat: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+    """Return views of consecutive parts. Those of `Tensor.split` are broken on torch's lazy device."""
+    return [flat[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]

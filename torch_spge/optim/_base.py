@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from .._core import sharding
 from ._batch import wide
 from ._format import FORMAT, check_format
 from ._groups import Group
@@ -45,19 +46,33 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
         If it has the same parameters in other groups, they are matched by name.
         """
-        state_dict = regrouped(copy.deepcopy(state_dict), self.param_groups)
+        tensors: dict[Tensor, dict[str, Tensor]] = {}
+
+        def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+            own = regrouped(copy.deepcopy(given), self.param_groups)
+            tensors.update(self._checked_state(own))
+            return own
+
+        def restore(_: Any) -> None:
+            for param, saved in tensors.items():
+                state = self.state[param]
+                for key, value in saved.items():
+                    state[key] = _laid_out(value if value.dtype == wide(param.dtype) else state[key], param)
+
+        # The check comes after the user's hooks have had their say, and their later hooks see the state restored.
+        with self.register_load_state_dict_pre_hook(check), self.register_load_state_dict_post_hook(restore, True):
+            super().load_state_dict(state_dict)  # This casts all state to its parameter's dtype.
+
+    def _checked_state(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Tensor]]:
+        """Return the tensors that are saved for each parameter, or refuse the state."""
         # torch adds "differentiable" to the defaults when it loads.
         keys = [*self._initial, *(key for key in self.defaults if key != "differentiable")]
-        saved_tensors = {}
+        tensors = {}
         for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
             check_format(saved, self, keys)
             for index, param in zip(saved["params"], group["params"], strict=False):
-                saved_tensors[param] = _checked_tensors(state_dict["state"].get(index, {}), param)
-        super().load_state_dict(state_dict)  # This casts all state to its parameter's dtype.
-        for param, tensors in saved_tensors.items():
-            for key, value in tensors.items():
-                if value.dtype == wide(param.dtype):
-                    self.state[param][key] = value.to(param.device)
+                tensors[param] = _checked_tensors(state_dict["state"].get(index, {}), param)
+        return {param: own for param, own in tensors.items() if own}
 
     def _check_group(self, group: Group) -> None:
         """Check the group's options, and replace them with plain Python values."""
@@ -82,6 +97,13 @@ def _drop_repeats(group: Group) -> None:
     for key in ("params", "param_names", "layer_names"):
         if key in group:
             group[key] = [group[key][place] for place in first_places.values()]
+
+
+def _laid_out(value: Tensor, param: Tensor) -> Tensor:
+    """Return saved state on its parameter's device, and with its strides, which foreach operations need."""
+    if value.stride() == param.stride() or sharding.is_sharded(param):
+        return value.to(param.device)
+    return torch.empty_like(param, dtype=value.dtype).copy_(value)
 
 
 def _checked_tensors(state: dict[str, Any], param: Tensor) -> dict[str, Tensor]:

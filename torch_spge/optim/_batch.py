@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from .._core import sharding
-from .._core.box import Bound, Box, round_inwards
+from .._core.box import Bound, Box
+from .._core.placed_box import placed_box
+from .._core.precision import forget_casts
 
 # On the CPU a tensor this large gains nothing from company. Elsewhere launches cost more than copies.
 _ALONE_ON_CPU = 2**14
@@ -23,12 +26,19 @@ def wide(dtype: torch.dtype) -> torch.dtype:
 
 
 class Batch:
-    """Parameters of one device, dtype and sharding."""
+    """Parameters of one device, dtype and sharding.
+
+    Off the CPU several are joined as they lie in memory, since a foreach operation is one kernel only if the strides
+    of its tensors match.
+    """
 
     def __init__(self, params: list[Tensor]) -> None:
         self.params = params
         self._sharded = sharding.is_sharded(params[0])
         self._parts = self.local(params)
+        self._strides = None
+        if len(params) > 1 and (self._sharded or not (params[0].is_cpu or all(map(Tensor.is_contiguous, params)))):
+            self._strides = [_dense_strides(part) for part in self._parts]
 
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return this rank's part of one tensor for each parameter."""
@@ -37,12 +47,20 @@ class Batch:
     def join(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return one tensor for each parameter as a single one of at least float32. It may share their memory."""
         parts = self.local(tensors)
+        if self._strides:
+            parts = [_in_memory_order(part, strides) for part, strides in zip(parts, self._strides, strict=True)]
         joined = parts[0] if len(parts) == 1 else _flatten_dense_tensors(parts)
         return joined if joined.element_size() >= 4 else joined.float()
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """Return views of `joined`, one for each parameter."""
-        return [joined] if len(self._parts) == 1 else list(_unflatten_dense_tensors(joined, self._parts))
+        if len(self._parts) == 1:
+            return [joined]
+        if not self._strides:
+            return list(_unflatten_dense_tensors(joined, self._parts))
+        # This also mends the shape that older releases of torch give an empty shard.
+        pieces = zip(_unflatten_dense_tensors(joined, self._parts), self._parts, self._strides, strict=True)
+        return [piece.as_strided(part.shape, strides) for piece, part, strides in pieces]
 
     def write_(self, joined: Tensor, *destinations: Sequence[Tensor]) -> None:
         """Copy `joined` into each list of tensors."""
@@ -50,6 +68,7 @@ class Batch:
         parts = self.split(joined if joined.dtype == dtype else joined.to(dtype))
         for tensors in destinations:
             torch._foreach_copy_(self.local(tensors), parts)
+        forget_casts()
 
     def each(self, values: Sequence[Any]) -> Any:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
@@ -69,14 +88,17 @@ class Batch:
         """Return a group's bounds in the joined layout, rounded so that the parameters' dtype stays inside."""
         if bounds is None:
             return None
-        lower, upper = round_inwards(bounds, self.params[0].dtype)
+        lower, upper = placed_box(bounds, self._parts[0].device, self.params[0].dtype)
         return self._spread(lower), self._spread(upper)
 
     def _spread(self, bound: Bound) -> Bound:
         if not isinstance(bound, Tensor):
             return bound
-        bound = sharding.whole(bound).to(self.params[0].device)
-        return self.join([sharding.share(bound.expand(param.shape), param) for param in self.params])
+        broadcasts = not bound.ndim or (len(self.params) == 1 and not self._sharded)
+        if broadcasts and not sharding.is_sharded(bound):
+            return bound.to(wide(bound.dtype))
+        parts = zip(self.params, self._parts, strict=True)
+        return self.join([_part_of(bound, param).expand(part.shape) for param, part in parts])
 
 
 def batches(params: Iterable[Tensor]) -> list[Batch]:
@@ -85,14 +107,42 @@ def batches(params: Iterable[Tensor]) -> list[Batch]:
     sizes: dict[Any, int] = defaultdict(int)
     alone = []
     for param in params:
-        size = param.numel()
-        if size >= (_ALONE_ON_CPU if param.is_cpu else _FULL):
+        if (kind := _kind(param)) is None:
             alone.append([param])
             continue
-        kind = param.device, param.dtype, sharding.layout(param)
         if sizes[kind] >= _FULL:
             kinds[kind].append([])
             sizes[kind] = 0
         kinds[kind][-1].append(param)
-        sizes[kind] += size
+        sizes[kind] += param.numel()
     return [Batch(members) for lists in (alone, *kinds.values()) for members in lists]
+
+
+def batches_in_order(params: Iterable[Tensor]) -> list[Batch]:
+    """Divide parameters into batches without changing their order."""
+    return [batch for _, run in groupby(params, _kind) for batch in batches(run)]
+
+
+def _kind(param: Tensor) -> Any:
+    """Return what the parameters of a batch share, or None for one that goes alone."""
+    if param.numel() >= (_ALONE_ON_CPU if param.is_cpu else _FULL):
+        return None
+    return param.device, param.dtype, sharding.layout(param)
+
+
+def _dense_strides(tensor: Tensor) -> tuple[int, ...]:
+    """Return the strides of a tensor without gaps, in this one's order of axes. On the CPU that is the usual order."""
+    order = torch.contiguous_format if tensor.is_cpu else torch.preserve_format
+    return torch.empty_like(tensor, device="meta", memory_format=order).stride()
+
+
+def _in_memory_order(tensor: Tensor, strides: tuple[int, ...]) -> Tensor:
+    return tensor.permute(sorted(range(tensor.ndim), key=strides.__getitem__, reverse=True))
+
+
+def _part_of(bound: Tensor, param: Tensor) -> Tensor:
+    """Return what broadcasts to this rank's part of `param`."""
+    if sharding.is_sharded(bound) and bound.shape == param.shape and sharding.is_sharded(param):
+        return sharding.local(sharding.placed(bound, param))
+    bound = sharding.whole(bound)
+    return sharding.share(bound[(None,) * (param.ndim - bound.ndim)], param)

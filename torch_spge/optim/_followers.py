@@ -7,11 +7,15 @@ and under "gated" what was last written to the parameter.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._core import sharding
+from .._core.devices import sent
+from .._core.precision import forget_casts
+from .._thresholds.patterns import Lines
 from ._groups import Group
 from ._latents import State, group_pattern, is_pruned
 
@@ -31,8 +35,9 @@ def ungated(state: State, groups: list[Group]) -> Iterator[None]:
                 gate = _gate(group, weight, state[weight]["latent"])
                 for follower in followers:
                     state[follower]["ungated"] = follower.detach().clone()
-                    sharding.local(follower).mul_(sharding.share(gate.view(follower.shape), follower))
+                    sharding.local(follower).mul_(_part_for(follower, gate, group, weight))
                     state[follower]["gated"] = follower.detach().clone()
+        forget_casts()
 
 
 def _leaders(groups: list[Group]) -> Iterator[tuple[Group, Tensor, list[Tensor]]]:
@@ -51,7 +56,15 @@ def _leaders(groups: list[Group]) -> Iterator[tuple[Group, Tensor, list[Tensor]]
 
 
 def _gate(group: Group, weight: Tensor, latent: Tensor) -> Tensor:
-    """Return each row's norm over its latent's. A row that is zero with its latent has not been cut."""
+    """Return the norm of each of this rank's rows over its latent's. One that is zero with its latent is not cut."""
     pattern, dtype = group_pattern(group), latent.dtype
-    kept, whole = (pattern.magnitudes(sharding.whole(x.to(weight.dtype)).to(dtype)) for x in (weight, latent))
+    kept, whole = (pattern.magnitudes(sharding.local(x).to(weight.dtype).to(dtype), weight) for x in (weight, latent))
     return torch.where(kept < whole, kept / whole, 1)
+
+
+def _part_for(follower: Tensor, gate: Tensor, group: Group, weight: Tensor) -> Tensor:
+    """Return the gates of this rank's part of a follower. As a rule it has the same rows as the weight's."""
+    if sharding.layout(follower) == sharding.layout(weight) and not group["transposed"]:
+        return sent(gate.view(sharding.local(follower).shape), follower.device)
+    gates = sharding.assemble(gate, weight, cast(Lines, group_pattern(group)).summed_axes(weight))
+    return sharding.share(sent(gates.view(follower.shape), follower.device), follower)

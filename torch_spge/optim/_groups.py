@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core import sharding
 from .._core.box import checked_box, require_zero
 
 Group = dict[str, Any]
@@ -27,9 +28,9 @@ def with_gradient(group: Group) -> list[Tensor]:
 
 
 def gradients(params: Iterable[Tensor]) -> list[Tensor]:
-    """Return the dense gradients of the parameters that have one."""
-    found = (param.grad for param in params)
-    return [grad if grad.layout == torch.strided else grad.to_dense() for grad in found if grad is not None]
+    """Return the gradients of the parameters that have one: dense, and sharded as they are."""
+    found = (sharding.placed(param.grad, param) for param in params if param.grad is not None)
+    return [grad if grad.layout == torch.strided else grad.to_dense() for grad in found]
 
 
 def named(group: Group, position: int) -> list[tuple[str, Tensor]]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core import sharding
 from .._core.box import project_
+from .._core.devices import sent
 from .._thresholds.patterns import Pattern, as_pattern
 from ._batch import Batch, batches, wide
 from ._groups import Group, named
@@ -55,19 +56,29 @@ def batch_threshold(group: Group, batch: Batch) -> float | Tensor | None:
     if not is_pruned(group):
         return None
     threshold = group["threshold"]
-    if isinstance(threshold, Tensor):
-        threshold = threshold.to(batch.params[0].device, wide(batch.params[0].dtype))
+    if not isinstance(threshold, list):
+        threshold = placed_threshold(threshold, batch)
     if isinstance(threshold, list) or (isinstance(threshold, Tensor) and threshold.ndim):
         places = {id(param): place for place, param in enumerate(group["params"])}
-        threshold = batch.each([threshold[places[id(param)]] for param in batch.params])
-    if isinstance(threshold, Tensor) or threshold:
-        return threshold
-    return None
+        return placed_threshold(batch.each([threshold[places[id(param)]] for param in batch.params]), batch)
+    return threshold
 
 
-def read_latents(state: State, group: Group, batch: Batch) -> Tensor:
+def placed_threshold(threshold: float | Tensor, batch: Batch) -> float | Tensor | None:
+    """Return a threshold on the batch's device, or None for the number 0."""
+    if isinstance(threshold, Tensor):
+        return sent(threshold.to(wide(batch.params[0].dtype)), batch.params[0].device)
+    return threshold or None
+
+
+def started(state: State, group: Group, batch: Batch) -> list[dict[str, Any]]:
+    """Return the state of each of the batch's parameters, having made what it still lacks."""
+    return [_started(state[param], group, param) for param in batch.params]
+
+
+def read_latents(state: State, batch: Batch) -> Tensor:
     """Return the joined latents, with the weights that were changed from outside in place of their own."""
-    states = [_started(state[param], group, param) for param in batch.params]
+    states = [state[param] for param in batch.params]
     x = batch.join(batch.params)
     if "latent" not in states[0]:
         return x
@@ -88,17 +99,16 @@ def write_latents(state: State, group: Group, batch: Batch, z: Tensor, threshold
 
 def _thresholded(group: Group, param: Tensor, z: Tensor, threshold: float | Tensor) -> Tensor:
     pattern = group_pattern(group)
-    if group["pattern"] is None:
-        x = pattern.threshold(z, threshold, group["cap"])
-    else:  # A pattern's cells may span ranks.
+    if pattern.needs_whole(param):
         x = sharding.share(pattern.threshold(sharding.assemble(z, param), threshold, group["cap"]), param)
+    else:
+        x = pattern.threshold(z, threshold, group["cap"], param)
     if param.dtype == torch.float16:  # Rounding must not add zeros.
-        x = x.abs().clamp_(min=_LEAST_HALF).mul_(x.sign())
+        x = x.sign().mul_(x.abs_().clamp_(min=_LEAST_HALF))
     return x
 
 
 def _started(own: dict[str, Any], group: Group, param: Tensor) -> dict[str, Any]:
-    """Return a parameter's state, having made what it still lacks."""
     dtype = wide(param.dtype)
     if "step" not in own:
         own["step"] = 0

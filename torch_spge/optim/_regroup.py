@@ -72,5 +72,5 @@ def _warn_of_moves(groups: list[Group], homes: dict[str, _Home], saved_count: in
         )
     if changes:
         warnings.warn(
-            f"state_dict was saved with other groups, and is loaded by name: {'; '.join(changes)}", stacklevel=4
+            f"state_dict was saved with other groups, and is loaded by name: {'; '.join(changes)}", stacklevel=8
         )

@@ -1,174 +1,166 @@
-"""The threshold at which weights that compete with each other have exactly a given share of zeros."""
+"""The threshold at which weights that compete with each other have exactly a given share of zeros.
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import cast
+All of it must fit beside a model that fills its device, so little is held at a time and scratch is reused.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._utils import _unflatten_dense_tensors
 
 from .._core import sharding
+from .._core.devices import sent
 from .._thresholds import select
 from .._thresholds.firm import unfirm
 from .._thresholds.patterns import Blocks, Lines, Pattern
+from ._scores import Scores
 
 
 @dataclass
-class Weight:
-    """A parameter's latent and its cells' magnitudes: this rank's part for single weights, and otherwise whole."""
+class Latents:
+    """This rank's latents of some parameters. They are those of one if it is sharded or has a pattern.
 
-    param: Tensor
+    Attributes:
+        z: The latents, flat if they are of several parameters.
+        like: A tensor that is sharded as z is.
+    """
+
+    params: list[Tensor]
     pattern: Pattern
     cap: float
-    latent: Tensor
-    magnitudes: Tensor
+    z: Tensor
+    like: Tensor
 
-    def lift_(self, keep: Tensor, threshold: float | Tensor) -> None:
-        """Raise the cells that must survive but would be cut, ties above all, so that they keep their present size."""
-        cutoff = self.pattern.cutoff(self.magnitudes, threshold)
-        lifted = torch.where(
-            keep & (self.magnitudes <= cutoff), unfirm(self.magnitudes, cutoff, self.cap), self.magnitudes
-        )
-        self.latent.copy_(self.pattern.rescale(self.latent, self.magnitudes, lifted))
+    def magnitudes(self) -> Tensor:
+        return self.pattern.magnitudes(self.z, self.like)
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of latents of each parameter."""
+        return [self.z.numel()] if len(self.params) == 1 else [param.numel() for param in self.params]
 
 
-def threshold_(weights: list[Weight], share: float) -> float | Tensor:
+def threshold_(rivals: list[Latents], share: float) -> float | Tensor:
     """Return the threshold, having adjusted any latent that stands in the way. No weight loses its last cell."""
-    total = sum(weight.param.numel() for weight in weights)
-    zeros, pattern = min(round(share * total), total - len(weights)), weights[0].pattern
+    sizes = [param.numel() for own in rivals for param in own.params]
+    zeros, pattern = min(round(share * sum(sizes)), sum(sizes) - len(sizes)), rivals[0].pattern
     if zeros <= 0:
         return 0.0
     if isinstance(pattern, Blocks):
-        return _complete_blocks_(weights) if share >= pattern.share - 1e-9 else _among_losers(weights, zeros)
-    if isinstance(pattern, Lines):
-        return _lines_(weights, zeros)
-    if any(sharding.is_sharded(weight.param) for weight in weights):
-        return _sharded_entries_(weights, zeros)
-    return _entries_(weights, zeros)
+        return _complete_blocks_(rivals) if share >= pattern.share - 1e-9 else _among_losers(rivals, zeros)
+    return _lines_(rivals, zeros) if isinstance(pattern, Lines) else _entries_(rivals, zeros)
 
 
-def _entries_(weights: list[Weight], zeros: int) -> float | Tensor:
-    """Single weights, all on this rank."""
-    if weights[0].magnitudes.is_cpu and (plain := _plain(weights, zeros)) is not None:
+class _Protected(NamedTuple):
+    """The largest entry of each parameter, which must survive.
+
+    Attributes:
+        is_largest: False where the entry is only this rank's largest.
+    """
+
+    places: Tensor
+    magnitudes: Tensor
+    is_largest: Tensor
+
+
+def _entries_(rivals: list[Latents], zeros: int) -> float | Tensor:
+    """Single weights. Those that must survive but would be cut, ties above all, are raised so as to keep their size."""
+    scores = Scores((own.magnitudes().flatten() for own in rivals), [own.like for own in rivals])
+    if (plain := _plain(rivals, scores, zeros)) is not None:
         return plain
-    parts = [weight.magnitudes for weight in weights]
-    magnitudes = select.join(parts)
-    scores = _protect_largest(magnitudes, parts)
-    keep = select.largest(scores, zeros)
-    threshold = scores.masked_fill(keep, 0).max()
-    if len({(weight.cap, weight.latent.dtype, weight.latent.device) for weight in weights}) > 1:
-        _lift_each_(weights, _unflatten_dense_tensors(keep, parts), threshold)
-        return threshold
-    latents = [weight.latent for weight in weights]  # Lifted as one, so launches do not grow with the layers.
-    joined = replace(weights[0], latent=select.join(latents), magnitudes=magnitudes)
-    joined.lift_(keep, threshold)
-    torch._foreach_copy_(latents, _unflatten_dense_tensors(joined.latent, latents))
+    protected = [_protect_(own, part) for own, part in zip(rivals, scores.parts, strict=True)]
+    threshold = scores.kth_smallest(zeros)
+    spare = zeros - scores.count(torch.lt, threshold)  # How many of the weights at the threshold must go.
+    for own, part, (places, largest, is_largest) in zip(rivals, scores.parts, protected, strict=True):
+        cut = sent(threshold, part.device)
+        spare = _lift_ties_(own, part, cut, sent(spare, part.device))
+        largest = _lifted(largest.to(own.z.dtype), is_largest, cut.to(own.z.dtype), own.cap)
+        part.index_copy_(0, places, torch.where(is_largest, largest, part[places]))
+        torch.copysign(part.view(own.z.shape), own.z, out=own.z)
     return threshold
 
 
-def _lines_(weights: list[Weight], zeros: int) -> Tensor:
-    """Whole rows or columns."""
-    parts = [weight.magnitudes for weight in weights]
-    scores = _protect_largest(select.join(parts), parts)
-    keep = _largest_lines(weights, scores, zeros)
-    threshold = scores.masked_fill(keep, 0).max()
-    _lift_each_(weights, _unflatten_dense_tensors(keep, parts), threshold)
-    return threshold
-
-
-def _lift_each_(weights: list[Weight], masks: Sequence[Tensor], threshold: Tensor) -> None:
-    for weight, mask in zip(weights, masks, strict=True):
-        device = weight.latent.device
-        weight.lift_(mask.view(weight.magnitudes.shape).to(device), threshold.to(device))
-
-
-def _plain(weights: list[Weight], zeros: int) -> float | None:
+def _plain(rivals: list[Latents], scores: Scores, zeros: int) -> float | None:
     """Return the quantile if it is all that is needed, as it usually is. Only the CPU can find out for free."""
-    scores = select.join([weight.magnitudes for weight in weights])
-    threshold = float(select.kth_smallest(scores, zeros))
-    exact = np.count_nonzero(scores.numpy() <= threshold) == zeros
-    return threshold if exact and all(float(weight.magnitudes.amax()) > threshold for weight in weights) else None
+    if (whole := scores.whole) is None or not whole.is_cpu:
+        return None
+    threshold = float(scores.kth_smallest(zeros))
+    weights = whole.split([length for own in rivals for length in own.lengths])
+    exact = np.count_nonzero(whole.numpy() <= threshold) == zeros
+    return threshold if exact and all(float(weight.amax()) > threshold for weight in weights) else None
 
 
-def _protect_largest(joined: Tensor, parts: list[Tensor]) -> Tensor:
-    """Return the joined magnitudes, with the last of the largest in each part made infinite."""
-    largest = _at_maximum(joined, parts)
-    return joined.masked_fill(largest & _at_maximum(largest.cumsum(0), parts), torch.inf)
+def _protect_(own: Latents, scores: Tensor) -> _Protected:
+    """Make the last of each parameter's largest scores infinite."""
+    places = select.last_largest(scores, own.lengths) if len(scores) else scores.new_zeros(0, dtype=torch.long)
+    largest = scores[places]
+    is_largest = torch.ones_like(largest, dtype=torch.bool)
+    if sharding.is_sharded(own.like):
+        maxima, place = sharding.of_each_part(largest[0] if len(scores) else scores.new_full((), -1), own.like)
+        is_largest = select.last_largest(maxima, [len(maxima)])[: len(places)] == place
+    scores.index_copy_(0, places, largest.masked_fill(is_largest, torch.inf))
+    return _Protected(places, largest, is_largest)
 
 
-def _at_maximum(joined: Tensor, parts: list[Tensor]) -> Tensor:
-    """Return where `joined`, which is laid out as `parts`, equals the maximum of its part."""
-    maxima = torch._foreach_max(_unflatten_dense_tensors(joined, parts))
-    return joined == torch.cat([top.expand(part.numel()) for top, part in zip(maxima, parts, strict=True)])
+def _lift_ties_(own: Latents, scores: Tensor, threshold: Tensor, spare: Tensor) -> Tensor:
+    """Raise the scores at the threshold but for the first `spare`, and return how many of those are still to come."""
+    tied = scores == threshold
+    counts, place = sharding.of_each_part(select.count(tied), own.like)
+    tied &= select.running_count(tied) > (spare - counts[:place].sum()).clamp(0, len(tied))
+    cut = threshold.to(own.z.dtype)
+    torch.where(tied, unfirm(cut, cut, own.cap).to(scores.dtype), scores, out=scores)
+    return spare - counts.sum()
 
 
-def _protect_sharded(magnitudes: Tensor, like: Tensor) -> Tensor:
-    """Return this rank's flat magnitudes, with the last of the largest over all ranks made infinite."""
-    flat = magnitudes.flatten()
-    found = magnitudes == sharding.reduce_(flat.max() if len(flat) else flat.sum(), like, "MAX")
-    places, count = _numbered(found, like)
-    return flat.masked_fill(found.flatten() & (places == count), torch.inf)
+def _lifted(magnitudes: Tensor, keep: Tensor, threshold: Tensor, cap: float) -> Tensor:
+    """Return the magnitudes, with those to keep raised if they would be cut."""
+    return torch.where(keep & (magnitudes <= threshold), unfirm(magnitudes, threshold, cap), magnitudes)
 
 
-def _numbered(flags: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the flat running count of `flags` over the whole parameter, for this rank's part, and their total."""
-    whole = sharding.assemble(flags.byte(), like)
-    counts = whole.flatten().cumsum(0)
-    return sharding.share(counts.view(whole.shape), like).flatten(), counts[-1]
+def _lines_(rivals: list[Latents], zeros: int) -> Tensor:
+    """Whole rows or columns. Their norms are few, so every rank gets them all."""
+    summed = [cast(Lines, own.pattern).summed_axes(own.z) for own in rivals]
+    norms = [sharding.assemble(own.magnitudes(), own.like, axes) for own, axes in zip(rivals, summed, strict=True)]
+    counts = [part.numel() for part in norms]
+    scores = select.join(norms).clone()
+    scores.index_fill_(0, select.last_largest(scores, counts), torch.inf)
+    keep = _largest_lines(scores, counts, [own.params[0].numel() for own in rivals], zeros)
+    threshold = scores.masked_fill(keep, 0).max()
+    for own, before, mask in zip(rivals, norms, select.split(keep, counts), strict=True):
+        after = _lifted(before, sent(mask, before.device).view(before.shape), sent(threshold, before.device), own.cap)
+        own.z.copy_(own.pattern.rescale(own.z, sharding.share(before, own.like), sharding.share(after, own.like)))
+    return threshold
 
 
-def _largest_lines(weights: list[Weight], scores: Tensor, zeros: int) -> Tensor:
+def _largest_lines(scores: Tensor, counts: list[int], sizes: list[int], zeros: int) -> Tensor:
     """Return the mask that drops the smallest lines, until their weights come nearest to `zeros`."""
-    lengths = [(w.magnitudes.numel(), w.param.numel() // w.magnitudes.numel()) for w in weights]
     order = scores.argsort(stable=True)
-    sizes = torch.cat([order.new_full((count,), length) for count, length in lengths])[order]
-    keep = (sizes.cumsum(0) - sizes // 2 > zeros) | scores[order].isinf()
+    lengths = torch.cat([order.new_full((count,), size // count) for count, size in zip(counts, sizes, strict=True)])
+    lengths = lengths[order]
+    keep = (lengths.cumsum(0) - lengths // 2 > zeros) | scores[order].isinf()
     return torch.empty_like(keep).index_put_((order,), keep)
 
 
-def _among_losers(weights: list[Weight], zeros: int) -> Tensor:
+def _among_losers(rivals: list[Latents], zeros: int) -> Tensor:
     """N:M on the ramp, where only the weights outside each block's n largest compete."""
-    scores = []
-    for weight in weights:
-        edge = weight.pattern.cutoff(weight.magnitudes, torch.inf)
-        scores.append(weight.magnitudes.masked_fill(weight.magnitudes > edge, torch.inf))
-    return select.kth_smallest(select.join(scores), zeros)
+
+    def losers(own: Latents) -> Tensor:
+        magnitudes = own.magnitudes()
+        return magnitudes.masked_fill_(magnitudes > own.pattern.cutoff(magnitudes, torch.inf), torch.inf).flatten()
+
+    return Scores(map(losers, rivals), [own.like for own in rivals]).kth_smallest(zeros)
 
 
-def _complete_blocks_(weights: list[Weight]) -> float:
-    """N:M at the end of the ramp, where all the losers go."""
-    for weight in weights:
-        magnitudes, pattern = weight.magnitudes, cast(Blocks, weight.pattern)
-        if magnitudes.is_cpu:  # Only ties need lifting, and the CPU can look for them for free.
-            survivors = (magnitudes > pattern.cutoff(magnitudes, torch.inf)).count_nonzero()
-            if survivors * pattern.m == magnitudes.numel() * pattern.n:
-                continue
-        weight.lift_(pattern.winners(magnitudes), torch.inf)
+def _complete_blocks_(rivals: list[Latents]) -> float:
+    """N:M at the end of the ramp, where all the losers go. A winner that ties with one is raised."""
+    for own in rivals:
+        pattern = cast(Blocks, own.pattern)
+        blocks = pattern.blocks(own.magnitudes())
+        edge = pattern.edge(blocks)
+        # Only the CPU can look for ties for free.
+        if not (blocks.is_cpu and (blocks > edge).count_nonzero() == edge.numel() * pattern.n):
+            torch.where(pattern.tied_winners(blocks, edge), unfirm(edge, edge, own.cap), blocks, out=blocks)
+            torch.copysign(blocks.view(own.z.shape), own.z, out=own.z)
     return torch.inf
-
-
-def _sharded_entries_(weights: list[Weight], zeros: int) -> Tensor:
-    """Single weights on several ranks, without bringing their magnitudes together."""
-    scores = [_protect_sharded(weight.magnitudes, weight.param) for weight in weights]
-    alike = defaultdict(list)
-    for place, weight in enumerate(weights):
-        alike[sharding.layout(weight.param)].append(place)
-    parts = [(select.join([scores[place] for place in places]), weights[places[0]].param) for places in alike.values()]
-
-    def count(bound: Tensor) -> Tensor:
-        return torch.stack([sharding.reduce_((values <= bound).sum(), like) for values, like in parts]).sum()
-
-    threshold = select.least_reaching(count, zeros, scores[0])
-    just_below = threshold.nextafter(threshold.new_full((), -1))
-    spare = zeros - count(just_below)  # How many of the weights at the threshold must go.
-    masks = []
-    for weight, score in zip(weights, scores, strict=True):
-        tied = score == threshold
-        places, count_tied = _numbered(tied.view(weight.magnitudes.shape), weight.param)
-        masks.append(~(score <= threshold) | (tied & (places > spare)))
-        spare = spare - count_tied
-    _lift_each_(weights, masks, threshold)
-    return threshold

@@ -1,6 +1,6 @@
 """The optimizer for sparse networks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -9,11 +9,13 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks
 from .._core.box import Box, project_
+from .._core.wrappers import eager
 from ._base import CheckedOptimizer
 from ._batch import Batch
 from ._followers import ungated
 from ._groups import Group, check_bounds, gradients, with_gradient
-from ._latents import batch_threshold, check_pattern, group_batches, is_pruned, read_latents, write_latents
+from ._latents import check_pattern, group_batches, is_pruned, read_latents, write_latents
+from ._rates import Rates, advance
 
 __all__ = ["AdaSPGE"]
 
@@ -81,60 +83,63 @@ class AdaSPGE(CheckedOptimizer):
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        for position, group in enumerate(self.param_groups):
-            _check_options(group)
-            check_pattern(group, position)
+        plans = self._plans(torch.compiler.is_compiling())
         with ungated(self.state, self.param_groups):
-            for group in self.param_groups:
-                for batch in group_batches(group, with_gradient(group)):
-                    self._update(group, batch)
+            for group, batch, rates in plans:
+                self._update(group, batch, rates)
         return value
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, with the thresholds as plain numbers."""
-        state = super().state_dict()
-        for group in state["param_groups"]:
-            if isinstance(group["threshold"], Tensor):
-                group["threshold"] = group["threshold"].tolist()
-        return state
 
-    def _update(self, group: Group, batch: Batch) -> None:
-        lr = float(group["lr"])
-        z = read_latents(self.state, group, batch)
-        move = self._adam(group, batch)
-        if not lr:
+        def make_plain(_: Any, state: dict[str, Any]) -> None:
+            for group in state["param_groups"]:
+                if isinstance(group["threshold"], Tensor):
+                    group["threshold"] = group["threshold"].tolist()
+
+        with self.register_state_dict_post_hook(make_plain, prepend=True):  # Before the user's hooks.
+            return super().state_dict()
+
+    @eager
+    def _plans(self, is_compiled: bool) -> Iterable[tuple[Group, Batch, Rates]]:
+        """Check the options, and return each batch with its rates. Those may be large, so each is made in its turn."""
+        for position, group in enumerate(self.param_groups):
+            _check_options(group)
+            check_pattern(group, position)
+        work = [(group, batch) for group in self.param_groups for batch in group_batches(group, with_gradient(group))]
+        if is_compiled:
+            return [(group, batch, advance(self.state, group, batch).as_tensors(batch)) for group, batch in work]
+        return ((group, batch, advance(self.state, group, batch)) for group, batch in work)
+
+    def _update(self, group: Group, batch: Batch, rates: Rates) -> None:
+        z = read_latents(self.state, batch)
+        move = self._adam(group, batch, rates)
+        if not rates.moves:
             return
-        threshold = batch_threshold(group, batch)
-        if threshold is not None and group["damping"] != 1:
+        if rates.threshold is not None and group["damping"] != 1:
             # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
             cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
             move.addcmul_(move, cut, value=group["damping"] - 1)
-        if group["weight_decay"]:
-            move.add_(z, alpha=lr * group["weight_decay"])
+        if rates.decay is not None:
+            move.add_(z, alpha=rates.decay)
         z = project_(z.sub_(move), batch.box(group["bounds"]))
-        write_latents(self.state, group, batch, z, threshold)
+        write_latents(self.state, group, batch, z, rates.threshold)
 
-    def _adam(self, group: Group, batch: Batch) -> Tensor:
+    def _adam(self, group: Group, batch: Batch, rates: Rates) -> Tensor:
         """Advance the moments, and return Adam's move."""
-        beta1, beta2 = group["betas"]
+        beta2 = group["betas"][1]
         states = [self.state[param] for param in batch.params]
         means = batch.local([state["exp_avg"] for state in states])
         squares = batch.local([state["exp_avg_sq"] for state in states])
         grads = batch.local(gradients(batch.params))
         if grads[0].dtype != means[0].dtype:
             grads = batch.split(batch.join(grads))
-        for state in states:
-            state["step"] += 1
-        torch._foreach_lerp_(means, grads, 1 - beta1)
+        torch._foreach_lerp_(means, grads, rates.blend)
         mean, square, gradient = batch.join(means), batch.join(squares), batch.join(grads)
         batch.write_(square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2), squares)
-        # Both bias corrections, folded into the step length and eps.
-        counts = [state["step"] for state in states]
-        root = batch.each([(1 - beta2**count) ** 0.5 for count in counts])
-        length = batch.each([float(group["lr"]) / (1 - beta1**count) for count in counts]) * root
         # On the CPU this root takes a third of the time of sqrt, which goes through MKL.
-        denominator = square.rsqrt().reciprocal_().add_(group["eps"] * root)
-        return torch.div(mean, denominator, out=denominator).mul_(length)
+        denominator = square.rsqrt().reciprocal_().add_(rates.eps)
+        return torch.div(mean, denominator, out=denominator).mul_(rates.length)
 
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))

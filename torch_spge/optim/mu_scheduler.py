@@ -8,12 +8,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import step
-from .._core import checks
+from .._core import checks, sharding
 from .._core.devices import read
+from .._core.wrappers import eager
 from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
+from ._batch import wide
 from ._format import FORMAT, check_format
-from .spge import SPGE, next_extrapolation, previous_values, require_spge, started_batches
+from .spge import SPGE, decide_together, next_extrapolation, previous_values, require_spge, started_batches
 
 __all__ = ["MuScheduler"]
 
@@ -37,7 +39,7 @@ class MuScheduler:
         alpha: The fall in merit that keeps mu, over `mu**2`.
         kappa: The loss's own by default. A summed loss needs that times its number of elements.
         mu_min: `done` turns true once mu is at most this.
-        process_group: The ranks over which to average the value.
+        process_group: The ranks that train together. They average the value, and agree on mu and on each restart.
 
     Attributes:
         mu: The coming step's smoothing parameter.
@@ -77,6 +79,8 @@ class MuScheduler:
         self._value = math.nan  # The last value that `step` was given.
         self._steps = 0  # The H tests so far.
         self._seen = self.optimizer.param_groups[0]["steps"]  # The optimizer's steps at the last test.
+        if process_group is not None:
+            decide_together(self.optimizer, process_group)
         self._publish()
 
     @property
@@ -84,6 +88,7 @@ class MuScheduler:
         """Whether mu has reached `mu_min`, which is the paper's stopping rule."""
         return self.mu <= self.mu_min
 
+    @eager
     @torch.no_grad()
     def step(self, value: Tensor | float) -> None:
         """Run the H test on `value`, the smoothed loss at the new x. After a skipped optimizer step it does nothing."""
@@ -130,33 +135,30 @@ class MuScheduler:
     def _measure(self, value: Tensor | float) -> tuple[float, float, list[float]]:
         """Return the value, the penalty and each group's `|x - previous|^2`, with one read from the device."""
         groups = self.optimizer.param_groups
-        scalars = [self._averaged(value)]  # Then a count and a move for each batch.
+        scalars = [self._as_scalar(value)]  # Then a count and a move for each batch.
         owners = []
         for index, group in enumerate(groups):
             for batch in started_batches(self.optimizer, group):
                 x = batch.join(batch.params)
                 move = (x - batch.join(previous_values(self.optimizer, batch))).square().sum()
                 count = capped_l1(x, group["v"]) if group["lam"] else torch.zeros_like(move)
-                scalars += batch.total(torch.stack([count, move])).unbind()
+                totals = batch.total(torch.stack([count, move]))
+                scalars += totals[0], totals[1]
                 owners.append(index)
-        loss, *numbers = read(scalars)
+        loss, *numbers = read(sharding.averaged(scalars, self.process_group))
         penalty, moves = 0.0, [0.0] * len(groups)
         for index, nonzeros, squares in zip(owners, numbers[::2], numbers[1::2], strict=True):
             penalty += groups[index]["lam"] * nonzeros
             moves[index] += squares
         return loss, penalty, moves
 
-    def _averaged(self, value: Tensor | float) -> Tensor:
-        """Return the mean of `value` over the ranks, as a float64 tensor."""
-        if not isinstance(value, Tensor):
-            is_nan = value != value  # That is a run that diverged, which `step` reports.
-            number = math.nan if is_nan else checks.number("value", value, -math.inf, math.inf, "[]")
-            device = self.optimizer.param_groups[0]["params"][0].device
-            value = torch.full((), number, dtype=torch.float64, device=device)
-        if value.numel() != 1:
-            raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")
-        value = value.detach().reshape(()).to(torch.float64, copy=True)
-        if self.process_group is not None:
-            dist.all_reduce(value, group=self.process_group)
-            value /= dist.get_world_size(self.process_group)
-        return value
+    def _as_scalar(self, value: Tensor | float) -> Tensor:
+        """Return `value` as a tensor that can be read together with those of the parameters."""
+        param = self.optimizer.param_groups[0]["params"][0]
+        if isinstance(value, Tensor):
+            if value.numel() != 1:
+                raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")
+            return sharding.whole(value.detach()).reshape(()).to(torch.promote_types(value.dtype, wide(param.dtype)))
+        is_nan = value != value  # That is a run that diverged, which `step` reports.
+        number = math.nan if is_nan else checks.number("value", value, -math.inf, math.inf, "[]")
+        return torch.full((), number, dtype=torch.float64 if param.is_cpu else wide(param.dtype), device=param.device)

@@ -10,14 +10,16 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
+from .._core.devices import sent
 from .._core.wording import listed
-from .._core.wrappers import unwrap
+from .._core.wrappers import eager, is_called_by_accelerate, unwrap
 from .._thresholds.patterns import Blocks, as_share, require_share
+from ._batch import Batch, batches_in_order
 from ._followers import ungated
 from ._format import FORMAT, check_format
 from ._groups import Group, has_joined, named, trainable
-from ._latents import batch_threshold, group_batches, group_pattern, is_pruned, read_latents, write_latents
-from ._threshold import Weight, threshold_
+from ._latents import State, group_pattern, is_pruned, placed_threshold, read_latents, started, write_latents
+from ._threshold import Latents, threshold_
 from .ada_spge import AdaSPGE
 
 __all__ = ["SparsityScheduler"]
@@ -33,19 +35,21 @@ class SparsityScheduler(LRScheduler):
     """Sets the threshold of `AdaSPGE` so that the share of zeros follows a cubic ramp to `target`.
 
     From the ramp's end on, the count of zeros is exact after each `step`. Of equal weights the earlier go first.
-    It warns once of layers that the others have nearly emptied. It never touches the learning rate.
-    It is an `LRScheduler` so that trainers and `ChainedScheduler` accept it.
+    It warns once of layers that the others have nearly emptied. Its steps leave the learning rate alone.
+    It is an `LRScheduler` so that trainers, accelerate, `ChainedScheduler` and `SequentialLR` accept it.
 
     Args:
         optimizer: The `AdaSPGE` to schedule.
         target: The final share of zeros in the pruned groups, such as 0.9.
-        total_steps: The number of optimizer steps in the run. Stepping past it holds the target.
+        total_steps: The number of optimizer steps in the run, however many processes take them. Stepping past it
+            holds the target.
         start: The share of the run at which the ramp starts.
         end: The share at which it ends. `start=0, end=0` holds the target from the first step.
         scope: "global" lets layers compete, though none is emptied. "layer" takes each to the target.
     """
 
     _has_warned = False
+    _seen: int | None = None  # The optimizer's count of updates when accelerate last called.
 
     def __init__(
         self,
@@ -74,9 +78,12 @@ class SparsityScheduler(LRScheduler):
         """The share of zeros that the ramp has reached."""
         return self._share(self.last_epoch)
 
+    @eager
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         """Advance the ramp, choose the threshold, and apply it to the parameters."""
+        if self._is_repeated():
+            return
         groups, steps = self._groups(), self.last_epoch + 1
         self._refuse_nan(steps)
         share = self._share(steps)
@@ -93,6 +100,8 @@ class SparsityScheduler(LRScheduler):
         """Return the optimizer's learning rates, for trainers that log them."""
         return [group["lr"] for group in self.optimizer.param_groups]
 
+    get_lr = get_last_lr
+
     def state_dict(self) -> dict[str, Any]:
         """Return the settings and the step count. The threshold is in the optimizer's state."""
         return {"format": FORMAT} | {key: getattr(self, key) for key in _SAVED}
@@ -102,6 +111,33 @@ class SparsityScheduler(LRScheduler):
         check_format(state_dict, self, _SAVED)
         for key in _SAVED:
             setattr(self, key, state_dict[key])
+        self._seen = None
+
+    @property
+    def _step_count(self) -> int:
+        """accelerate adds to this, and stops calling once it passes `total_steps`. Later steps must hold the target."""
+        return 0
+
+    @_step_count.setter
+    def _step_count(self, _: int) -> None:
+        pass
+
+    def _initial_step(self) -> None:
+        """`SequentialLR` calls this on its first scheduler."""
+        self.last_epoch = 0
+
+    def _update_lr(self, epoch: int | None = None) -> None:
+        """`SequentialLR` hands over with this. As with torch's own, the rate starts again from its first value."""
+        self.last_epoch = epoch or 0
+        for group in self.optimizer.param_groups:
+            group["lr"] = group.get("initial_lr", group["lr"])
+
+    def _is_repeated(self) -> bool:
+        """Whether accelerate has already called since the optimizer's last step. It does so once for each process."""
+        if not is_called_by_accelerate():
+            return False
+        before, self._seen = self._seen, sum(state.get("step", 0) for state in self.optimizer.state.values())
+        return before == self._seen
 
     def _share(self, steps: int) -> float:
         first, last = self.start * self.total_steps, self.end * self.total_steps
@@ -115,6 +151,7 @@ class SparsityScheduler(LRScheduler):
         groups = [group for group in self.optimizer.param_groups if is_pruned(group) and trainable(group)]
         for group in groups:
             require_share("target", self.target, group_pattern(group))
+            sharding.require_reachable(group["params"][0])
         return groups
 
     def _pruned(self) -> list[tuple[str, Tensor]]:
@@ -151,7 +188,7 @@ class SparsityScheduler(LRScheduler):
             warnings.warn(
                 f"at a target of {self.target:.1%} zeros, training has nearly emptied {listed(emptied)}, since layers "
                 "compete by the size of their weights; pass scope='layer', or name these in exclude",
-                stacklevel=4,  # Past torch.no_grad.
+                stacklevel=6,  # Past the decorators of `step`.
             )
             self._has_warned = True
 
@@ -163,44 +200,49 @@ class SparsityScheduler(LRScheduler):
                     raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
     def _apply(self, groups: list[Group], share: float) -> None:
-        """Choose the thresholds for this share of zeros, and write the parameters again."""
-        latents, weights = [], {}
+        """Choose the thresholds and write the parameters. A weight competes alone, or with all of its pattern."""
+        if self.scope == "layer":
+            for group in groups:
+                chosen = {param: self._settle([(group, Batch([param]))], share) for param in trainable(group)}
+                group["threshold"] = _packed([chosen.get(param, 0.0) for param in group["params"]])
+            return
+        contests: dict[str | None, list[tuple[Group, Batch]]] = defaultdict(list)
         for group in groups:
-            pattern = group_pattern(group)
-            for batch in group_batches(group, trainable(group)):
-                z = read_latents(self.optimizer.state, group, batch)
-                if group["pattern"]:
-                    z = sharding.assemble(z, batch.params[0])
-                latents.append((group, batch, z))
-                parts = zip(batch.params, batch.split(z), batch.split(pattern.magnitudes(z)), strict=True)
-                for param, latent, magnitudes in parts:
-                    weights[param] = Weight(param, pattern, group["cap"], latent, magnitudes)
-        self._set_thresholds(groups, weights, share)
-        for group, batch, z in latents:
-            if group["pattern"]:
-                z = sharding.share(z, batch.params[0])
-            write_latents(self.optimizer.state, group, batch, z, batch_threshold(group, batch))
+            contests[group["pattern"]] += [(group, batch) for batch in _rival_batches(group)]
+        for contest in contests.values():
+            threshold = self._settle(contest, share)
+            for group, _ in contest:
+                group["threshold"] = threshold
 
-    def _set_thresholds(self, groups: list[Group], weights: dict[Tensor, Weight], share: float) -> None:
-        """Give each group its threshold. Each weight competes alone, or with all the others of its pattern."""
-        by_layer = self.scope == "layer"
-        contests: dict[Any, list[Weight]] = defaultdict(list)
-        for group in groups:
-            for param in trainable(group):
-                contests[id(param) if by_layer else group["pattern"]].append(weights[param])
-        thresholds = {key: self._threshold(rivals, share) for key, rivals in contests.items()}
-        for group in groups:
-            if by_layer:
-                group["threshold"] = _packed([thresholds.get(id(param), 0.0) for param in group["params"]])
-            else:
-                group["threshold"] = thresholds[group["pattern"]]
-
-    def _threshold(self, rivals: list[Weight], share: float) -> float | Tensor:
-        pattern = rivals[0].pattern
-        if isinstance(pattern, Blocks) and share == self.target:  # The target may be rounded, as 0.667 for 1:3.
-            share = pattern.share
+    def _settle(self, contest: list[tuple[Group, Batch]], share: float) -> float | Tensor:
+        """Give the batches of one contest this share of zeros, and return their threshold."""
+        state = self.optimizer.state
+        rivals = [_latents(state, group, batch) for group, batch in contest]
+        if isinstance(pattern := rivals[0].pattern, Blocks) and share == self.target:
+            share = pattern.share  # The target may be rounded, as 0.667 for 1:3.
         threshold = threshold_(rivals, share)
-        return float(threshold) if rivals[0].param.is_cpu else threshold
+        if rivals[0].z.is_cpu:
+            threshold = float(threshold)
+        for (group, batch), own in zip(contest, rivals, strict=True):
+            z = own.z if own.like is batch.params[0] else sharding.share(own.z, batch.params[0])
+            write_latents(state, group, batch, z, placed_threshold(threshold, batch))
+        return threshold
+
+
+def _rival_batches(group: Group) -> list[Batch]:
+    """Return the group's weights in their order, which breaks ties."""
+    params = trainable(group)
+    if group["pattern"] or any(map(sharding.is_sharded, params)):
+        return [Batch([param]) for param in params]
+    return batches_in_order(params)
+
+
+def _latents(state: State, group: Group, batch: Batch) -> Latents:
+    started(state, group, batch)
+    pattern, like, z = group_pattern(group), batch.params[0], read_latents(state, batch)
+    if pattern.needs_whole(like):
+        like = z = sharding.assemble(z, like)
+    return Latents(batch.params, pattern, group["cap"], z, like)
 
 
 def _may_look(param: Tensor, steps: int) -> bool:
@@ -212,4 +254,5 @@ def _packed(thresholds: list[Any]) -> Any:
     like = next((threshold for threshold in thresholds if isinstance(threshold, Tensor)), None)
     if like is None:
         return thresholds
-    return torch.stack([t.to(like) if isinstance(t, Tensor) else like.new_full((), t) for t in thresholds])
+    tensors = (t.to(like.dtype) if isinstance(t, Tensor) else like.new_full((), t) for t in thresholds)
+    return torch.stack([sent(tensor, like.device) for tensor in tensors])

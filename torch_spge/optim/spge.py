@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import step
-from .._core import checks
+from .._core import checks, sharding
 from .._core.box import Box
-from .._core.devices import read
-from .._core.wrappers import unwrap
+from .._core.devices import read, sent
+from .._core.wrappers import eager, unwrap
 from ._base import CheckedOptimizer
 from ._batch import Batch, batches
 from ._groups import Group, check_bounds, gradients, trainable, with_gradient
@@ -60,6 +60,8 @@ class SPGE(CheckedOptimizer):
         "restarts": 0,
     }
 
+    _process_group: Any = None
+
     def __init__(
         self,
         params: ParamsT,
@@ -74,6 +76,7 @@ class SPGE(CheckedOptimizer):
         defaults = {"lr": lr, "lam": lam, "v": v, "bounds": bounds, "momentum": momentum, "restart": restart}
         super().__init__(params, defaults)
 
+    @eager
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned. The closure is called once, at y."""
@@ -113,14 +116,15 @@ class SPGE(CheckedOptimizer):
             x_next = _descend(batch, group, x, y, group["lr"] * group["mu"])
             if beta and group["restart"] == "adaptive":
                 part = batch.total(step.overshoot(x, y, x_next))
-                overshoot = part if overshoot is None else overshoot + part.to(overshoot.device)
+                overshoot = part if overshoot is None else overshoot + sent(part, overshoot.device)
             torch._foreach_copy_(batch.local(previous), batch.local(batch.params))
             batch.write_(x_next, batch.params)
         return overshoot
 
     def _restart(self, overshoots: dict[int, Tensor]) -> None:
         """Drop the momentum of each group that overshot, or whose period is up."""
-        values = dict(zip(overshoots, read(list(overshoots.values())), strict=True))
+        tests = sharding.averaged(list(overshoots.values()), self._process_group)
+        values = dict(zip(overshoots, read(tests), strict=True))
         for index, group in enumerate(self.param_groups):
             period = group["restart"]
             if values.get(index, 0) > 0 or (isinstance(period, int) and group["steps"] % period == 0):
@@ -174,6 +178,11 @@ def stationarity(optimizer: SPGE, closure: Callable[[], Any]) -> float:
     finally:
         for param, grad in before.items():
             param.grad = grad
+
+
+def decide_together(optimizer: SPGE, process_group: Any) -> None:
+    """Make these ranks restart at the same steps, however each rounds."""
+    optimizer._process_group = process_group
 
 
 def next_extrapolation(group: Group, mu: float) -> tuple[float, float]:

@@ -1,0 +1,29 @@
+"""Tensor bounds, rounded for their parameters and kept on their device, so that a step need not copy them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .box import Bound, Box, round_down, round_up
+from .devices import sent
+
+# For each bound, its copies. A group keeps the bound as it was given, which is what a state dict saves.
+_COPIES = WeakIdKeyDictionary()
+
+
+def placed_box(box: Box, device: torch.device, dtype: torch.dtype) -> Box:
+    """Return the box on `device`, and rounded inwards to `dtype`."""
+    return _placed(box[0], round_up, device, dtype), _placed(box[1], round_down, device, dtype)
+
+
+def _placed(bound: Bound, rounded: Callable[..., Any], device: torch.device, dtype: torch.dtype) -> Bound:
+    if not isinstance(bound, Tensor) or bound.device == device:
+        return rounded(bound, dtype)
+    writes, copies = 0 if bound.is_inference() else bound._version, _COPIES.setdefault(bound, {})
+    key = rounded, device, dtype
+    if key not in copies or copies[key][0] != writes:
+        copies[key] = writes, sent(rounded(bound, dtype), device)
+    return copies[key][1]
