@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._core import sharding
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE
 from ._layers.storage import nonzeros_of
@@ -115,7 +116,10 @@ def to_sparse(model: nn.Module) -> nn.Module:
     inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer  # Their fused paths read their children's weights.
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
     replacements = []
+    sharding.reshard(model)
     for layer in take_inventory(model).layers:
+        if sharding.is_sharded(layer.weight):
+            raise ValueError(f"to_sparse cannot compress {layer.name}, which is sharded; load the model whole")
         adapter = layer.adapter
         is_plain = layer.is_replaceable and adapter.is_plain_product and adapter.module not in skipped
         if is_plain and _is_smaller_compressed(layer.weight.detach()):

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core import sharding
+from .._core.devices import sent
+from .._core.precision import forget_casts
 from .._core.wrappers import bare_name, unwrap
 from ._layers.find import take_inventory
 from ._layers.followers import find_followers
@@ -37,6 +39,7 @@ def apply_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> nn.Module:
         >>> apply_masks(nn.Linear(2, 1), {"weight": torch.tensor([[True, False]])}).weight.count_nonzero()
         tensor(1)
     """
+    sharding.reshard(model)
     storages = dict(named_matrices(model))
     if not isinstance(masks, Mapping):
         raise TypeError(f"masks must map names to masks, got {type(masks).__name__}; pass pruning.masks(sparse_model)")
@@ -104,15 +107,17 @@ class ZeroKeeper:
     def _after_step(self, *_: Any) -> None:
         for param in self._zeros:
             self._clear(param, param)
+        forget_casts()
 
     def _clear_gradients(self) -> None:
         for param in self._zeros:
             if param.grad is not None:
+                param.grad = sharding.placed(param.grad, param)
                 self._clear(param.grad, param)
 
     def _clear(self, tensor: Tensor, param: Tensor) -> None:
-        zeros = self._zeros[param] = self._zeros[param].to(param.device)
-        tensor.detach().masked_fill_(zeros, 0)
+        zeros = self._zeros[param] = sent(self._zeros[param], param.device)
+        sharding.local(tensor.detach()).masked_fill_(sharding.local(zeros), 0)
 
 
 def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper:
@@ -134,6 +139,7 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
         >>> layer.weight.count_nonzero()
         tensor(1)
     """
+    sharding.reshard(model)
     layers, optimizer = take_inventory(model).layers, unwrap(optimizer)
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}")

@@ -58,6 +58,7 @@ def prune_model(
         32
     """
     sparsity, kind = check_request(sparsity, pattern)
+    sharding.reshard(model)
     inventory, logger = take_inventory(model, exclude), checked_recorder(logger)
     checked_progress(progress)
     layers = _checked_layers(model, inventory, pattern, exclude)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from ..._core import sharding
 from .find import Layer, take_inventory
 from .followers import find_followers
 from .skipping import Skipped, warn_of_skipped
@@ -26,6 +27,7 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
         >>> [group["layer_names"] for group in param_groups(nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 1)))]
         [['0.weight'], ['1.weight'], ['0.bias', '1.bias']]
     """
+    sharding.reshard(model)
     inventory = take_inventory(model, exclude)
     layers = [layer for layer in inventory.layers if not layer.storage.obstacle]
     failed = [Skipped(layer.name, layer.storage, why) for layer in inventory.layers if (why := layer.storage.obstacle)]

@@ -12,6 +12,7 @@ from torch.nn.utils.weight_norm import WeightNorm
 
 from ..._core import sharding
 from ..._core.modes import evaluating
+from ..._core.precision import forget_casts
 
 
 class Storage:
@@ -237,4 +238,5 @@ def _computing_hooks(module: nn.Module) -> dict[str, Any]:
 
 def _overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
     with torch.inference_mode(tensors[-1].is_inference()), torch.no_grad():
-        torch._foreach_copy_(tensors, values)
+        torch._foreach_copy_(list(map(sharding.local, tensors)), list(map(sharding.local, values)))
+    forget_casts()

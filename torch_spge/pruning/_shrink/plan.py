@@ -113,7 +113,8 @@ class Plan:
             sizes["groups"] = int(outputs.sum())
         attributes: dict[str, Any] = {name: size for name, size in sizes.items() if name in vars(part.module)}
         for name, tensor in tensors.items():
-            like, own = old.get(name, old.get("weight")), tensor.clone(memory_format=torch.contiguous_format)
+            like = old.get(name, old.get("weight"))
+            own = tensor.clone(memory_format=_memory_format(old.get(name, tensor)))
             attributes[name] = nn.Parameter(own, like.requires_grad) if isinstance(like, nn.Parameter) else own
         return attributes
 
@@ -131,3 +132,10 @@ class Plan:
         if (carrier := self._carriers.get(part)) is not None:
             weight[:, :, carrier] += effect / float(part.constants[carrier])
         return weight, weight.new_zeros(len(weight))
+
+
+def _memory_format(tensor: Tensor) -> torch.memory_format:
+    """Return the order of a kernel's axes in memory."""
+    formats = {4: torch.channels_last, 5: torch.channels_last_3d}
+    channels_are_last = tensor.ndim in formats and tensor.stride(1) < tensor.stride(-1)
+    return formats[tensor.ndim] if channels_are_last else torch.contiguous_format

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core import sharding
+from ..._core.precision import autocast_dtype, without_cudnn, without_tf32
 from ..._core.wording import by_reason
 from .._calibration.batches import as_calls
 from .._layers.find import Layer, take_inventory
@@ -38,6 +39,7 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
         >>> shrink(model)[0]
         Linear(in_features=4, out_features=2, bias=True)
     """
+    sharding.reshard(model)
     layers = take_inventory(model).layers
     if example is None and type(model).forward is not nn.Sequential.forward:
         raise ValueError(f"shrink needs an example to follow the units of a {type(model).__name__}; pass one batch")
@@ -45,7 +47,7 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
         if sharding.is_sharded(param) or param.is_meta:
             raise ValueError(f"shrink cannot resize {name}, which is sharded or offloaded; load the model whole")
     run = partial(run_chain, model) if example is None else partial(as_calls(model, [example])[0].run, model)
-    with inference(model):
+    with inference(model), without_tf32, without_cudnn:  # Their rounding would fail the check of the outputs.
         expected = tensors_within(run())
         if example is not None and not any(output.isfinite().any() for output in expected):
             raise ValueError("shrink found no finite value in the outputs on example; pass a batch of typical inputs")
@@ -124,4 +126,5 @@ def _is_close(actual: Tensor, expected: Tensor) -> bool:
     if actual.shape != expected.shape or not (expected.is_floating_point() and expected.numel()):
         return torch.equal(actual, expected)
     scale = float(expected.nan_to_num(0, 0, 0).abs().max())
-    return torch.allclose(actual, expected, 0, torch.finfo(expected.dtype).eps ** 0.5 * scale, equal_nan=True)
+    eps = max(torch.finfo(dtype).eps for dtype in (expected.dtype, autocast_dtype(expected.device.type)) if dtype)
+    return torch.allclose(actual, expected, 0, eps**0.5 * scale, equal_nan=True)
