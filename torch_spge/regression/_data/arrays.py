@@ -15,8 +15,20 @@ def is_frame(table: Any) -> bool:
     return hasattr(table, "to_numpy") and hasattr(table, "columns")  # A LazyFrame warns when asked for its columns.
 
 
+def is_lazy(table: Any) -> bool:
+    """Whether this is a LazyFrame of polars."""
+    return type(table).__name__ == "LazyFrame"
+
+
+def is_sparse(dtype: Any) -> bool:
+    """Whether a column of this type is a sparse one of pandas that holds real numbers."""
+    return type(dtype).__name__ == "SparseDtype" and dtype.subtype.kind in "biuf"
+
+
 def is_category(dtype: Any) -> bool:
-    """Whether a column of this type is a `category` of pandas, or a `Categorical` or an `Enum` of polars."""
+    """Whether a column of this type is a `category` or Arrow dictionary of pandas, or a `Categorical` or `Enum`."""
+    if type(dtype).__name__ == "ArrowDtype":
+        return str(dtype).startswith("dictionary<")
     return type(dtype).__name__ in ("CategoricalDtype", "Categorical", "Enum")
 
 
@@ -29,10 +41,12 @@ def as_array(name: str, values: Any) -> np.ndarray:
     """Return an array of numbers, with NaN for whatever is missing. `name` is the argument's, for errors."""
     if is_frame(values):
         return _frame_array(name, values)
-    if type(values).__name__ == "LazyFrame":
+    if is_lazy(values):
         raise ValueError(f"{name} is a LazyFrame, whose values are not there yet; pass {name}.collect()")
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
+    if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # Of polars. NumPy has none so long.
+        values = values.cast(float)
     try:
         array = values if isinstance(values, np.memmap) else np.asarray(values)
     except ValueError as error:
@@ -41,6 +55,8 @@ def as_array(name: str, values: Any) -> np.ndarray:
         return array
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} must hold numbers, got dates or times of dtype {array.dtype}; encode them as numbers")
+    if hasattr(values, "iloc") and values.dtype.kind in "biuf":  # A nullable column, which pandas gave as objects.
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
     array = np.asarray(values, dtype=object)
     if not all(_is_number(value) or (array.ndim and is_missing(value)) for value in array.flat):
         raise ValueError(f"{name} must hold numbers, got {_first_stranger(array)}; encode text and dates as numbers")
@@ -52,19 +68,23 @@ def is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or (_is_number(value) and value != value)
 
 
+def is_shareable(array: np.ndarray) -> bool:
+    """Whether torch can read the array as it lies."""
+    plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    return array.itemsize <= 8 and array.dtype.isnative and array.flags.aligned and plain_strides
+
+
 def from_numpy(array: np.ndarray) -> Tensor:
     """Return a tensor that shares the array's memory where torch can read it as it lies. Never write to it."""
-    dtype = np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
-    plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
-    if not (dtype == array.dtype and array.flags.aligned and plain_strides):
-        array = np.array(array, dtype=dtype)
+    if not is_shareable(array):
+        array = np.array(array, dtype=np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real | Decimal | np.bool_)
+    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
 
 
 def _reads_as_number(value: Any) -> bool:

@@ -4,15 +4,12 @@ from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ..._core.wording import listed
-from .arrays import as_array, column_at, from_numpy, is_category, is_missing
-from .dense import DenseMatrix
+from .arrays import column_at, is_category, is_missing
+from .frames import Stored, frame_matrix
 from .header import Header
 from .matrix import Matrix
-from .sparse import SparseMatrix
-from .stacked import StackedMatrix
 
 MOST_LEVELS = 2000  # Of one column. A fit's time grows with their cube, and is minutes from here.
 _NO_LEVEL = -1
@@ -31,7 +28,7 @@ def category_positions(frame: Any) -> list[int]:
 
 
 def encoded(frame: Any) -> Matrix:
-    """Return a frame with an indicator for each level that occurs in it."""
+    """Return the Matrix of any frame, with an indicator for each level that occurs in it."""
     columns = {position: _coded(frame, position) for position in category_positions(frame)}
     for position, (labels, _) in columns.items():
         if len(labels) > MOST_LEVELS:
@@ -86,22 +83,10 @@ def _coded(frame: Any, position: int) -> _Coded:
 
 def _matrix(frame: Any, columns: dict[int, _Coded]) -> Matrix:
     header = Header(frame.shape[1], list(frame.columns), {position: own.labels for position, own in columns.items()})
-    matrix: Matrix
-    if others := [position for position in range(header.width) if position not in columns]:
-        numbers = DenseMatrix(as_array("A", frame.iloc[:, others] if hasattr(frame, "iloc") else frame[:, others]))
-        is_indicator = torch.tensor([owner in columns for owner in header.owners], dtype=torch.bool, device="cpu")
-        matrix = StackedMatrix(numbers, _indicators(list(columns.values()), numbers.dtype), is_indicator)
-    else:
-        matrix = _indicators(list(columns.values()), torch.float64)
-    matrix.header = header
-    return matrix
+    return frame_matrix(frame, header, {position: _indicators(own) for position, own in columns.items()})
 
 
-def _indicators(columns: list[_Coded], dtype: torch.dtype) -> SparseMatrix:
-    counts, rows = [np.zeros(1, dtype=np.int64)], []
-    for labels, codes in columns:
-        order = np.argsort(codes, kind="stable")
-        rows.append(order[codes[order] != _NO_LEVEL])
-        counts.append(np.bincount(codes[rows[-1]], minlength=len(labels)))
-    starts, stored = from_numpy(np.concatenate(counts).cumsum()), from_numpy(np.concatenate(rows))
-    return SparseMatrix((len(columns[0].codes), len(starts) - 1), starts, stored, torch.ones_like(stored, dtype=dtype))
+def _indicators(column: _Coded) -> Stored:
+    order = np.argsort(column.codes, kind="stable")
+    rows = order[column.codes[order] != _NO_LEVEL]
+    return Stored(np.bincount(column.codes[rows], minlength=len(column.labels)), rows, np.ones(len(rows), dtype=bool))

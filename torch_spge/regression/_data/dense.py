@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import from_numpy
+from .arrays import from_numpy, is_shareable
 from .matrix import Matrix
 
 _SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
@@ -28,10 +28,11 @@ class DenseMatrix(Matrix):
             dtype = from_numpy(np.empty(0, source.dtype)).dtype
             super().__init__(source.shape, dtype, torch.device("cpu"))
             strides = [stride / source.itemsize for stride in source.strides]
-            same_bytes = source.dtype.isnative and source.itemsize == dtype.itemsize
-            readable = dtype == self.dtype and same_bytes and not isinstance(source, np.memmap)
+            readable = dtype == self.dtype and is_shareable(source) and not isinstance(source, np.memmap)
         self._by_rows = abs(strides[0]) >= abs(strides[1])
-        self._direct = (readable and min(strides) == 1) or self.entries <= _SMALL
+        # BLAS needs lines without gaps that do not overlap. For any others, such as windows, a product copies them all.
+        is_in_lines = min(strides) == 1 and max(strides) >= (self.n if self._by_rows else self.m)
+        self._direct = (readable and is_in_lines) or self.entries <= _SMALL
         self._source: Any = self._load(source) if self._direct else source
 
     def moments(self, weights: Tensor | None) -> Tensor:

@@ -78,7 +78,7 @@ class Design:
             return DenseBlock(self.columns(index, dtype))
         if not isinstance(self.matrix, StackedMatrix):
             return self._sparse_block(index)
-        is_indicator = self.matrix.is_indicator[index.clamp(max=self.n - 1)] & (index < self.n)
+        is_indicator = self.matrix.is_sparse[index.clamp(max=self.n - 1)] & (index < self.n)
         if is_indicator.all():
             return self._sparse_block(index)
         numbers = DenseBlock(self.columns(index[~is_indicator], dtype))
@@ -127,7 +127,7 @@ class Design:
         """Return each standardised column's mean fourth power."""
         is_stored = torch.full_like(self.factor[:-1], isinstance(self.matrix, SparseMatrix), dtype=torch.bool)
         if isinstance(self.matrix, StackedMatrix):
-            is_stored = self.matrix.is_indicator
+            is_stored = self.matrix.is_sparse
         result = torch.zeros_like(self.factor[:-1])
         if is_stored.any():
             result[is_stored] = self._sparse_block(is_stored.nonzero()[:, 0]).fourth_powers(self.rows.shares)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .arrays import as_array, from_numpy, is_frame
-from .categories import category_positions, encoded, encoded_like
+from .categories import encoded, encoded_like
 from .dense import DenseMatrix
 from .header import Header
 from .matrix import Matrix
@@ -28,14 +28,12 @@ def as_matrix(A: Any) -> Matrix:
     if scipy is not None and scipy.issparse(A):
         _require_real_table(A, A.dtype.kind == "c")
         return SparseMatrix.from_scipy(A)
-    if is_frame(A) and category_positions(A):
+    if is_frame(A):
+        _require_real_table(A, is_complex=False)  # Its columns are checked as they are read.
         return encoded(A)
     array = as_array("A", A)
     _require_real_table(array, array.dtype.kind == "c")
-    matrix = DenseMatrix(array)
-    if is_frame(A):
-        matrix.header = Header(matrix.n, list(A.columns))
-    return matrix
+    return DenseMatrix(array)
 
 
 def as_matrix_like(A: Any, header: Header, support: list[int]) -> Matrix:
@@ -48,9 +46,7 @@ def as_matrix_like(A: Any, header: Header, support: list[int]) -> Matrix:
         return matrix
     _require_names(list(A.columns), header)
     _require_width(A.shape[1], header)
-    if header.levels or category_positions(A):
-        return encoded_like(A, header.levels, header.columns(support))
-    return as_matrix(A)
+    return encoded_like(A, header.levels, header.columns(support))
 
 
 def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scalar: bool = False) -> Tensor:
@@ -132,7 +128,7 @@ def _require_width(width: int, header: Header) -> None:
 
 
 def _require_real_table(A: Any, is_complex: bool) -> None:
-    if A.ndim != 2 or not A.shape[1]:
+    if len(A.shape) != 2 or not A.shape[1]:
         raise ValueError(
             f"A must have rows and at least one column, got shape {tuple(A.shape)}; for one column use "
             "reshape(-1, 1), and for one row reshape(1, -1)"

@@ -43,6 +43,11 @@ class SparseMatrix(Matrix):
     @classmethod
     def from_torch(cls, source: Tensor) -> Self:
         """Return the matrix of a sparse tensor in any layout."""
+        if source.dense_dim():
+            raise ValueError(
+                f"A must be sparse in both dimensions, got dense_dim()={source.dense_dim()}; pass A.to_dense(), or "
+                "make it with to_sparse() without arguments"
+            )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
             columns = source if source.layout == torch.sparse_csc else source.to_sparse_coo().coalesce().to_sparse_csc()
