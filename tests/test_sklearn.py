@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 import torch
 from sklearn.datasets import load_iris
 from sklearn.feature_selection import SelectFromModel
@@ -152,7 +153,7 @@ def test_the_sizes_go_on_while_the_held_out_loss_falls(ridge, n, usual):
 @pytest.mark.parametrize("dtype", [object, "str", "string", "category"])
 def test_a_missing_label_is_named_with_its_row(dtype):
     A, b, _ = planted()
-    labels = pd.Series(np.where(b > 0, "yes", "no")).mask(np.arange(80) == 5).astype(dtype)
+    labels = pd.Series(np.where(b > 0, "yes", "no")).astype(dtype).mask(np.arange(80) == 5)
     with pytest.raises(ValueError, match=r"y has a missing label .* at row 5"):
         L0Classifier().fit(A, labels)
 
@@ -173,6 +174,8 @@ def test_class_weights_are_scikit_learns(class_weight):
     A, b, _ = planted(200, 4, noise=2.0)
     labels, weights = np.where(b > 3, "rare", "usual"), 1 + np.arange(200) % 3
     ours = L0Classifier(n_nonzero=4, ridge=0, class_weight=class_weight).fit(A, labels, weights)
+    if class_weight == "balanced" and sklearn.__version__.startswith("1.6."):  # It balances rows, not their weights.
+        class_weight = {label: weights.sum() / 2 / weights[labels == label].sum() for label in ("rare", "usual")}
     peer = LogisticRegression(C=1e12, tol=1e-10, class_weight=class_weight).fit(A, labels, weights)
     np.testing.assert_allclose(ours.predict_proba(A), peer.predict_proba(A), atol=1e-5)
     with pytest.raises(ValueError, match="class_weight has the label 'odd'"):

@@ -1,6 +1,7 @@
 """What all estimators share: the way into the solver, and out of it."""
 
 import inspect
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor
 
 from .. import losses
-from ..regression._data.arrays import from_numpy, is_frame
+from ..regression._data.arrays import as_array, from_numpy, is_frame, is_lazy
 from ..regression._data.header import Header
 from ..regression._data.inputs import as_matrix, as_matrix_like, require_finite_matrix
 from ..regression._data.matrix import Matrix
@@ -20,16 +21,40 @@ from ..regression._problem.arguments import as_flag
 from ..regression.solution import Solution, linear_score
 
 _SOLVER_ARGUMENTS = "loss", "n_nonzero", "ridge", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress"
+_SELECTOR_THRESHOLD = 1e-5  # What SelectFromModel keeps by default, of a model whose penalty is "l1".
 
 
 class L0Model(BaseEstimator):
     """A linear model of one or more sparse fits."""
 
-    # SelectFromModel reads this to keep the nonzero coefficients, not just those above the mean.
-    penalty = "l1"
     # The arguments that format 1 lacks, with the values that fit as it did.
     _newer_arguments: ClassVar[dict[str, Any]] = {"ridge": 0.0}
     _levels: dict[int, list[Any]] | None = None
+    _had_offset = False
+
+    @property
+    def support_mask_(self) -> np.ndarray:
+        """Whether each of X's columns is chosen."""
+        check_is_fitted(self)
+        return np.isin(np.arange(self.n_features_in_), self.support_)
+
+    @property
+    def penalty(self) -> str:
+        """What makes SelectFromModel's default keep the nonzeros of `coef_`. It warns where they are not the support.
+
+        scikit-learn reads it for that default threshold alone.
+        """
+        if hasattr(self, "coef_") and (fault := self._selection_fault()):
+            warnings.warn(
+                f"SelectFromModel's defaults do not give the columns that {type(self).__name__} chose: {fault}; pass "
+                'importance_getter="support_mask_" and threshold=0.5',
+                stacklevel=2,
+            )
+        return "l1"
+
+    def __dir__(self) -> list[str]:
+        # BaseEstimator's reads every attribute, and so would set off the warning of `penalty`.
+        return [name for name in object.__dir__(self) if name != "penalty" and hasattr(self, name)]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -58,12 +83,32 @@ class L0Model(BaseEstimator):
             params["loss"] = type(loss)(**arguments | nested)
         return super().set_params(**params)
 
+    def get_metadata_routing(self) -> Any:
+        """Return the requests for metadata. Unless `score` has its own for `offset`, it has that of `fit`."""
+        requests = super().get_metadata_routing()
+        takes_offset = "offset" in inspect.signature(self.score).parameters  # A subclass's may not.
+        if takes_offset and requests.score.requests.get("offset") is None:
+            requests.score.add_request(param="offset", alias=requests.fit.requests.get("offset"))
+        return requests
+
+    def _selection_fault(self) -> str | None:
+        """Return why the entries of `coef_` that pass SelectFromModel's threshold are not the chosen columns."""
+        sizes = np.abs(np.atleast_2d(self.coef_)).sum(axis=0)
+        if len(sizes) != self.n_features_in_:
+            return f"coef_ has {len(sizes)} entries for X's {self.n_features_in_} columns, one for each level"
+        if lost := self.support_[sizes[self.support_] < _SELECTOR_THRESHOLD].tolist():
+            return f"the coefficients of the columns at {lost} are below its threshold of {_SELECTOR_THRESHOLD:g}"
+        return None
+
     def _family(self) -> type[Family]:
         return family_of(as_loss(self.loss))
 
     def _matrix(self, X: Any) -> Matrix:
-        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies."""
-        if not (is_frame(X) or isinstance(X, Tensor)):
+        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies.
+
+        So do masked arrays, whose mask it drops, and a LazyFrame, which is refused.
+        """
+        if not (is_frame(X) or is_lazy(X) or isinstance(X, Tensor | np.ma.MaskedArray)):
             X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
         return self._on_device(as_matrix(X))
 
@@ -87,9 +132,11 @@ class L0Model(BaseEstimator):
     def _target(self, y: Any) -> np.ndarray:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        if isinstance(y, np.ma.MaskedArray) and len(rows := np.nonzero(np.ma.getmaskarray(y))[0]):
+            raise ValueError(f"y has a missing value (masked) at row {rows[0]}; fill it in or drop it")
         return column_or_1d(on_host(y), warn=True)
 
-    def _store(self, X: Any, header: Header, fits: list[Solution]) -> None:
+    def _store(self, X: Any, header: Header, fits: list[Solution], offset: Any) -> None:
         """Keep the result as plain arrays, which any later release can unpickle."""
         validate_data(self, X, skip_check_array=True)
         self.coef_: Any = np.stack([fit.x.double().cpu().numpy() for fit in fits])
@@ -98,12 +145,20 @@ class L0Model(BaseEstimator):
         self.support_ = np.array(header.columns(np.flatnonzero(self.coef_.any(axis=0)).tolist()), dtype=np.intp)
         self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
         self._levels = header.levels or None
+        self._had_offset = offset is not None and bool(as_array("offset", on_host(offset)).any())
 
     def _scores(self, X: Any, offset: Any) -> Tensor:
         """Return the score of each row under each fit, as (rows, fits) on the CPU."""
         check_is_fitted(self)
         matrix = self._matrix_like(X)
         require_finite_matrix(matrix)
+        if offset is None and self._had_offset:
+            warnings.warn(
+                f"{type(self).__name__} was fitted with an offset but got offset=None, so its predictions and scores "
+                "leave the offset out; pass it, or offset=0 if you mean that. In cross-validation only the default "
+                "scoring can get it, by metadata routing: a scorer such as 'neg_mean_absolute_error' never passes it",
+                stacklevel=3,
+            )
         pairs = zip(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), strict=True)
         scores = [linear_score(matrix, from_numpy(x), float(intercept), on_host(offset)) for x, intercept in pairs]
         return torch.stack(scores, dim=1).cpu()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -57,6 +58,11 @@ class _Classifier(ClassifierMixin, L0Model):
         """Return each class's probability. Only the logistic loss has them."""
         scores = self.decision_function(X, offset)
         return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(log_expit(scores), axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return the accuracy of `predict(X, offset)`."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)  # A subclass's may take only X.
+        return accuracy_score(on_host(y), predictions, sample_weight=on_host(sample_weight))
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, _Labels]:
         if not self._family().fits_classes:
@@ -123,7 +129,7 @@ class L0Classifier(_Classifier):
         matrix, labels = self._data(X, y, sample_weight)
         options = self._options(lam=self.lam, sample_weight=labels.weights, offset=offset, logger=logger)
         solver = _solve_warily if self.ridge is None else solve
-        self._store(X, matrix.header, [solver(matrix, target, **options) for target in labels.targets()])
+        self._store(X, matrix.header, [solver(matrix, target, **options) for target in labels.targets()], offset)
         self.classes_ = labels.classes
         return self
 
@@ -165,12 +171,15 @@ class L0ClassifierCV(_Classifier, CrossValidated):
         offset: Any = None,
         logger: TensorBoardLogger | None = None,
         groups: Any = None,
+        **params: Any,
     ) -> Self:
-        """Fit the model, and return it. `groups` labels the rows, for the splitter."""
+        """Fit the model, and return it. `groups` labels the rows for the splitter, and routing gives it `params`."""
         matrix, labels = self._data(X, y, sample_weight)
-        splits = self._splits(matrix, labels.codes, groups)
+        named = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
+        splits = self._splits(X, matrix, labels.codes, named, params)
         options = {"sample_weight": labels.weights, "offset": offset, "logger": logger}
-        self._store(X, matrix.header, [self._solve(matrix, target, splits, **options) for target in labels.targets()])
+        fits = [self._solve(matrix, target, splits, **options) for target in labels.targets()]
+        self._store(X, matrix.header, fits, offset)
         self.classes_ = labels.classes
         return self
 

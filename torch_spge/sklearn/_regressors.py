@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 
 from ..losses import SmoothedLoss
 from ..monitoring import TensorBoardLogger
@@ -13,7 +14,7 @@ from ..regression._data.inputs import as_vector
 from ..regression._data.matrix import Matrix
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
-from ._base import L0Model
+from ._base import L0Model, on_host
 from ._cv import CrossValidated
 
 
@@ -23,6 +24,11 @@ class _Regressor(RegressorMixin, L0Model):
         score = self._scores(X, offset)[:, 0]
         return self._family().predict(score).numpy()
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Return the R^2 of `predict(X, offset)`."""
+        predictions = self.predict(X) if offset is None else self.predict(X, offset)  # A subclass's may take only X.
+        return r2_score(on_host(y), predictions, sample_weight=on_host(sample_weight))
+
     def _data(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:
         if not self._family().fits_numbers:
             raise ValueError(f"loss={self.loss!r} is for classes; use L0Classifier or L0ClassifierCV")
@@ -30,8 +36,8 @@ class _Regressor(RegressorMixin, L0Model):
         as_vector("y", y, matrix)
         return matrix, y
 
-    def _store(self, X: Any, header: Header, fits: list[Solution]) -> None:
-        super()._store(X, header, fits)
+    def _store(self, X: Any, header: Header, fits: list[Solution], offset: Any) -> None:
+        super()._store(X, header, fits, offset)
         self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
 
 
@@ -46,6 +52,7 @@ class L0Regressor(_Regressor):
         coef_names_: Their labels, as in `Solution.names`.
         intercept_: The intercept.
         support_: The positions of X's chosen columns.
+        support_mask_: Their mask, for `SelectFromModel(model, importance_getter="support_mask_", threshold=0.5)`.
         n_iter_: The number of SPGE steps.
 
     Example:
@@ -82,7 +89,7 @@ class L0Regressor(_Regressor):
         """Fit the model, and return it."""
         matrix, y = self._data(X, y)
         options = self._options(lam=self.lam, sample_weight=sample_weight, offset=offset, logger=logger)
-        self._store(X, matrix.header, [solve(matrix, y, **options)])
+        self._store(X, matrix.header, [solve(matrix, y, **options)], offset)
         return self
 
 
@@ -131,10 +138,12 @@ class L0RegressorCV(_Regressor, CrossValidated):
         offset: Any = None,
         logger: TensorBoardLogger | None = None,
         groups: Any = None,
+        **params: Any,
     ) -> Self:
-        """Fit the model, and return it. `groups` labels the rows, for the splitter."""
+        """Fit the model, and return it. `groups` labels the rows for the splitter, and routing gives it `params`."""
         matrix, y = self._data(X, y)
-        splits = self._splits(matrix, y, groups)
-        fit = self._solve(matrix, y, splits, sample_weight=sample_weight, offset=offset, logger=logger)
-        self._store(X, matrix.header, [fit])
+        by_row = {"sample_weight": sample_weight, "offset": offset}
+        splits = self._splits(X, matrix, y, by_row | {"groups": groups}, params)
+        fit = self._solve(matrix, y, splits, logger=logger, **by_row)
+        self._store(X, matrix.header, [fit], offset)
         return self
