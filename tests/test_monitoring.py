@@ -1,11 +1,24 @@
+import os
+from contextlib import contextmanager
+
 import pytest
 import torch
+import torch.distributed as dist
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
+from torch import nn
+from torch.testing._internal.distributed.fake_pg import FakeStore
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.optim.rig import Rig
 from tests.oracles import events, planted, series
-from torch_spge import TensorBoardLogger, solve
+from torch_spge import SPGE, AdaSPGE, TensorBoardLogger, monitoring, pruning, solve, solve_cv, solve_path
+from torch_spge._core import sharding
 
 
 def hparams(log):
@@ -82,3 +95,137 @@ def test_fused_experts_are_pictured_one_below_the_other(tmp_path):
         logger.record({}, {"experts": torch.ones(4, 6, 16), "kernel": torch.ones(4, 6, 3)})
     pictures = [events(tmp_path).Images(f"masks/{name}")[0] for name in ("experts", "kernel")]
     assert [(picture.height, picture.width) for picture in pictures] == [(24, 16), (4, 18)]
+
+
+def hparams_table(folder):
+    """The columns and rows of the HParams tab, with every filter at its widest and the rows sorted by each column."""
+    runs = EventMultiplexer().AddRunsFromDirectory(str(folder))
+    runs.Reload()
+    board = backend_context.Context(TBContext(data_provider=MultiplexerDataProvider(runs, str(folder))))
+    experiment = get_experiment.Handler(RequestContext(), board, "", api_pb2.GetExperimentRequest()).run()
+    request = api_pb2.ListSessionGroupsRequest(allowed_statuses=api_pb2.Status.values(), slice_size=99)
+    for info in experiment.hparam_infos:
+        column = request.col_params.add(hparam=info.name, order=api_pb2.ORDER_ASC)
+        if info.HasField("domain_discrete"):
+            column.filter_discrete.CopyFrom(info.domain_discrete)
+        else:
+            column.filter_interval.CopyFrom(info.domain_interval)
+    rows = list_session_groups.Handler(RequestContext(), board, "", request).run().session_groups
+    settings = {
+        row.name: {name: getattr(value, value.WhichOneof("kind")) for name, value in row.hparams.items()}
+        for row in rows
+    }
+    metrics = {row.name: {metric.name.tag: metric.value for metric in row.metric_values} for row in rows}
+    return {info.name for info in experiment.hparam_infos}, settings, metrics
+
+
+def test_all_kinds_of_run_share_one_table(tmp_path):
+    A, b, _ = planted(n=5)
+    weights = [nn.Parameter(torch.ones(2, 2))]
+    runs = {
+        "size": lambda logger: solve(A, b, "squared", n_nonzero=2, logger=logger),
+        "price": lambda logger: solve(A, b, "squared", lam=0.1, logger=logger),
+        "path": lambda logger: solve_path(A, b, "squared", n_nonzero=[1, 2], logger=logger),
+        "cv": lambda logger: solve_cv(A, b, "squared", cv=2, logger=logger),
+        "prune": lambda logger: pruning.prune_model(nn.Linear(4, 4), [torch.randn(16, 4)], 0.5, logger=logger),
+        "fista": lambda logger: logger.log(SPGE(weights, 0.1, bounds=(-torch.ones(2, 2), None)), loss=3.0),
+        "heavy": lambda logger: logger.log(SPGE(weights, 0.1, momentum=0.5, restart=7)),
+        "tensor": lambda logger: logger.log(torch.optim.SGD(weights, torch.tensor(0.5))),
+    }
+    for name, run in runs.items():
+        with TensorBoardLogger(tmp_path / name) as logger:
+            run(logger)
+    with SummaryWriter(tmp_path / "own") as writer, TensorBoardLogger(writer) as logger:
+        logger.log(AdaSPGE(weights, lr=0.25))
+        writer.add_scalar("accuracy", 0.75)
+    columns, settings, metrics = hparams_table(tmp_path)
+    assert settings.keys() == {*runs, "own"}
+    assert columns == {name for own in settings.values() for name in own}
+    assert [settings[run].get("n_nonzero") for run in ("size", "price", "path")] == [2, None, None]
+    assert (settings["path"]["sizes"], settings["prune"]["sparsity"]) == ("[1, 2]", 0.5)
+    assert [settings[run]["lr"] for run in ("heavy", "tensor", "own")] == [0.1, 0.5, 0.25]
+    assert (metrics["fista"]["loss"], metrics["prune"]["prune/sparsity"], metrics["own"]["accuracy"]) == (3, 0.5, 0.75)
+    assert "cv/loss" in metrics["cv"]
+
+
+@contextmanager
+def as_rank(rank):
+    dist.init_process_group("fake", rank=rank, world_size=2, store=FakeStore())
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize("launcher", ["torchrun", "spawn"])
+def test_a_logger_that_is_older_than_the_group_writes_on_the_first_rank(tmp_path, monkeypatch, launcher, rank):
+    optimizer = Rig("SPGE").optimizer
+    if launcher == "torchrun":
+        monkeypatch.setenv("RANK", str(rank))
+        monkeypatch.setenv("WORLD_SIZE", "2")
+    with TensorBoardLogger(tmp_path / "run") as logger:
+        if launcher == "torchrun":
+            logger.log(optimizer)
+        with as_rank(rank):
+            logger.log(optimizer)
+        logger.log(optimizer)
+    assert len(list(tmp_path.rglob("*"))) == (0 if rank else 2)
+
+
+def test_a_logger_made_in_the_group_knows_its_rank_afterwards(tmp_path):
+    with as_rank(1):
+        logger = TensorBoardLogger(tmp_path / "run")
+    logger.log(Rig("SPGE").optimizer)
+    assert not list(tmp_path.iterdir())
+
+
+def test_rank_alone_is_not_a_launchers(monkeypatch):
+    monkeypatch.setenv("RANK", "8")
+    monkeypatch.delenv("WORLD_SIZE", raising=False)
+    assert sharding.is_first_rank()
+
+
+def test_a_bad_folder_is_refused_at_once(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    with pytest.raises(NotADirectoryError, match=r"directory_or_writer=.*file' is not a folder"):
+        TensorBoardLogger(tmp_path / "file" / "run")
+    monkeypatch.setattr(os, "access", lambda *_: False)  # Root may write anywhere.
+    with pytest.raises(PermissionError, match="not writable"):
+        TensorBoardLogger(tmp_path / "run")
+
+
+def test_a_folder_that_goes_bad_later_warns(tmp_path):
+    with TensorBoardLogger(tmp_path / "file" / "run") as logger, pytest.warns(UserWarning, match="run goes on"):
+        (tmp_path / "file").touch()
+        logger.log(Rig("SPGE").optimizer)
+
+
+def test_a_relative_folder_is_where_the_logger_was_made(tmp_path, monkeypatch):
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with TensorBoardLogger("run") as logger:
+        monkeypatch.chdir("elsewhere")
+        logger.log(Rig("SPGE").optimizer)
+    assert series(events(tmp_path / "run"), "sparsity/total") == [0]
+
+
+class NoDoubles(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **kwargs or {})
+        assert not (isinstance(result, torch.Tensor) and result.dtype == torch.float64 and not result.is_cpu)
+        return result
+
+
+@pytest.mark.filterwarnings("error:TensorBoardLogger")
+def test_log_reads_the_device_once_and_makes_no_float64_there(tmp_path, monkeypatch):
+    reads = []
+    monkeypatch.setattr(monitoring, "read", lambda values: reads.append(values) or [1.0] * len(values))
+    optimizer = AdaSPGE(nn.Linear(4, 4, device="meta").parameters())  # Any other read of a meta tensor fails.
+    optimizer.param_groups[0]["threshold"] = torch.ones(2, device="meta")
+    with TensorBoardLogger(tmp_path) as logger, NoDoubles():
+        logger.record({}, {})  # The first call is the one with pictures.
+        for _ in range(2):
+            logger.log(optimizer, loss=torch.ones(1, device="meta"))
+    assert len(reads) == 2
+    assert {"loss", "spge/threshold", "mask/left"} <= set(events(tmp_path).Tags()["scalars"])

@@ -2,12 +2,17 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional
 
@@ -21,6 +26,8 @@ __all__ = ["TensorBoardLogger"]
 _PICTURE_INTERVAL = 100  # Calls between histograms and masks, which cost far more time and disk than scalars.
 _PICTURE_SIDE = 256  # A larger mask is averaged down to this many pixels a side.
 _LONGEST_SETTING = 80  # Characters of a setting that is no number, such as tensor bounds.
+_WORDS_OR_NUMBERS = ("momentum", "restart")  # Settings that may be either, and so are always written as text.
+_CHANGES = ("mask/entered", "mask/left")
 _LAYOUT = {
     "At a glance": {
         "Loss and merit": ["Multiline", ["^loss$", "^spge/merit$"]],
@@ -39,6 +46,7 @@ class TensorBoardLogger(Recorder):
     """Writes the progress of an optimizer, of `solve` or of `prune_model` to TensorBoard.
 
     A failure to write warns once and never ends a run. With several processes only rank 0 writes; call `log` on all.
+    The folder is made at the first write, so the logger may be older than the process group.
 
     Args:
         directory_or_writer: A folder for the event files, or your own `SummaryWriter`, which is left open.
@@ -48,13 +56,9 @@ class TensorBoardLogger(Recorder):
         self._owned = isinstance(directory_or_writer, str | os.PathLike)
         if not (self._owned or hasattr(directory_or_writer, "add_scalar")):
             raise TypeError(f"directory_or_writer must be a path or a SummaryWriter, got {directory_or_writer!r}")
+        self._target = _checked_folder(os.fsdecode(directory_or_writer)) if self._owned else directory_or_writer
         self._writer: Any = None
-        if sharding.is_first_rank():
-            self._writer = directory_or_writer
-            if self._owned:
-                from torch.utils.tensorboard import SummaryWriter
-
-                self._writer = SummaryWriter(os.fspath(directory_or_writer))
+        self._silent = dist.is_available() and dist.is_initialized() and not sharding.is_first_rank()
         self._calls = 0
         self._warned = self._closed = self._described = False
         self._masks: dict[str, Tensor] = {}
@@ -97,50 +101,64 @@ class TensorBoardLogger(Recorder):
         run = snapshot(optimizer, scheduler)
         self.describe(run.settings)
         masks = {name: sharding.local(weight) != 0 for name, weight in run.weights.items()}
-        scalars = run.scalars | _sparsities(run.weights, masks) | _turnover(run.weights, self._masks, masks)
-        if loss is not None:
-            scalars["loss"] = loss
+        counts = _counts(run.weights, self._masks, masks)  # Every rank takes part in the sums.
         self._masks = masks
-        self.record(scalars, run.weights if self._calls % _PICTURE_INTERVAL == 0 else {}, step)
+        scalars = run.scalars if loss is None else run.scalars | {"loss": sharding.whole(loss)}
+        numbers = {}
+        if self._writes():
+            with self._guard():
+                found = _numbers({**scalars, **counts})
+                numbers = {tag: found[tag] for tag in scalars if tag in found}
+                numbers |= _shares(run.weights, {key: found[key] for key in counts})
+        self.record(numbers, run.weights if self._calls % _PICTURE_INTERVAL == 0 else {}, step)
 
     def describe(self, settings: Mapping[str, Any]) -> None:
         """Write the layout and the hparams, once. This is for the package's solvers; users call `log`."""
         if self._closed:
             raise ValueError("logger is closed; use it inside its with block, or make a new TensorBoardLogger")
-        if self._described or self._writer is None:
+        if self._described or not self._writes():
             return
         self._described = True
         with self._guard():
             from torch.utils.tensorboard.summary import hparams
 
             self._writer.add_custom_scalars(_LAYOUT)
-            plain = {key: _plain(value) for key, value in settings.items()}
-            # add_hparams would open a second run in a subfolder.
-            for summary in hparams(plain, {"loss": 0, "sparsity/total": 0}):
+            # Without the first summary, TensorBoard makes its table from all runs. With it, one run's columns would
+            # be those of all. add_hparams writes it, and opens a second run in a subfolder too.
+            _, start, end = hparams(_hparams(settings), {})
+            for summary in (start, end):
                 self._writer._get_file_writer().add_summary(summary)
 
     def record(self, scalars: Mapping[str, Any], weights: Mapping[str, Tensor], step: int | None = None) -> None:
         """Write scalars, and pictures of weights. This is for the package's solvers; users call `log`."""
         step = self._calls if step is None else step
         self._calls += 1
-        if self._writer is not None:
+        writes = self._writes()
+        if writes:
             with self._guard():
-                self._write_scalars(scalars, step)
+                for tag, number in _numbers(scalars).items():
+                    self._writer.add_scalar(tag, number, step)
         for name, sharded in weights.items():
             weight = sharding.whole(sharded).detach()  # Every rank takes part in gathering.
-            if self._writer is not None:
+            if writes:
                 with self._guard():
-                    self._write_pictures(name, weight, step)
+                    self._write_pictures(name, weight.cpu(), step)
 
-    def _write_scalars(self, scalars: Mapping[str, Any], step: int) -> None:
-        for tag, value in scalars.items():
-            if value is not None:
-                mean = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().mean()
-                self._writer.add_scalar(tag, float(mean), step)
+    def _writes(self) -> bool:
+        """Whether this process writes; if so, the writer is open. Another rank stays silent after its group ends."""
+        self._silent = self._silent or not sharding.is_first_rank()
+        if self._silent or self._closed:
+            return False
+        if self._writer is None:
+            with self._guard():
+                from torch.utils.tensorboard import SummaryWriter
+
+                self._writer = SummaryWriter(self._target) if self._owned else self._target
+        return self._writer is not None
 
     def _write_pictures(self, name: str, weight: Tensor, step: int) -> None:
-        """Write a histogram of the weight's nonzeros, and if it is a matrix, its mask."""
-        values = weight[weight.isfinite() & (weight != 0)].float().cpu()
+        """Write a histogram of a CPU weight's nonzeros, and if it is a matrix, its mask."""
+        values = weight[weight.isfinite() & (weight != 0)].float()
         self._writer.add_histogram(f"weights/{name}", values if len(values) else values.new_zeros(1), step)
         if weight.ndim > 1:
             self._writer.add_image(f"masks/{name}", _picture(weight), step)
@@ -155,34 +173,80 @@ class TensorBoardLogger(Recorder):
             self._warned = True
 
 
-def _plain(setting: Any) -> int | float | str:
-    return setting if isinstance(setting, int | float | str) else str(setting)[:_LONGEST_SETTING]
+def _checked_folder(folder: str) -> str:
+    """Return a folder by a path that outlasts `chdir`. Refuse one that cannot be made, but make nothing."""
+    if not folder or "://" in folder:  # SummaryWriter picks a name for the first, and a file system for the second.
+        return folder
+    path = Path(folder).absolute()
+    if sharding.is_first_rank():
+        nearest = next((place for place in (path, *path.parents) if os.path.lexists(place)), path)
+        fault = f"directory_or_writer={folder!r} cannot hold event files, since {str(nearest)!r}"
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"{fault} is not a folder; pass another path")
+        if not os.access(nearest, os.W_OK | os.X_OK):
+            raise PermissionError(f"{fault} is not writable; pass another path")
+    return str(path)
 
 
-def _count(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> list[float]:
-    return read([sharding.reduce_(mask.count_nonzero(), weights[name]) for name, mask in masks.items()])
+def _hparams(settings: Mapping[str, Any]) -> dict[str, float | str]:
+    """Return the settings with one type for each name in any run: TensorBoard cannot sort or filter a mixed column.
+
+    So None is left out, and a list for `n_nonzero` goes under "sizes".
+    """
+    result: dict[str, float | str] = {}
+    for name, value in settings.items():
+        if isinstance(value, Tensor) and value.numel() == 1:
+            value = value.item()
+        if isinstance(value, Real) and name not in _WORDS_OR_NUMBERS:
+            result[name] = float(value)
+        elif value is not None:
+            # A filter's choices are escaped as JSON, and would not match a value with a line break or a double quote.
+            text = re.sub(r'[^ -~]|["\\]', "?", " ".join(str(value).split()))
+            result["sizes" if name == "n_nonzero" else name] = text[:_LONGEST_SETTING]
+    return result
 
 
-def _sparsities(weights: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[str, Any]:
-    counts, sizes = _count(weights, masks), [weight.numel() for weight in weights.values()]
-    each = {f"sparsity/{name}": 1 - count / size for name, count, size in zip(weights, counts, sizes, strict=True)}
-    return each | {"sparsity/total": 1 - sum(counts) / max(sum(sizes), 1)}
+def _numbers(values: Mapping[Any, Any]) -> dict[Any, float]:
+    """Return the mean of each value that is not None, waiting for the device at most once."""
+    tensors = {key: _mean(value.detach()) for key, value in values.items() if isinstance(value, Tensor)}
+    others = {key: float(np.mean(value)) for key, value in values.items() if not (value is None or key in tensors)}
+    return (others | dict(zip(tensors, read(list(tensors.values())), strict=True))) if tensors else others
 
 
-def _turnover(weights: dict[str, Tensor], before: dict[str, Tensor], masks: dict[str, Tensor]) -> dict[str, Any]:
-    """Return the shares of weights that have turned nonzero, and zero, between two sets of masks."""
-    shapes_before, shapes = ({name: mask.shape for name, mask in each.items()} for each in (before, masks))
-    if not masks or shapes_before != shapes:
-        return {}
-    size = sum(weight.numel() for weight in weights.values())
-    entered = _count(weights, {name: mask & ~before[name] for name, mask in masks.items()})
-    left = _count(weights, {name: ~mask & before[name] for name, mask in masks.items()})
-    return {"mask/entered": sum(entered) / size, "mask/left": sum(left) / size}
+def _mean(values: Tensor) -> Tensor:
+    if values.numel() == 1:  # A count stays an integer, and so exact.
+        return values.reshape(())
+    return values.to(torch.promote_types(values.dtype, torch.float32)).mean()
+
+
+def _counts(
+    weights: dict[str, Tensor], before: dict[str, Tensor], masks: dict[str, Tensor]
+) -> dict[tuple[str, str], Tensor]:
+    """Return each weight's number of nonzeros, and if the masks `before` are alike, of those that entered and left."""
+    old, new = ({name: (mask.shape, mask.device) for name, mask in each.items()} for each in (before, masks))
+    are_alike = old == new
+    counts: dict[tuple[str, str], Tensor] = {}
+    for name, mask in masks.items():
+        changes = (mask & ~before[name], ~mask & before[name]) if are_alike else ()
+        totals = sharding.reduce_(torch.stack([each.count_nonzero() for each in (mask, *changes)]), weights[name])
+        counts |= {(kind, name): total for kind, total in zip(("nonzeros", *_CHANGES), totals, strict=False)}
+    return counts
+
+
+def _shares(weights: dict[str, Tensor], counts: dict[tuple[str, str], float]) -> dict[str, float]:
+    """Return the sparsities and the changes of the masks, by tag."""
+    size = max(sum(weight.numel() for weight in weights.values()), 1)
+    shares = {f"sparsity/{name}": 1 - counts["nonzeros", name] / weight.numel() for name, weight in weights.items()}
+    shares["sparsity/total"] = 1 - sum(counts["nonzeros", name] for name in weights) / size
+    for tag in _CHANGES:
+        if changes := [count for (kind, _), count in counts.items() if kind == tag]:
+            shares[tag] = sum(changes) / size
+    return shares
 
 
 def _picture(weight: Tensor) -> Tensor:
     """Return a grey image, white where the weights are nonzero."""
     if weight.ndim == 3 and len(weight) < weight.shape[2]:  # Fused experts, one below the other, and not a kernel.
         weight = weight.flatten(0, 1)
-    mask = (weight != 0).flatten(1).float().cpu()[None]
+    mask = (weight != 0).flatten(1).float()[None]
     return functional.adaptive_avg_pool2d(mask, (min(mask.shape[1], _PICTURE_SIDE), min(mask.shape[2], _PICTURE_SIDE)))

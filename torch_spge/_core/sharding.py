@@ -1,6 +1,7 @@
 """What DTensor parameters and process groups need. On plain tensors and in one process each function does nothing."""
 
 import math
+import os
 import sys
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -155,5 +156,8 @@ def _copied_along(axes: Collection[int], like: Any) -> list[Any]:
 
 
 def is_first_rank() -> bool:
-    """Whether this process is the one that logs and shows progress."""
-    return not (dist.is_available() and dist.is_initialized()) or dist.get_rank() == 0
+    """Whether this process is the one that logs and shows progress. Without a group, the launcher may say."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank() == 0
+    rank = os.environ.get("RANK", "")  # Launchers set WORLD_SIZE too. Alone it may be any rank, such as LoRA's.
+    return not ("WORLD_SIZE" in os.environ and rank.isdecimal() and int(rank) > 0)
