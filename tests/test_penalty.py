@@ -1,3 +1,4 @@
+import polars
 import pytest
 import torch
 from hypothesis import given
@@ -46,3 +47,9 @@ def test_an_entry_at_v_is_large_and_passes_exactly():
 def test_refusals(options, name):
     with pytest.raises(ValueError, match=f"^{name} "):
         prox_capped_l1(torch.ones(2), **{"tau": 1, "v": 1} | options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_lazy_frame_is_refused_as_a_bound_without_a_warning():
+    with pytest.raises(ValueError, match="each side of bounds"):
+        prox_capped_l1(torch.ones(1), 0.1, 1.0, bounds=(polars.LazyFrame({"a": [-1]}), None))

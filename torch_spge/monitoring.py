@@ -229,7 +229,7 @@ def _counts(
     for name, mask in masks.items():
         changes = (mask & ~before[name], ~mask & before[name]) if are_alike else ()
         totals = sharding.reduce_(torch.stack([each.count_nonzero() for each in (mask, *changes)]), weights[name])
-        counts |= {(kind, name): total for kind, total in zip(("nonzeros", *_CHANGES), totals, strict=False)}
+        counts |= {(kind, name): totals[place] for place, kind in enumerate(("nonzeros", *_CHANGES)[: len(totals)])}
     return counts
 
 

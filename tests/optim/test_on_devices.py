@@ -17,6 +17,7 @@ from torch_spge import (
     AdaSPGE,
     SparsityScheduler,
     TensorBoardLogger,
+    lipschitz,
     losses,
     param_groups,
     prox_capped_l1,
@@ -102,6 +103,7 @@ def test_a_loss_copies_nothing_to_the_device():
 
 
 @either
+@pytest.mark.filterwarnings("error:TensorBoardLogger")
 def test_training_makes_no_float64_on_the_device(kind, second_device, tmp_path):
     with Doubles() as doubles, TensorBoardLogger(tmp_path) as logger:
         bounds = [-1], torch.tensor(1)
@@ -114,6 +116,14 @@ def test_training_makes_no_float64_on_the_device(kind, second_device, tmp_path):
             stationarity(rig.optimizer, rig.closure)
     assert doubles.calls > 100
     assert doubles.found == []
+
+
+def test_lipschitz_makes_no_float64_on_the_device(second_device):
+    A, b, loss = torch.randn(9, 4), torch.rand(9) * 5, losses.CensoredLoss(2)
+    with Doubles() as doubles:
+        constant = lipschitz(A.to(second_device), loss, b.to(second_device))
+    assert doubles.found == []
+    assert constant == pytest.approx(loss.curvature(b) * float(torch.linalg.matrix_norm(A, 2)) ** 2 / 9, rel=1e-5)
 
 
 def test_counts_are_read_exactly(second_device):

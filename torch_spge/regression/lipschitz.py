@@ -34,20 +34,26 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
     if not matrix.m:
         raise ValueError(f"A has no rows, got shape {(matrix.m, matrix.n)}; pass at least one")
     require_finite_matrix(matrix)
-    flat = getattr(target, "ndim", 1) == 1
-    curvature = loss.curvature(as_vector("target", target, matrix) if flat and target is not None else target)
+    if target is not None and getattr(target, "ndim", 1) == 1:
+        dtype = torch.float64 if matrix.device.type == "cpu" else matrix.dtype
+        target = as_vector("target", target, matrix, dtype=dtype)
+    curvature = loss.curvature(target)
     with full_precision(matrix.device):
         return curvature * _squared_norm(matrix) / (matrix.m if loss.reduction == "mean" else 1)
 
 
 def _squared_norm(matrix: Matrix) -> float:
-    """Return the largest eigenvalue of A^T A, by Lanczos iteration with full orthogonalisation."""
+    """Return the largest eigenvalue of A^T A, by Lanczos iteration with full orthogonalisation.
+
+    The basis stays on the host, since Apple's devices have no float64.
+    """
     start = torch.randn(matrix.n, dtype=torch.float64, device="cpu", generator=torch.Generator().manual_seed(0))
-    basis, images = (start / start.norm()).to(matrix.device)[None], []
+    basis, images = (start / start.norm())[None], []
     noise = 100 * torch.finfo(matrix.dtype).eps
     estimate = 0.0
     for _ in range(_LANCZOS_STEPS):
-        image = matrix.correlate(matrix.times(basis[-1].to(matrix.dtype))[None])[0].double()
+        vector = basis[-1].to(matrix.dtype).to(matrix.device)
+        image = matrix.correlate(matrix.times(vector)[None])[0].cpu().double()
         images.append(image)
         before, estimate = estimate, float(torch.linalg.eigvalsh(basis @ torch.stack(images).T)[-1])
         rest = image - (basis @ image) @ basis

@@ -1,6 +1,5 @@
 """Frames, series and lists as NumPy arrays, and arrays as tensors. Nothing here changes its argument."""
 
-import warnings
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -8,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..._core.settings import ignoring
 
 
 def is_frame(table: Any) -> bool:
@@ -78,8 +79,7 @@ def from_numpy(array: np.ndarray) -> Tensor:
     """Return a tensor that shares the array's memory where torch can read it as it lies. Never write to it."""
     if not is_shareable(array):
         array = np.array(array, dtype=np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+    with ignoring("The given NumPy array is not writable"):
         return torch.from_numpy(array)
 
 

@@ -1,6 +1,5 @@
 """A copy of a few standardised columns, dense or sparse, and the products that the solver takes with it."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core.settings import ignoring
 from .sparse import Entries
 
 _CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
@@ -126,8 +126,7 @@ class SparseBlock(Block):
         columns, rows, values = self.entries
         # Rows without an entry add nothing to the product, and would cost their number.
         used, rows_used = rows.unique(return_inverse=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout that it multiplies in beta.
+        with ignoring("Sparse "):  # PyTorch calls the layout that it multiplies in beta.
             places, shape = torch.stack([columns, rows_used]), (self.size, len(used))
             plain, weighted = (
                 torch.sparse_coo_tensor(places, own, shape, device=own.device, check_invariants=False)

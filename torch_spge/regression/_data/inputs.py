@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.precision import full_precision
 from .arrays import as_array, from_numpy, is_frame
 from .categories import encoded, encoded_like
 from .dense import DenseMatrix
@@ -49,8 +50,16 @@ def as_matrix_like(A: Any, header: Header, support: list[int]) -> Matrix:
     return encoded_like(A, header.levels, header.columns(support))
 
 
-def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scalar: bool = False) -> Tensor:
-    """Return one finite float64 for each row, or each column, of A. Rows go by position.
+def as_vector(
+    name: str,
+    values: Any,
+    matrix: Matrix,
+    *,
+    per: str = "row",
+    scalar: bool = False,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
+    """Return one finite number for each row, or each column, of A. Rows go by position.
 
     With `scalar`, one number may stand for all.
     """
@@ -71,7 +80,7 @@ def as_vector(name: str, values: Any, matrix: Matrix, *, per: str = "row", scala
         raise ValueError(f"{name} must have one value per {per} of A, shape ({length},), got {tuple(vector.shape)}")
     if len(vector) != length:
         raise ValueError(f"A has {length} {per}s but {name} has {len(vector)} values; pass one for each {per}")
-    vector = vector.to(matrix.device, torch.float64)
+    vector = vector.to(matrix.device, dtype)
     if not (finite := vector.isfinite()).all():
         position = int((~finite).nonzero()[0])
         raise _not_finite(name, float(vector[position]), f"{per} {position}")
@@ -101,7 +110,8 @@ def refuse_rows(wrong: Tensor, values: Tensor, rule: str, way_out: str) -> None:
 
 def require_finite_matrix(matrix: Matrix) -> None:
     """Refuse a matrix with a missing or infinite entry. A solve finds them from its column statistics instead."""
-    sums, _ = matrix.moments(None)
+    with full_precision(matrix.device):
+        sums = matrix.correlate(torch.ones(1, matrix.m, dtype=matrix.dtype, device=matrix.device))[0]
     for index in (~sums.isfinite()).nonzero():
         require_finite(matrix, index, matrix.columns(index))
 

@@ -1,11 +1,11 @@
 """A sparse matrix, which is never made dense."""
 
-import warnings
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..._core.settings import ignoring
 from .arrays import from_numpy
 from .matrix import Matrix
 
@@ -48,8 +48,7 @@ class SparseMatrix(Matrix):
                 f"A must be sparse in both dimensions, got dense_dim()={source.dense_dim()}; pass A.to_dense(), or "
                 "make it with to_sparse() without arguments"
             )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
+        with ignoring("Sparse "):  # PyTorch calls the layout beta.
             columns = source if source.layout == torch.sparse_csc else source.to_sparse_coo().coalesce().to_sparse_csc()
         return cls(tuple(source.shape), columns.ccol_indices(), columns.row_indices(), columns.values())
 
@@ -89,8 +88,7 @@ class SparseMatrix(Matrix):
         """Return `vectors` times the matrix that has `values` in place of its own."""
         if not len(values):
             return vectors.new_zeros(len(vectors), self.n)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse ")  # PyTorch calls the layout beta.
+        with ignoring("Sparse "):  # PyTorch calls the layout beta.
             transposed = torch.sparse_csr_tensor(
                 self._starts, self._rows, values, (self.n, self.m), device=self.device, check_invariants=False
             )
