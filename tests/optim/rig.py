@@ -18,7 +18,7 @@ def make(kind, params, **options):
 
 
 class Rig:
-    def __init__(self, kind, device="cpu", dtype=torch.float32, model=None, schedule=(), rows=slice(None), **options):
+    def __init__(self, kind, device="cpu", dtype=torch.float32, model=None, schedule=(), rows=..., **options):
         self.model = model or network().to(device, dtype)
         data = torch.randn(16, 12, generator=torch.Generator().manual_seed(1))[rows].to(device, dtype)
         self.inputs, self.targets, self.loss = data[:, :8], data[:, 8:], losses.L1Loss()

@@ -9,6 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks
 from .._core.box import Box, project_
+from .._core.precision import forget_casts
 from .._core.wrappers import eager
 from ._base import CheckedOptimizer
 from ._batch import Batch
@@ -108,6 +109,7 @@ class AdaSPGE(CheckedOptimizer):
             check_pattern(group, position)
         work = [(group, batch) for group in self.param_groups for batch in group_batches(group, with_gradient(group))]
         if is_compiled:
+            forget_casts()
             return [(group, batch, advance(self.state, group, batch).as_tensors(batch)) for group, batch in work]
         return ((group, batch, advance(self.state, group, batch)) for group, batch in work)
 
