@@ -5,15 +5,17 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pandas as pd
 import pytest
 import torch
 from torch import nn
 
 from tests.optim.rig import Rig, network
 from tests.oracles import planted
-from torch_spge import losses, pruning, solve, stationarity
+from torch_spge import lipschitz, losses, pruning, solve, solve_cv, solve_path, stationarity
 from torch_spge._core.precision import full_precision
 from torch_spge._core.settings import ignoring
+from torch_spge.sklearn import L0Regressor
 
 backends = torch.backends
 WAYS_TO_LOWER = {
@@ -130,6 +132,27 @@ def test_ignoring_a_warning_keeps_the_filters_of_other_threads():
         assert warnings.filters[0][1].pattern == "Theirs"
 
 
+@pytest.mark.parametrize("layout", [torch.strided, torch.sparse_csr, "frame"])
+@pytest.mark.filterwarnings("ignore:Sparse ")
+def test_autocast_changes_no_regression(layout, device):
+    A, b, _ = (torch.tensor(array, device=device).float() for array in planted(120, 8, 2))
+    if layout == "frame":
+        A = pd.DataFrame(A.cpu().numpy()).assign(site=pd.Categorical([0, 1, 2] * 40)).rename(columns=str)
+        b = b.cpu()
+    elif layout != torch.strided:
+        A = A.to_sparse(layout=layout)
+    options = {"loss": "squared", "intercept": True, "sample_weight": (torch.arange(120) % 4).tolist()}
+
+    def results():
+        fits = solve(A, b, **options), solve_cv(A, b, cv=2, **options), *solve_path(A, b, n_nonzero=[1], **options)
+        model = L0Regressor(n_nonzero=2).fit(A, b)
+        return [fit.predict(A) for fit in fits], model.predict(A), lipschitz(A, "l1")
+
+    expected = results()
+    with torch.autocast(b.device.type, torch.bfloat16):
+        torch.testing.assert_close(results(), expected)
+
+
 def masked(rig):
     pruning.apply_masks(rig.model, {"0.weight": torch.rand(12, 8) < 0.5})
 
@@ -142,6 +165,7 @@ def stepped_with_zeros_kept(rig):
 
 WRITERS = {
     "AdaSPGE": lambda rig: rig.optimizer.step(),
+    "compiled": lambda rig: torch.compile(rig.optimizer.step, backend="eager")(),
     "SparsityScheduler": lambda rig: rig.scheduler.step(),
     "prune_model": lambda rig: pruning.prune_model(rig.model, [rig.inputs], 0.9),
     "apply_masks": masked,
@@ -167,7 +191,7 @@ def test_a_closure_sees_y_under_autocast_and_the_next_pass_x(device):
         rig, seen = Rig("SPGE", device, restart=None), []
         with torch.autocast(device.type, torch.bfloat16, cache_enabled=cache):
             for _ in range(5):
-                rig.train(1)
+                rig.optimizer.step(rig.closure)
                 seen.append(stationarity(rig.optimizer, rig.closure))
         return rig.weights(), seen
 

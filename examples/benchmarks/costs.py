@@ -13,7 +13,7 @@ from torch import nn
 
 from torch_spge import SPGE, AdaSPGE, MuScheduler, SparsityScheduler, losses, pruning
 
-from .counting import counting
+from .counting import counting, temporary_bytes
 from .harness import table, timed
 from .problems import PLANTED
 from .speed import ours
@@ -51,10 +51,23 @@ def steps(options: Namespace) -> None:
     table(
         (f"A step on {count} tensors of 32 x 32", "ms", "Over AdamW", "Reads", "Launches", "State over weights"), rows()
     )
+    table(("The scheduler's temporary bytes a weight", "On the ramp", "At its end"), _scheduler_bytes(count))
     A, b = (torch.as_tensor(array, device=options.device) for array in problem.draw(0)[:2])
     with counting() as counts:
         ours(problem, A, b)
     print(f"\nOne large solve: {counts.reads} reads, {counts.launches} launches")
+
+
+def _scheduler_bytes(count: int) -> Iterator[list[Any]]:
+    """The meta device takes a GPU's paths, and needs no memory."""
+    for pattern, scope in ((None, "global"), ("2:4", "global"), ("rows", "global"), (None, "layer")):
+        params = [nn.Parameter(torch.empty(2048, 2048, device="meta")) for _ in range(count)]
+        for param in params:
+            param.grad = torch.empty_like(param)
+        optimizer = AdaSPGE(params, pattern=pattern)
+        optimizer.step()
+        scheduler = SparsityScheduler(optimizer, 0.5, 2, start=0, end=1, scope=scope)
+        yield [f"{pattern=}, {scope=}", *(temporary_bytes(scheduler.step) / (count * 2048**2) for _ in range(2))]
 
 
 @torch.no_grad()

@@ -68,7 +68,7 @@ def lasso_cv(A: np.ndarray, b: np.ndarray) -> Line:
 def l1_logistic_cv(A: np.ndarray, b: np.ndarray) -> Line:
     from sklearn.linear_model import LogisticRegressionCV
 
-    is_older = LogisticRegressionCV().penalty == "l2"  # From scikit-learn 1.8 the ratio alone names the penalty.
+    is_older = LogisticRegressionCV().get_params().get("penalty") == "l2"  # From 1.8 the ratio names the penalty.
     l1 = {"penalty": "l1"} if is_older else {"l1_ratios": (1,), "use_legacy_attributes": False}
     return line_of(LogisticRegressionCV(solver="liblinear", scoring="neg_log_loss", random_state=0, **l1).fit(A, b))
 

@@ -39,6 +39,7 @@ def test_weight_decay_is_applied_or_refused(kind):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_resuming_is_bit_exact(kind, dtype, device):
     options = {"device": device, "dtype": dtype, "lr": np.float64(0.05), "bounds": (np.float32(-1), torch.tensor(0.3))}
     whole, file = Rig(kind, **options).train(5), io.BytesIO()

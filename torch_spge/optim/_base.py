@@ -48,31 +48,30 @@ class CheckedOptimizer(torch.optim.Optimizer):
         """
         tensors: dict[Tensor, dict[str, Tensor]] = {}
 
-        def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
+        def take_out(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             own = regrouped(copy.deepcopy(given), self.param_groups)
-            tensors.update(self._checked_state(own))
+            tensors.update(self._take_tensors(own))
             return own
 
-        def restore(_: Any) -> None:
+        def put_back(_: Any) -> None:
             for param, saved in tensors.items():
-                state = self.state[param]
-                for key, value in saved.items():
-                    state[key] = _laid_out(value if value.dtype == wide(param.dtype) else state[key], param)
+                self.state[param].update({key: _fitted(value, param) for key, value in saved.items()})
 
-        # The check comes after the user's hooks have had their say, and their later hooks see the state restored.
-        with self.register_load_state_dict_pre_hook(check), self.register_load_state_dict_post_hook(restore, True):
-            super().load_state_dict(state_dict)  # This casts all state to its parameter's dtype.
+        # torch would cast the tensors to their parameter's dtype. They go around it, inside of the user's own hooks.
+        with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_back, True):
+            super().load_state_dict(state_dict)
 
-    def _checked_state(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Tensor]]:
-        """Return the tensors that are saved for each parameter, or refuse the state."""
+    def _take_tensors(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Tensor]]:
+        """Check `state_dict`, and take each parameter's tensors out of it."""
         # torch adds "differentiable" to the defaults when it loads.
         keys = [*self._initial, *(key for key in self.defaults if key != "differentiable")]
         tensors = {}
         for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
             check_format(saved, self, keys)
             for index, param in zip(saved["params"], group["params"], strict=False):
-                tensors[param] = _checked_tensors(state_dict["state"].get(index, {}), param)
-        return {param: own for param, own in tensors.items() if own}
+                if state := state_dict["state"].get(index):
+                    tensors[param] = {key: state.pop(key) for key in _checked_tensors(state, param)}
+        return tensors
 
     def _check_group(self, group: Group) -> None:
         """Check the group's options, and replace them with plain Python values."""
@@ -99,11 +98,12 @@ def _drop_repeats(group: Group) -> None:
             group[key] = [group[key][place] for place in first_places.values()]
 
 
-def _laid_out(value: Tensor, param: Tensor) -> Tensor:
+def _fitted(value: Tensor, param: Tensor) -> Tensor:
     """Return saved state on its parameter's device, and with its strides, which foreach operations need."""
+    dtype = value.dtype if value.dtype == wide(param.dtype) else param.dtype
     if value.stride() == param.stride() or sharding.is_sharded(param):
-        return value.to(param.device)
-    return torch.empty_like(param, dtype=value.dtype).copy_(value)
+        return value.to(param.device, dtype)
+    return torch.empty_like(param, dtype=dtype).copy_(value)
 
 
 def _checked_tensors(state: dict[str, Any], param: Tensor) -> dict[str, Tensor]:
