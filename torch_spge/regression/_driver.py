@@ -105,27 +105,31 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
 
 def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
-    fit, ranks, dtype = answer.fit, problem.rows.ranks, arguments.matrix.result_dtype
+    fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
     full = problem.to_user.new_zeros(problem.n + 1)
     full[fit.index] = fit.x * problem.to_user[fit.index]
-    x = ranks.copy_first_(full)[:-1].to(dtype, copy=True)
+    x = full[:-1].to(dtype, copy=True)
     if arguments.box is not None:
         project_(x, round_inwards((arguments.box[0], arguments.box[1]), dtype))
+    x = ranks.from_first(x)
     if not x.isfinite().all():
         raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
-    intercept = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
+    shift = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
+    intercept, loss, effects = ranks.from_first(
+        (float(shift) if arguments.intercept else 0.0, problem.user_loss(fit), problem.design.effects(x))
+    )
     return Solution(
         x=x,
-        intercept=float(ranks.copy_first_(intercept)) if arguments.intercept else 0.0,
+        intercept=intercept,
         support=x.nonzero()[:, 0],
-        loss=problem.user_loss(fit),
+        loss=loss,
         n_iter=budget.steps,
         converged=is_trusted,
         residual=fit.residual,
         optimal=answer.is_optimal and is_trusted,
         _names=arguments.matrix.header.names,
         _levels=arguments.matrix.header.levels or None,
-        _effects=problem.design.effects(x),
+        _effects=effects,
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )

@@ -45,11 +45,12 @@ class Design:
         info = torch.finfo(matrix.dtype)
         all_zero = second + first.abs() == 0
         trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | all_zero
+        trusted = rows.ranks.from_first(trusted)
         if not trusted.all():
             for index in (~trusted).nonzero()[:, 0].split(max(_GATHER // rows.count, 1)):
                 mean[index], variance[index] = self._measure(index)
-        self.mean = torch.cat([mean.to(matrix.dtype).double(), mean.new_zeros(1)])
-        self.factor = torch.cat([variance.rsqrt().nan_to_num_(0, 0), mean.new_ones(1)])
+        mean, factor = rows.ranks.from_first((mean.to(matrix.dtype).double(), variance.rsqrt().nan_to_num_(0, 0)))
+        self.mean, self.factor = torch.cat([mean, mean.new_zeros(1)]), torch.cat([factor, mean.new_ones(1)])
 
     def every(self, step: int) -> "Design":
         """Return every `step`-th row, in the same units. A must be dense, and all its rows in use on one rank."""

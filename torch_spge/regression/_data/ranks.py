@@ -1,4 +1,4 @@
-"""Reductions across the processes that share the rows."""
+"""Reductions across the processes that share the rows, and the decisions that the first takes for all."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 _PIVOTS = 256  # Values that each rank offers in a round of a quantile: three rounds settle millions of rows.
+_JUST_UNDER = 1 - 1e-12  # A level errs low, so that rounding cannot pass over a value that just reaches it.
 
 
 class Ranks:
@@ -27,8 +28,12 @@ class Ranks:
         """Take the largest of `values` over the ranks, in place."""
         return values
 
-    def copy_first_(self, values: Tensor) -> Tensor:
-        """Overwrite `values` with the first rank's."""
+    def from_first(self, values: T) -> T:
+        """Return the first rank's `values`. Ranks may round differently, so whatever steers them passes through here.
+
+        A tensor, or a tuple of them, must have the same shapes on all ranks, and costs one broadcast. Plain Python
+        values may have any size, and cost two.
+        """
         return values
 
     def gather(self, values: Tensor) -> list[Tensor]:
@@ -51,7 +56,7 @@ class Ranks:
         if equal and level == 0.5:
             return values.nanmedian()
         values, mass = _sorted_mass(values, shares)
-        return values[torch.searchsorted(mass[1:], _part(mass[-1:], level))][0]
+        return values[torch.searchsorted(mass[1:], (mass[-1:].double() * (level * _JUST_UNDER)).long())][0]
 
 
 class GroupRanks(Ranks):
@@ -61,7 +66,7 @@ class GroupRanks(Ranks):
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
         self._group, self._rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
-        self.first = self._rank == 0
+        self.first, self._source = self._rank == 0, dist.get_global_rank(group, 0)
 
     def sum_(self, values: Tensor) -> Tensor:
         return self._reduce(values, dist.ReduceOp.SUM)
@@ -69,9 +74,15 @@ class GroupRanks(Ranks):
     def max_(self, values: Tensor) -> Tensor:
         return self._reduce(values, dist.ReduceOp.MAX)
 
-    def copy_first_(self, values: Tensor) -> Tensor:
-        dist.broadcast(values, dist.get_global_rank(self._group, 0), self._group)
-        return values
+    def from_first(self, values: Any) -> Any:
+        if isinstance(values, Tensor):
+            return self._broadcast(values)[0]
+        if isinstance(values, tuple) and values and all(isinstance(part, Tensor) for part in values):
+            return self._broadcast(*values)
+        parcel = [values]
+        with torch.inference_mode(False):
+            dist.broadcast_object_list(parcel, self._source, self._group)
+        return parcel[0]
 
     def gather(self, values: Tensor) -> list[Tensor]:
         everyone = values.new_zeros(self.size, *values.shape)
@@ -107,7 +118,7 @@ class GroupRanks(Ranks):
         # Exact selection: each round, pivots from every rank narrow the interval (low, high] that holds it.
         values, mass = _sorted_mass(values, shares)
         values = values.nan_to_num(math.inf, math.inf)
-        wanted = _part(self.sum_(mass[-1:].clone()), level)
+        wanted = int(int(self.sum_(mass[-1:].clone())) * (level * _JUST_UNDER))
         low, high = -math.inf, math.inf
         while wanted > 0:
             inside = values[(values > low) & (values < high)]
@@ -122,16 +133,18 @@ class GroupRanks(Ranks):
             high = min(high, float(pivots.masked_fill(~reached, math.inf).min()))
         return values.new_full((), high if high < math.inf else math.nan)
 
+    def _broadcast(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        packed = torch.cat([own.flatten().double() for own in tensors])  # Exact for masks and positions too.
+        if packed.numel():
+            dist.broadcast(packed, self._source, self._group)
+        parts = packed.split([own.numel() for own in tensors])
+        return tuple(part.view(own.shape).to(own.dtype) for part, own in zip(parts, tensors, strict=True))
+
     def _reduce(self, values: Tensor, operation: Any) -> Tensor:
         packed = values.contiguous()
         if packed.numel():
             dist.all_reduce(packed, operation, self._group)
         return values if packed is values else values.copy_(packed)
-
-
-def _part(mass: Tensor, level: float) -> Tensor:
-    """Return `level` times a mass. It errs low, so that rounding cannot pass over a value that just reaches it."""
-    return (mass.double() * (level * (1 - 1e-12))).long()
 
 
 def _sorted_mass(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:

@@ -59,7 +59,7 @@ class Censored(PiecewiseLinear):
     def may_be_local(self, score: Tensor) -> bool:
         is_positive = (self.target > 0).double()
         flat, positive = self.rows.mean(torch.stack([is_positive * (score + self.offset <= TIED), is_positive]))
-        return bool(flat > _MANY_FLAT * positive)
+        return bool(self.rows.ranks.from_first(flat > _MANY_FLAT * positive))
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         # The loss learns nothing from a censored row that is predicted below 0. So the score is also judged by how

@@ -217,7 +217,7 @@ class Family:
 
         A batch of scores shares the smoothing that suits the one score `like`.
         """
-        mu = float(self.mu(score if like is None else like)) if self.loss.kappa else 1.0
+        mu = float(self.rows.ranks.from_first(self.mu(score if like is None else like))) if self.loss.kappa else 1.0
         slope, curvature = self.derivatives(score, mu)
         least = self.curvature_bound(mu) * 1e-9  # For where every row is flat.
         return Derivatives(slope, curvature + self.rows.mean(curvature).unsqueeze(-1) / _SHARED_CURVATURE + least)

@@ -44,5 +44,5 @@ def least_logistic_loss(rows: Rows, margins: Tensor) -> Tensor:
         wrong = (-multiples @ margins).sigmoid_()
         hessian = rows.mean(margins.unsqueeze(1) * (margins * (wrong - wrong.square())))
         step = torch.linalg.solve_ex(hessian + ridge * (1 + hessian), rows.mean(margins * wrong))[0]
-        multiples += step.nan_to_num_(0, 0, 0)
+        multiples += rows.ranks.from_first(step.nan_to_num_(0, 0, 0))
     return rows.mean(functional.softplus(-multiples @ margins))

@@ -52,12 +52,12 @@ class Problem:
         design = Design(matrix, rows, arguments.intercept)
         response = Response(rows.select(arguments.target), rows.select(arguments.offset), rows, arguments.intercept)
         family = bind(arguments.loss, response)
-        to_user = design.factor * family.scale
+        to_user = ranks.from_first(design.factor * family.scale)
         eligible = to_user[:-1] > 0
         box = None
         if arguments.box is not None:
             free = arguments.box.new_tensor([[-math.inf], [math.inf]])
-            box = torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1)
+            box = ranks.from_first(torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1))
             eligible &= arguments.box.ne(0).any(0)
         baselines = _baselines(arguments, design)
         if others := [*arguments.keep, *baselines, *arguments.left_out]:
@@ -71,6 +71,10 @@ class Problem:
     @property
     def rows(self) -> Rows:
         return self.design.rows
+
+    @property
+    def ranks(self) -> Ranks:
+        return self.design.rows.ranks
 
     @property
     def n(self) -> int:
@@ -141,7 +145,8 @@ class Problem:
     def point(self, user_x: Tensor) -> Point:
         """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
         x = torch.cat([user_x, user_x.new_zeros(1)]).div_(self.to_user).nan_to_num_(0, 0, 0)
-        columns = self.gather(self.terms.largest(x[:-1], min(self.largest_size, _LARGEST_START)))
+        terms = self.terms.largest(x[:-1], min(self.largest_size, _LARGEST_START))
+        columns = self.gather(self.ranks.from_first(terms))
         score = columns.block.combine(x[columns.index])
         if self.design.intercept and self.family.degree:
             x[-1] = -self.rows.quantile(score + self.family.base)

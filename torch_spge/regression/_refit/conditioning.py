@@ -42,6 +42,7 @@ def orthonormal(block: DenseBlock, rows: Rows, dtype: torch.dtype) -> Basis:
     values = block.values if block.values.ndim == 3 else block.values[None]
     own = _triangle((values * rows.shares.sqrt()).mT)
     _, singular, directions = torch.linalg.svd(_triangle(torch.cat(rows.ranks.gather(own), dim=1)))
+    singular, directions = rows.ranks.from_first((singular, directions))  # Even their signs are arbitrary.
     eps = torch.finfo(dtype).eps
     usable, is_exact = singular > _USABLE[dtype] * eps, singular < _EXACT[dtype] * eps
     back = directions * torch.where(usable, 1 / singular, 0).unsqueeze(2)

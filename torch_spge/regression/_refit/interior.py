@@ -86,7 +86,7 @@ def minimise(
     places = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_MAJORISERS):
         programme = _Programme(columns, ridge, family.base, low, high, rows.shares)
-        if box is not None:
+        if box is not None and rows.ranks.first:  # The walls are rows, so one rank holds them.
             programme = _walled(programme, box, rows)
         x, minima.residual[places], minima.is_precise[places] = _solve(programme, x, rows, tol, family.steepness)
         minima.x[places] = x
@@ -107,7 +107,6 @@ def _walled(programme: _Programme, box: Tensor, rows: Rows) -> _Programme:
     nearest_zero = torch.zeros_like(box[0]).clamp_(*box)  # Where the ridge pulls a coefficient against its bound.
     wall = programme.ridge.add_slope(torch.full_like(nearest_zero, _WALL), nearest_zero.abs()).repeat(1, 2)
     steepness = limits.isfinite() * wall * rows.count
-    share = 1 / rows.count if rows.ranks.first else 0.0  # Every rank has these rows, and they count once.
 
     def extended(old: Tensor, new: Tensor) -> Tensor:
         return torch.cat([old.expand(len(limits), len(programme.shares)), new], dim=1)
@@ -118,7 +117,7 @@ def _walled(programme: _Programme, box: Tensor, rows: Rows) -> _Programme:
         base=extended(programme.base, torch.where(steepness > 0, -limits * steepness, -1.0)),
         low=extended(programme.low, torch.zeros_like(limits)),
         high=extended(programme.high, torch.ones_like(limits)),
-        shares=torch.cat([programme.shares, limits.new_full(limits.shape[1:], share)]),
+        shares=torch.cat([programme.shares, limits.new_full(limits.shape[1:], 1 / rows.count)]),
     )
 
 
@@ -144,12 +143,13 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
     typical = total(residual.abs().clamp_(max=1) @ shares).clamp_(min=1e-3)
     # A start without any loss stays where it is, and does not drift inside a flat optimum.
     has_loss = ridge.add_value(total(torch.maximum(programme.low * residual, high * residual) @ shares), x) > 0
-    goal = torch.where(has_loss, typical * (tol * steepness), math.inf)
+    goal = rows.ranks.from_first(torch.where(has_loss, typical * (tol * steepness), math.inf))
     parts, slack = _start(programme, residual, typical[:, None])
 
     def direction(miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the Newton step's negative in x and in r, and the share by which it lowers each slack."""
         back = solve_factored(factor, ridge.add_slope(total(columns.collect(torch.addcmul(slope, weights, miss))), x))
+        back = rows.ranks.from_first(back)
         move = columns.combine(back)
         return back, move, (miss - move).mul_(stiffness) * per_slack
 

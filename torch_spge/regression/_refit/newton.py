@@ -27,10 +27,11 @@ def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tenso
     x = _clipped(x, box)
     if not family.loss.kappa:
         return _minimise_smoothed(family, ridge, columns, x, box, 1.0, tol)[0]
-    mu = min(float(family.mu(columns.combine(x)[0])), largest_mu(family.loss))
+    from_first = family.rows.ranks.from_first
+    mu = min(float(from_first(family.mu(columns.combine(x)[0]))), largest_mu(family.loss))
     while True:
         minima, value = _minimise_smoothed(family, ridge, columns, x, box, mu, tol)
-        if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(value.abs().min()), _PERFECT):
+        if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(from_first(value.abs().min())), _PERFECT):
             return minima
         x, mu = minima.x, mu * _MU_FALL
 
@@ -54,11 +55,12 @@ def _minimise_smoothed(
         step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
+        step, last = rows.ranks.from_first((step, last))
         uphill = going.clone()
         for _ in range(_MOST_CUTS):
             trial = _clipped(x + step, box)
             trial_value = ridge.add_value(family.smoothed_value(columns.combine(trial), mu), trial)
-            better = uphill & (trial_value <= value)
+            better = uphill & rows.ranks.from_first(trial_value <= value)
             x, value = torch.where(better[:, None], trial, x), torch.where(better, trial_value, value)
             uphill &= ~(better | last)
             still_going = going & ~(uphill | last)

@@ -45,11 +45,11 @@ class Refits:
     def __init__(self, problem: Problem, batch: Batch, start: Tensor, is_local: bool = False) -> None:
         self._problem, self._batch, ridge = problem, batch, problem.ridge.at(batch.index)
         minima = _minimise(problem, batch, start, partial(_by_family, problem, ridge, is_local))
-        self._x = _snapped(problem, minima.x, batch.index)
+        self._x = problem.ranks.from_first(_snapped(problem, minima.x, batch.index))
         self._scores = batch.block.combine(self._x)
         losses = ridge.add_value(problem.family.value(self._scores), self._x).nan_to_num_(torch.inf, torch.inf)
         nonzeros = self._x[:, len(problem.terms.forced) :].count_nonzero(1)
-        facts = torch.stack([losses, minima.residual, minima.is_precise, nonzeros]).tolist()
+        facts = problem.ranks.from_first(torch.stack([losses, minima.residual, minima.is_precise, nonzeros])).tolist()
         self.losses, self._residuals, self.is_precise, self._nonzeros = facts
 
     def best(self) -> Fit:
@@ -79,7 +79,8 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
         gram = rows.ranks.sum_(block.gram(rows.weights))
         gram = ridge.add_curvature_(gram.expand(len(start), -1, -1).contiguous()) if ridge else gram
     factor = factorise_(gram)
-    if new_shares(factor, gram).min() > _COLLINEAR:
+    start, least_share = rows.ranks.from_first((start, new_shares(factor, gram).min()))
+    if least_share > _COLLINEAR:
         return method(block, start, box, factor)
     if ridge or (dense := block.dense()) is None:  # A ridge is no plain sum of squares in another basis.
         x, residual, is_precise = method(block, start, box, factor)
@@ -90,7 +91,8 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
     start = start * (problem.family.value(score) < problem.family.value(torch.zeros_like(score))).unsqueeze(1)
     basis = conditioning.orthonormal(dense, rows, problem.design.matrix.dtype)
     identity = torch.eye(start.shape[1], dtype=start.dtype, device=start.device)
-    turned = method(basis.block, times(start, basis.forth), None, identity)
+    start, turned_start = rows.ranks.from_first((start, times(start, basis.forth)))
+    turned = method(basis.block, turned_start, None, identity)
     free = Minima(times(turned.x, basis.back), turned.residual, turned.is_precise & basis.is_precise)
     if box is None:
         return free
@@ -120,8 +122,8 @@ def _least_squares(problem: Problem, ridge: Ridge, block: Block, x: Tensor, fact
     """Least squares by iterative refinement, which undoes the jitter and the rounding in the factor."""
     for _ in range(_REFINEMENTS):
         weighted_residual = block.combine(x).add_(problem.family.base).mul_(problem.rows.weights)
-        gradient = ridge.add_slope(problem.rows.ranks.sum_(block.collect(weighted_residual)), x)
-        x = x - solve_factored(factor, gradient)
+        gradient = ridge.add_slope(problem.ranks.sum_(block.collect(weighted_residual)), x)
+        x = problem.ranks.from_first(x - solve_factored(factor, gradient))
     return Minima(x, gradient.norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
 
 

@@ -28,7 +28,7 @@ def approach(
     A step is clipped to the box, so that nothing is read from the device, unless it `heeds_box` from the start.
     """
     family, rows, block, box = problem.family, problem.rows, batch.block, problem.bounds(batch.index)
-    ridge, x = problem.ridge.at(batch.index), x if box is None else x.clamp(*box)
+    ridge, x = problem.ridge.at(batch.index), rows.ranks.from_first(x if box is None else x.clamp(*box))
     score = block.combine(x)
     loss = ridge.add_value(family.value(score), x).nan_to_num_(torch.inf)
     length = x.new_full((len(x), 1), family.model_step)
@@ -37,10 +37,10 @@ def approach(
         gradient = ridge.add_slope(rows.ranks.sum_(block.collect(slope * rows.weights)), x)
         hessian = ridge.add_curvature_(family.hessian(score, curvature, block))
         trial = torch.addcmul(x, direction(hessian, gradient, x, box if heeds_box else None), length)
-        trial = trial if box is None else trial.clamp_(*box)
+        trial = rows.ranks.from_first(trial if box is None else trial.clamp_(*box))
         trial_score = block.combine(trial)
         trial_loss = ridge.add_value(family.value(trial_score), trial)
-        better = (trial_loss < loss).unsqueeze(1)
+        better = rows.ranks.from_first(trial_loss < loss).unsqueeze(1)
         x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
         loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)
     return Approached(x, score, loss)

@@ -41,7 +41,7 @@ def gather_pool(run: Run, fit: Point, k: int, hint: Sequence[int], coherence: fl
             # Slopes are bounded, so a rare column's is no steeper for large residuals. Only its curvature shows them.
             merits.div_(problem.design.norms(derivatives.curvature * problem.rows.shares)).nan_to_num_(0, 0)
     merits[problem.terms.index(including)[len(problem.terms.forced) :]] = INDISPENSABLE
-    return run.pool(fit, problem.terms.best(merits, size).tolist(), derivatives)
+    return run.pool(fit, problem.ranks.from_first(problem.terms.best(merits, size)).tolist(), derivatives)
 
 
 def _exact_gains(problem: Problem, fit: Point, row_slopes: Tensor, weights: Tensor) -> Tensor:
@@ -49,12 +49,13 @@ def _exact_gains(problem: Problem, fit: Point, row_slopes: Tensor, weights: Tens
 
     That is its squared slope over its squared norm, both taken outside the span of the fit's columns.
     """
-    design, total = problem.design, problem.rows.ranks.sum_
+    design, total = problem.design, problem.ranks.sum_
     columns, ridge = design.columns(fit.index), problem.ridge.at(fit.index)
     factor = factorise_(ridge.add_curvature_(total((columns * weights) @ columns.T)))
-    basis = torch.linalg.solve_triangular(factor, columns, upper=False)
     gradient = ridge.add_slope(total(columns @ row_slopes), fit.x)
     inside = torch.linalg.solve_triangular(factor, gradient[:, None], upper=False)[:, 0]
+    factor, inside = problem.ranks.from_first((factor, inside))
+    basis = torch.linalg.solve_triangular(factor, columns, upper=False)
     row_slopes = row_slopes - inside @ basis * weights
     products = design.correlate(torch.cat([row_slopes[None], basis * weights]))
     slopes, projections = products[0], products[1:]

@@ -55,10 +55,10 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     problem, settings, family = run.problem, run.settings, run.problem.family
     size = _working_set_size(run, k)
     stages_per_set = settings.stages_per_set + (1 if problem.design.entries > settings.costly_pass else 0)
-    cutoff = settings.outlier_cutoff if pace.robust else None
+    cutoff, from_first = settings.outlier_cutoff if pace.robust else None, problem.ranks.from_first
 
     score, base = problem.origin().score.to(family.search_dtype), family.base.to(family.search_dtype)
-    mu = float(family.mu(score))
+    mu = float(from_first(family.mu(score)))
     scaled_gradient = family.scaled_gradient(score, mu, cutoff)
     work = WorkingSet(problem, settings, size, None, scaled_gradient(score + base))
     x = score.new_zeros(len(work.index))
@@ -80,12 +80,12 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
         run.monitor.stepped(count)
         if run.monitor.is_recording:
             _report_stage(run, work, iterate, score.double(), mu, threshold)
-        large, mu = read([work.size(iterate.x, threshold), family.mu(score)])
+        large, mu = read(from_first((work.size(iterate.x, threshold), family.mu(score))))
         if run.budget.exhausted or large >= k:
             break
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
 
-    terms = problem.terms.largest(work.spread(iterate.x).double(), k + max(k // 2, settings.spare_terms))
+    terms = from_first(problem.terms.largest(work.spread(iterate.x).double(), k + max(k // 2, settings.spare_terms)))
     index = problem.terms.index(terms)
     x = problem.carry(work.index, iterate.x, index)
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))

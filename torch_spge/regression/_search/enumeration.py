@@ -57,7 +57,7 @@ class Enumeration:
             return Answer(fit, family.is_convex and fit.is_precise)
         free = [term for term in self._whole.terms if term not in needed]
         if has_screen:
-            rivals, is_complete = self._contenders(fit, needed, free, k)
+            rivals, is_complete = self._problem.ranks.from_first(self._contenders(fit, needed, free, k))
         else:
             rivals, is_complete = [tuple(sorted((*needed, *own))) for own in combinations(free, k - len(needed))], True
         for refits in self._refit([rival for rival in rivals if rival != fit.terms]):

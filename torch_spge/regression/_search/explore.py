@@ -40,7 +40,7 @@ def explore(run: Run, fit: Fit, k: int, effort: float) -> Fit:
             break
         if problem.is_quadratic and (idle or len(pool.terms) == problem.terms.count):
             agreeing = (optima.values <= optima.values.min() + least_gain).sum()
-            if agreeing > settings.agreement * len(optima.values):
+            if problem.ranks.from_first(agreeing) > settings.agreement * len(optima.values):
                 break
     return fit
 
@@ -68,7 +68,8 @@ def _challenge_widely(
     settings, k = run.settings, optima.members.shape[1]
     wanted = settings.narrow_rivals if run.is_narrow else settings.wide_rivals
     count = run.rivals_afforded(wanted, run.problem.terms.most_columns(k))
-    centres = torch.cat([pool.members([fit.terms, *others], k), optima.members[optima.values.argmin()[None]]])
+    best = run.problem.ranks.from_first(optima.values.argmin()[None])
+    centres = torch.cat([pool.members([fit.terms, *others], k), optima.members[best]])
     near = moves.neighbours(supports_of(pool, centres), 2 * count)
     proposals = [optima, *map(Valued, near.members, near.values)]
     return rivals.challenge(fit, pool, proposals, optima.values.new_full((), math.inf), count)

@@ -21,7 +21,7 @@ def require_memory(problem: Problem, k: int, name: str) -> None:
     if needed < _HARMLESS:
         return
     shortfall = problem.to_user.new_full((1,), -_available(problem.device))
-    available = -float(problem.rows.ranks.max_(shortfall))
+    available = -float(problem.ranks.max_(shortfall))
     if needed > available:
         largest = next(size for size in range(k, -1, -1) if _needed(problem, size) <= available or not size)
         raise ValueError(
@@ -32,7 +32,7 @@ def require_memory(problem: Problem, k: int, name: str) -> None:
 
 def _needed(problem: Problem, k: int) -> int:
     size = problem.terms.most_columns(min(k, problem.largest_size))
-    rows = 0 if problem.design.stays_sparse(size) else problem.rows.count // problem.rows.ranks.size
+    rows = 0 if problem.design.stays_sparse(size) else problem.rows.count // problem.ranks.size
     return 8 * size * (_SQUARES * size + _COPIES * rows)
 
 

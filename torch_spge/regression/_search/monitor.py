@@ -22,7 +22,7 @@ class Monitor:
     def __init__(self, problem: Problem, budget: Budget, recorder: Recorder | None, bar: tqdm | None) -> None:
         self._problem, self._budget, self._recorder, self._bar = problem, budget, recorder, bar
         self._restarts = self._records = 0
-        self.is_recording = bool(problem.rows.ranks.max_(as_index([recorder is not None], problem.device)))
+        self.is_recording = bool(problem.ranks.max_(as_index([recorder is not None], problem.device)))
 
     def stepped(self, steps: int) -> None:
         """Move the bar on by some SPGE steps."""
@@ -55,7 +55,7 @@ class Monitor:
 
     def _record(self, index: Tensor, x: Tensor, scalars: dict[str, float], last: bool = False) -> None:
         problem = self._problem
-        if self._recorder is None or not problem.rows.ranks.first:
+        if self._recorder is None or not problem.ranks.first:
             return
         values = (x * problem.to_user[index])[index < problem.n]
         nonzeros = int(values.count_nonzero())

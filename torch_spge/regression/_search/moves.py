@@ -1,6 +1,7 @@
 """Local search in the quadratic model, from many starts side by side. Nothing here touches A or the loss.
 
-Supports are (batch, slots) members. A move counts only if it gains more than `least_gain`.
+Supports are (batch, slots) members. A move counts only if it gains more than `least_gain`. The first rank chooses
+every move, since a wide pool sums a part of its Gram over the ranks for each.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,7 @@ def cut(pool: Pool, members: Tensor, k: int) -> Tensor:
     while (excess := members.shape[1] - k) > 0:
         costs = supports_of(pool, members).costs().masked_fill(members == pool.empty, -torch.inf)
         kept = costs.topk(members.shape[1] - max(excess // 3, 1), sorted=False).indices
-        members = members.gather(1, kept)
+        members = members.gather(1, pool.ranks.from_first(kept))
     return members
 
 
@@ -38,7 +39,8 @@ def grow(supports: Supports, least_gain: float, allowed: Tensor | None = None) -
     gain, best = gains.max(1, keepdim=True)
     last, slots = supports.members.max(1, keepdim=True)
     empty = supports.pool.empty
-    supports.add(slots, torch.where((gain > least_gain) & (last == empty), best, empty))
+    entering = torch.where((gain > least_gain) & (last == empty), best, empty)
+    supports.add(*supports.pool.ranks.from_first((slots, entering)))
 
 
 def filled(supports: Supports, missing: int, least_gain: float, allowed: Tensor | None = None) -> Supports:
@@ -55,6 +57,7 @@ def swap(supports: Supports, slots: int, least_gain: float) -> Tensor:
     best = swaps.gather(1, slot.unsqueeze(2).expand(-1, 1, swaps.shape[2])).argmax(2)
     moves = gain > least_gain
     entering = torch.where(moves, best, supports.members.gather(1, slot))
+    slot, entering, moves = supports.pool.ranks.from_first((slot, entering, moves))
     supports.drop(slot)
     supports.add(slot, entering)
     return moves[:, 0]
@@ -74,7 +77,7 @@ def descend(supports: Supports, least_gain: float) -> Valued:
             moved = swap(supports, k, least_gain)
         fresh = supports_of(pool, supports.members)
         fresh_values, before = fresh.values(), values[going]
-        fell = fresh_values < before - least_gain
+        fell = pool.ranks.from_first(fresh_values < before - least_gain)
         values[going] = torch.where(fell, fresh_values, before)
         members[going] = torch.where(fell[:, None], fresh.members, members[going])
         still = going[(fell & moved).nonzero()[:, 0]]

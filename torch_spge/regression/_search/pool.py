@@ -43,7 +43,7 @@ class Pool:
         self, problem: Problem, point: Point, gathered: Columns, derivatives: Derivatives | None = None
     ) -> None:
         terms = gathered.terms
-        self.problem, self.terms, self.block = problem, gathered.terms, gathered.block
+        self.problem, self.ranks, self.terms, self.block = problem, problem.ranks, gathered.terms, gathered.block
         self.index = pad(gathered.index, (0, 1), value=problem.n)
         self.forced, self.empty, self.box = len(problem.terms.forced), len(terms), problem.bounds(self.index)
         self.spans = None if problem.terms.members is None else self._spans()
@@ -55,7 +55,7 @@ class Pool:
     @cached_property
     def gram(self) -> Tensor:
         """G, as (positions + 1, positions + 1)."""
-        gram = self.problem.rows.ranks.sum_(self.block.gram(self._weights))
+        gram = self.ranks.sum_(self.block.gram(self._weights))
         return self.ridge.add_curvature_(pad(gram, (0, 1, 0, 1)))
 
     @cached_property
@@ -125,7 +125,7 @@ class Pool:
         """The diagonal of G."""
         if self._roots is None:
             return self.gram.diagonal().contiguous()
-        diagonal = self.problem.rows.ranks.sum_(self._roots.square().sum(1))
+        diagonal = self.ranks.sum_(self._roots.square().sum(1))
         return diagonal + self.ridge.diagonal if self.ridge else diagonal
 
     def gram_of(self, positions: Tensor) -> Tensor:
@@ -134,16 +134,18 @@ class Pool:
             entries = torch.add(positions.unsqueeze(1), positions.unsqueeze(2), alpha=self.width)
             return self.gram.flatten().index_select(0, entries.flatten()).view_as(entries)
         roots = self._roots[positions]
-        return self.ridge.at(positions).add_curvature_(self.problem.rows.ranks.sum_(roots @ roots.mT))
+        return self.ridge.at(positions).add_curvature_(self.ranks.sum_(roots @ roots.mT))
 
     def gram_rows(self, positions: Tensor, mixing: Tensor | None = None) -> Tensor:
         """Return the rows of G at (batch, size) positions, each batch multiplied from the left by its `mixing`."""
+        if mixing is not None and self._roots is not None:
+            mixing = self.ranks.from_first(mixing)
         source = self.gram if self._roots is None else self._roots
         rows = source.index_select(0, positions.flatten()).view(*positions.shape, source.shape[1])
         rows = rows if mixing is None else torch.bmm(mixing, rows)
         if self._roots is None:
             return rows
-        rows = self.problem.rows.ranks.sum_(rows @ self._roots.T)
+        rows = self.ranks.sum_(rows @ self._roots.T)
         if self.ridge:
             own = torch.diag_embed(self.ridge.diagonal[positions])
             rows.scatter_add_(2, positions.unsqueeze(1).expand_as(own), own if mixing is None else mixing @ own)
@@ -167,7 +169,7 @@ class Pool:
         return weights if self.problem.family.is_quadratic else self._model.curvature * weights
 
     def _collect(self, values: Tensor) -> Tensor:
-        return pad(self.problem.rows.ranks.sum_(self.block.collect(values)), (0, 1))
+        return pad(self.ranks.sum_(self.block.collect(values)), (0, 1))
 
     def _spans(self) -> Tensor:
         widths = as_index([*(self.problem.terms.width([term]) for term in self.terms), 0], self.index.device)

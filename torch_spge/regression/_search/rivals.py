@@ -31,7 +31,7 @@ class Rivals:
         batch, start = pool.batch(supports), supports_of(pool, pool.members(supports)).x
         if len(supports) > settings.finalists:
             start, _, losses = approach(problem, batch, start, fit.score, settings.rival_steps)
-            finalists = losses.topk(settings.finalists, largest=False).indices
+            finalists = problem.ranks.from_first(losses.topk(settings.finalists, largest=False).indices)
             batch, start = batch.select(finalists), start[finalists]
         refits = Refits(problem, batch, start)
         self._runners_up.update(zip(batch.terms, refits.losses, strict=True))
@@ -47,8 +47,8 @@ class Rivals:
 
     def _unseen(self, pool: Pool, proposals: Sequence[Valued], ceiling: Tensor) -> list[Support]:
         """Return the new supports below the ceiling. Each list of proposals gives its best in turn."""
-        ranks = torch.cat([values.argsort(stable=True).argsort() for _, values in proposals])
+        places = torch.cat([values.argsort(stable=True).argsort() for _, values in proposals])
         members, values = (torch.cat(parts) for parts in zip(*proposals, strict=True))
-        rows = torch.cat([(values < ceiling).unsqueeze(1), members], dim=1)[ranks.argsort(stable=True)].tolist()
-        supports = dict.fromkeys(pool.terms_of(own) for is_low, *own in rows if is_low)
+        rows = torch.cat([(values < ceiling).unsqueeze(1), members], dim=1)[places.argsort(stable=True)]
+        supports = dict.fromkeys(pool.terms_of(own) for is_low, *own in pool.ranks.from_first(rows).tolist() if is_low)
         return [support for support in supports if support not in self._seen]

@@ -117,7 +117,7 @@ class Supports:
         if self.pool.box is not None or self.pool.spans is not None:
             return self.members
         repeats = new_shares(self._factor, self._gram)[:, self.pool.forced :] < DEPENDENT
-        return self.members.masked_fill(repeats, self.pool.empty)
+        return self.members.masked_fill(self.pool.ranks.from_first(repeats), self.pool.empty)
 
     def distinctness(self) -> tuple[Tensor, Tensor]:
         """Return the share of a column's square outside the span of a fresh support's other columns.

@@ -61,9 +61,11 @@ class Ranking:
             steps.append(torch.cat([support.members.gather(1, slot), cost], dim=1))
             support.drop(slot)
             coefficients.append(support.coefficients())
-        dropped = [(pool.terms[int(member)], cost) for member, cost in torch.cat(steps).tolist() if member < pool.empty]
+        # A drop sums nothing over the ranks, so they need only agree on the outcome.
+        drops = pool.ranks.from_first(torch.cat(steps)).tolist()
+        dropped = [(pool.terms[int(member)], cost) for member, cost in drops if member < pool.empty]
         terms, costs = [term for term, _ in reversed(dropped)], [cost for _, cost in reversed(dropped)]
-        return cls(pool, terms, costs, torch.cat(coefficients[len(dropped) :: -1]))
+        return cls(pool, terms, costs, pool.ranks.from_first(torch.cat(coefficients[len(dropped) :: -1])))
 
     def points(self, sizes: Sequence[int], steps: int) -> list[Point]:
         """Return points near the minima on leading terms: the model's, after some steps if it is inexact."""

@@ -39,7 +39,7 @@ def judge(run: Run, fit: Fit, support: Supports, coherence: float) -> Verdict:
     own, others = support.distinctness()
     swaps = support.swaps(support.members.shape[1])
     facts = torch.stack([dispersion / rows, support.gains().max(), swaps.max(), own[0], others.min()])
-    noise, gain, swap, *rest = torch.cat([facts, support.costs()[0, :size]]).tolist()
+    noise, gain, swap, *rest = problem.ranks.from_first(torch.cat([facts, support.costs()[0, :size]])).tolist()
     distinctness, costs = min(rest[:2]), sorted(rest[2:], reverse=True)
     chance, cost = noise * math.log(max(problem.terms.count, 2)), costs[-1] if costs else 0.0
 

@@ -14,7 +14,7 @@ from .trim import Ranking
 def walk(run: Run, fit: Fit, sizes: list[int], ranking: Ranking, coherence: float) -> list[Fit]:
     """Return a fit for each size, going on from a smaller one. Where a ranking's leading terms win, it jumps."""
     problem, settings, slots = run.problem, run.settings, sizes[-1]
-    leading = ranking.terms[:slots]
+    leading, from_first = ranking.terms[:slots], problem.ranks.from_first
     # Strong terms that are not in the fit yet would drown the merits of the later candidates.
     (centre,) = ranking.points([len(leading)], steps=0) if len(leading) > len(fit.terms) else [fit]
     pool = gather_pool(
@@ -26,7 +26,7 @@ def walk(run: Run, fit: Fit, sizes: list[int], ranking: Ranking, coherence: floa
     for k in sizes:
         for _ in range(k - size):
             moves.grow(support, least_gain)
-        if k <= len(leading) and no_terms - sum(ranking.costs[:k]) < support.values() - least_gain:
+        if k <= len(leading) and from_first(no_terms - sum(ranking.costs[:k]) < support.values() - least_gain):
             support = supports_of(pool, pool.members([leading[:k]], slots))
         for _ in range(moves.MOST_SWAPS if k <= settings.large else settings.large_swaps):
             if not (k and moves.swap(support, k, least_gain)):

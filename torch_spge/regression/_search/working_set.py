@@ -40,13 +40,14 @@ class WorkingSet:
     def __init__(
         self, problem: Problem, settings: Settings, size: int, active: Tensor | None, row_slopes: Tensor
     ) -> None:
-        self._problem, self._settings, self._sum = problem, settings, problem.rows.ranks.sum_
+        self._problem, self._settings = problem, settings
+        self._sum, self._from_first = problem.ranks.sum_, problem.ranks.from_first
         family, rows, forced = problem.family, problem.rows, len(problem.terms.forced)
         dtype = family.search_dtype
         gradient = problem.design.correlate((row_slopes * rows.shares)[None])[0]
         slopes = problem.feasible_slope(gradient)
         merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
-        self.index = problem.terms.index(problem.terms.best(merits, size))
+        self.index = problem.terms.index(self._from_first(problem.terms.best(merits, size)))
         self._block = problem.design.block(self.index, dtype)
         self.penalised = torch.ones_like(self.index, dtype=dtype)
         self.penalised[:forced] = 0
@@ -66,7 +67,7 @@ class WorkingSet:
             self._linear = self._collect(self._base)
 
         steepest = slopes[self.index[forced:]].max()
-        self.steepest, lipschitz = torch.stack([steepest, self._lipschitz(gradient)]).tolist()
+        self.steepest, lipschitz = self._from_first(torch.stack([steepest, self._lipschitz(gradient)])).tolist()
         self.lr = 1 / (max(lipschitz, 1.0) * settings.lipschitz_margin)
 
     def score(self, x: Tensor) -> Tensor:
@@ -85,6 +86,7 @@ class WorkingSet:
             else:
                 gradient = torch.addmv(self._linear, self._gram, y)
             previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
+        x, previous = self._from_first((x, previous))  # So the ranks drift apart for one stage at most.
         return Iterate(x, previous, t, beta)
 
     def size(self, x: Tensor, threshold: float) -> Tensor:
@@ -104,11 +106,12 @@ class WorkingSet:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
         probes = (x.abs() * self.penalised).topk(min(self._settings.coherence_probes, len(x))).indices[:, None]
         if self._gram is None:
+            probes = self._from_first(probes)
             picks = x.new_zeros(len(probes), len(x)).scatter_(1, probes, 1.0)
             products = self._collect(self.score(picks))
         else:
             products = self._gram[probes[:, 0]]
-        return float(products.scatter_(1, probes, 0).abs_().max()) * self._common_weight
+        return float(self._from_first(products.scatter_(1, probes, 0).abs_().max())) * self._common_weight
 
     def _lipschitz(self, gradient: Tensor) -> Tensor:
         """Return about the largest eigenvalue of the columns' Gram, by power iteration."""

@@ -46,7 +46,7 @@ class Criterion(ABC):
         """Keep each point that is the best of its size so far."""
         problem = self._problem
         facts = [torch.stack([problem.value(p), *problem.family.evidence(p.score, len(p.index))]) for p in points]
-        for point, numbers in zip(points, torch.stack(facts).tolist(), strict=True):
+        for point, numbers in zip(points, problem.ranks.from_first(torch.stack(facts)).tolist(), strict=True):
             size, entry = len(point.terms), Entry(point, *numbers)
             if entry.loss < (self.entries[size].loss if size in self.entries else math.inf):
                 self.entries[size] = entry
