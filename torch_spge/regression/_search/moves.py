@@ -121,5 +121,5 @@ def kick(
     allowed = torch.ones_like(appeal).scatter_(1, support.masked_fill(~is_lost, empty), 0.0)
     if afresh:
         members[0], allowed[0] = empty, 1.0
-    supports = supports_of(pool, supports_of(pool, members).independent())
+    supports = supports_of(pool, supports_of(pool, pool.ranks.from_first(members)).independent())
     return cut(pool, filled(supports, k + extra // 2, least_gain, allowed).members, k)
