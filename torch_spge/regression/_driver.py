@@ -45,11 +45,20 @@ class Solved(NamedTuple):
 def answer(request: Request, settings: Settings) -> list[Solution]:
     """Return a Solution for each size that the request asks for."""
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
-    arguments = ranks.agree(lambda: Arguments.check(request), Arguments.shared)
-    solutions, doubt = solved(arguments, ranks, settings)
+    # NCCL sends Python objects through the current GPU, so that must be the one that holds this rank's rows.
+    is_on_gpus = request.process_group is not None and isinstance(request.A, torch.Tensor) and request.A.is_cuda
+    with torch.cuda.device_of(request.A) if is_on_gpus else nullcontext():
+        arguments = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
+        solutions, doubt = solved(arguments, ranks, settings)
     if doubt := doubt or _doubts.about_weightless_levels(arguments, ranks, solutions):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return solutions
+
+
+def _checked(request: Request, ranks: Ranks) -> Arguments:
+    arguments = Arguments.check(request)
+    ranks.check_device(arguments.matrix.device)
+    return arguments
 
 
 def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:

@@ -20,6 +20,9 @@ class Ranks:
     first = True
     size = 1
 
+    def check_device(self, device: torch.device) -> None:
+        """Refuse a device for A whose tensors the ranks cannot exchange."""
+
     def sum_(self, values: Tensor) -> Tensor:
         """Add `values` up over the ranks, in place."""
         return values
@@ -67,6 +70,14 @@ class GroupRanks(Ranks):
             raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
         self._group, self._rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
         self.first, self._source = self._rank == 0, dist.get_global_rank(group, 0)
+
+    def check_device(self, device: torch.device) -> None:
+        backends = dist.get_backend_config(self._group)  # Such as "cpu:gloo,cuda:nccl".
+        if device.type not in (pair.partition(":")[0] for pair in backends.split(",")):
+            raise ValueError(
+                f"A is on {device.type}, for which process_group has no backend, only {backends!r}; move A and b to "
+                "this rank's device, or use a group that serves theirs, as 'gloo' does the CPU"
+            )
 
     def sum_(self, values: Tensor) -> Tensor:
         return self._reduce(values, dist.ReduceOp.SUM)

@@ -113,6 +113,7 @@ class Arguments:
         return self.options() | {
             "the number of columns of A": self.matrix.header.width,
             "the dtype of A": str(self.matrix.result_dtype),
+            "the type of A's device": self.matrix.device.type,
             "the column names of A": _digest(self.matrix.header.names),
             "the levels that occur in A's category columns": _digest(self.matrix.header.levels),
             "whether sample_weight is given": self.weights is not None,
