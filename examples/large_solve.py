@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch_spge import TensorBoardLogger, solve
 
 from .benchmarks.harness import timed
+from .benchmarks.ranks import BACKENDS, obstacle
 
 
 def make_rows(rows: int, columns: int, seed: int, device: torch.device) -> tuple[torch.Tensor, ...]:
@@ -31,11 +32,13 @@ def main() -> None:
     options = parser.parse_args()
     if "LOCAL_RANK" not in os.environ:
         parser.error("start this with: torchrun --standalone --nproc-per-node 2 -m examples.large_solve")
+    if reason := obstacle(int(os.environ.get("LOCAL_WORLD_SIZE", 1)), options.device):
+        parser.error(reason)
 
     device = torch.device(options.device)
     if options.device == "cuda":
         torch.cuda.set_device(device := torch.device("cuda", int(os.environ["LOCAL_RANK"])))
-    dist.init_process_group("nccl" if options.device == "cuda" else "gloo")
+    dist.init_process_group(BACKENDS[options.device])
     A, b, truth = make_rows(options.rows, options.columns, dist.get_rank(), device)
     with TensorBoardLogger("runs/large_solve") as logger:
         settings = {"n_nonzero": int(truth.sum()), "intercept": True, "logger": logger}
