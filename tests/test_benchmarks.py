@@ -221,7 +221,8 @@ def test_export(run):
 
 
 def test_steps(run):
-    (table,) = run()
+    table, temporary = run()
+    assert 4 < max(temporary["At its end"]) < 16
     assert table["Reads"][1:] == [0, 0, 1, 1]
     assert table["State over weights"] == [2, 4, "", 1, ""]
 

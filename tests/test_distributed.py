@@ -15,7 +15,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from examples.benchmarks.problems import PLANTED
-from examples.benchmarks.ranks import local_ranks
+from examples.benchmarks.ranks import local_ranks, obstacle
 from tests.optim.rig import Rig, network
 from tests.oracles import events, planted, series
 from tests.regression.problems import houses
@@ -239,3 +239,29 @@ def test_only_the_first_rank_logs(both, tmp_path):
     assert [len(list((tmp_path / name).iterdir())) for name in ("net", "solve")] == [1, 1]
     assert series(events(tmp_path / "net"), "sparsity/total") == [0.5]
     assert series(events(tmp_path / "solve"), "solve/nonzeros")[-1] == 4
+
+
+def on_two_devices(kind):
+    A, b, _ = (torch.tensor(array, device=kind) for array in planted())
+    found = [solve(own(A, 30), own(b, 30), intercept=True, process_group=dist.group.WORLD).selected]
+    for optimizer, pattern in (("SPGE", {}), *(("AdaSPGE", {"pattern": pattern}) for pattern in (None, "2:4", "rows"))):
+        model = fully_shard(network().to(kind), mesh=init_device_mesh(kind, (2,)), reshard_after_forward=True)
+        schedule = {"process_group": dist.group.WORLD} if optimizer == "SPGE" else {"total_steps": 4}
+        rig = Rig(optimizer, kind, model=model, schedule=schedule, rows=slice(dist.get_rank(), None, 2), **pattern)
+        found.append((pruning.report(rig.train(4).model).sparsity, rig.weights().tolist()))
+    return found
+
+
+def test_a_solve_and_fsdp_on_two_devices(device, request):
+    if device.type == "cpu":
+        first, second = request.getfixturevalue("both")(on_two_devices, "cpu")
+    elif reason := obstacle(2, "cuda"):
+        pytest.skip(reason)
+    else:
+        with local_ranks(2, device="cuda") as submit:
+            first, second = (future.result(timeout=100) for future in submit(on_two_devices, "cuda"))
+    assert first == second
+    assert first[0] == solve(*planted()[:2], intercept=True).selected
+    assert [sparsity for sparsity, _ in first[2:]] == pytest.approx(
+        [1 / 2, 1 / 2, 1 / 3]
+    )  # The last layer keeps its rows.

@@ -41,6 +41,13 @@ def test_bounds_go_by_name(table, lower):
     assert fit(table, bounds=(lower, None)) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_a_coefficient_on_its_bound_equals_it(loss):
+    for bound in np.linspace(0.1, 0.3, 12):
+        x = solve(A, b > 0 if loss == "logistic" else b, loss, n_nonzero=2, bounds=(-bound, bound)).x
+        assert x[x != 0].abs().tolist() == [bound, bound]
+
+
 def test_an_estimator_matches_them_too():
     model = L0Regressor("squared", n_nonzero=2, bounds=(None, {"ads": 0.5}), fit_intercept=False).fit(FRAME, b)
     assert model.coef_ == pytest.approx(fit(bounds=(None, [np.inf, 0.5, np.inf])))

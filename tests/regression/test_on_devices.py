@@ -5,6 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.oracles import events, planted, series
 from tests.pretend_gpu import GPU, PretendGpu
@@ -75,6 +76,31 @@ def test_solve(problem, gpu):
         assert (there.selected, there.optimal) == (here.selected, here.optimal)
         assert there.loss == pytest.approx(here.loss, rel=1e-3)
     assert str(there).count("\n") == len(there.selected) + 2
+
+
+# What CUDA refuses in deterministic mode, by PyTorch's list, beside a running sum of floats.
+NOT_DETERMINISTIC = {
+    "median.dim",
+    "nanmedian.dim",
+    "kthvalue.default",
+    "histc.default",
+    "bincount.default",
+    "put_.default",
+}
+
+
+class Refusing(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        assert func.__name__ not in NOT_DETERMINISTIC
+        assert not (func.__name__.startswith("cumsum") and args[0].is_floating_point())
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("problem", ["every subset, l1", "no size", "a far quantile", "uneven groups", "sparse"])
+def test_deterministic_mode_would_refuse_nothing(problem):
+    A, b, options = PROBLEMS[problem]()
+    with Refusing():
+        solve(A, b, intercept=True, **options)
 
 
 def test_a_path_with_its_picture_and_log(gpu, tmp_path):

@@ -1,7 +1,9 @@
 """Reasons to distrust the answers of a solve. Each is the text of a warning."""
 
 import torch
+from torch import Tensor
 
+from .._core.precision import full_precision
 from .._core.wording import listed
 from ._data.ranks import Ranks
 from ._families.family import RefitMethod
@@ -51,14 +53,20 @@ def about_table(problem: Problem, optima: list[Fit], most_entries: int) -> str |
     values = rows.select(matrix.columns(index)).double()
     ratios = values.new_zeros(len(index))
     if values.numel():
-        gaps = (values - values.median(1, keepdim=True).values).abs_()
-        ratios = (gaps.amax(1) / gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values).nan_to_num_(0)
+        gaps = (values - _medians(values)).abs_()
+        ratios = (gaps.amax(1) / _medians(gaps.masked_fill(gaps == 0, torch.nan))[:, 0]).nan_to_num_(0)
     if swamped := matrix.labels(index[rows.ranks.max_(ratios) > _SWAMPING].tolist()):
         return (
             f"{_MISSED}: some values in {listed(swamped)} are over {_SWAMPING:g} times the usual spread, and rounding "
             "loses the others. If they mark missing values, drop those rows or give them a sample_weight of 0"
         )
     return None
+
+
+def _medians(values: Tensor) -> Tensor:
+    """Return each row's median, leaving out NaN. CUDA refuses `median` along an axis in deterministic mode."""
+    middle = (values.isnan().logical_not_().sum(1, keepdim=True) - 1).clamp_(min=0) // 2
+    return values.sort(1).values.gather(1, middle)
 
 
 def about_levels(problem: Problem, fit: Fit) -> str | None:
@@ -80,7 +88,8 @@ def about_weightless_levels(arguments: Arguments, ranks: Ranks, solutions: list[
     matrix, header = arguments.matrix, arguments.matrix.header
     if arguments.weights is None or not header.levels:
         return None
-    counts = ranks.sum_(matrix.correlate((arguments.weights > 0).to(matrix.dtype)[None]))[0].tolist()
+    with full_precision(matrix.device):
+        counts = ranks.sum_(matrix.correlate((arguments.weights > 0).to(matrix.dtype)[None]))[0].tolist()
     chosen = {column for fit in solutions for column in header.columns(fit.support.tolist())} & header.levels.keys()
     names = header.expanded().keys
     weightless = [names[entry] for column in sorted(chosen) for entry in header.entries(column) if not counts[entry]]

@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._core.box import project_, round_inwards
 from .._core.precision import full_precision
@@ -16,6 +17,7 @@ from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
 from ._problem.arguments import Arguments
+from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._problem.request import Request
 from ._search.budget import Budget
@@ -115,8 +117,7 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
 def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
-    full = problem.to_user.new_zeros(problem.n + 1)
-    full[fit.index] = fit.x * problem.to_user[fit.index]
+    full = _in_user_units(fit, problem, arguments.box)
     x = full[:-1].to(dtype, copy=True)
     if arguments.box is not None:
         project_(x, round_inwards((arguments.box[0], arguments.box[1]), dtype))
@@ -142,3 +143,13 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         _effects=effects,
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )
+
+
+def _in_user_units(fit: Fit, problem: Problem, box: Tensor | None) -> Tensor:
+    """Return all coefficients, the intercept's last. One on its bound stays on it, however the units round."""
+    x = problem.to_user.new_zeros(problem.n + 1).index_put_((fit.index,), fit.x)
+    full = torch.where(x == 0, 0, x * problem.to_user)
+    if box is not None and problem.box is not None:
+        for bound, standardised in zip(box, problem.box[:, :-1], strict=True):
+            full[:-1] = torch.where(x[:-1] == standardised, bound, full[:-1])
+    return full

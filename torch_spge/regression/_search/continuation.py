@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ... import step
-from ..._core.devices import read
 from ...penalty import capped_l1
 from .._problem.fit import Point
 from .run import Run
@@ -80,7 +79,7 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
         run.monitor.stepped(count)
         if run.monitor.is_recording:
             _report_stage(run, work, iterate, score.double(), mu, threshold)
-        large, mu = read(from_first((work.size(iterate.x, threshold), family.mu(score))))
+        large, mu = from_first(torch.stack([work.size(iterate.x, threshold), family.mu(score).double()])).tolist()
         if run.budget.exhausted or large >= k:
             break
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
