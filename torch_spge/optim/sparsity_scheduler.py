@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,16 +10,14 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
-from .._core.devices import sent
 from .._core.wording import listed
 from .._core.wrappers import eager, is_called_by_accelerate, unwrap
-from .._thresholds.patterns import Blocks, as_share, require_share
-from ._batch import Batch, batches_in_order
+from .._thresholds.patterns import Blocks, Pattern, as_share, require_share
+from ._contests import cut_each_layer_, cut_globally_
 from ._followers import ungated
 from ._format import FORMAT, check_format
 from ._groups import Group, has_joined, named, trainable
-from ._latents import State, group_pattern, is_pruned, placed_threshold, read_latents, started, write_latents
-from ._threshold import Latents, threshold_
+from ._latents import group_pattern, is_pruned
 from .ada_spge import AdaSPGE
 
 __all__ = ["SparsityScheduler"]
@@ -90,8 +88,9 @@ class SparsityScheduler(LRScheduler):
         ramp_steps = int((self.end - self.start) * self.total_steps)
         wait = max(min(ramp_steps // _RAMP_UPDATES, _LONGEST_WAIT), 1)
         if share and (share == self.target or steps % wait == 0):
+            cut_ = cut_each_layer_ if self.scope == "layer" else cut_globally_
             with ungated(self.optimizer.state, self.optimizer.param_groups):
-                self._apply(groups, share)
+                cut_(self.optimizer.state, groups, partial(self._exact, share))
         if share == self.target and not self._has_warned:
             self._warn_of_emptied(steps)
         self.last_epoch = steps
@@ -147,6 +146,10 @@ class SparsityScheduler(LRScheduler):
             return 0.0
         return self.target * (1 - ((last - steps) / (last - first)) ** 3)
 
+    def _exact(self, share: float, pattern: Pattern) -> float:
+        """Return the share that is meant. The target of an N:M pattern may be rounded, as 0.667 for 1:3."""
+        return pattern.share if isinstance(pattern, Blocks) and share == self.target else share
+
     def _groups(self) -> list[Group]:
         groups = [group for group in self.optimizer.param_groups if is_pruned(group) and trainable(group)]
         for group in groups:
@@ -199,60 +202,6 @@ class SparsityScheduler(LRScheduler):
                 if math.isnan(total):
                     raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
-    def _apply(self, groups: list[Group], share: float) -> None:
-        """Choose the thresholds and write the parameters. A weight competes alone, or with all of its pattern."""
-        if self.scope == "layer":
-            for group in groups:
-                chosen = {param: self._settle([(group, Batch([param]))], share) for param in trainable(group)}
-                group["threshold"] = _packed([chosen.get(param, 0.0) for param in group["params"]])
-            return
-        contests: dict[str | None, list[tuple[Group, Batch]]] = defaultdict(list)
-        for group in groups:
-            contests[group["pattern"]] += [(group, batch) for batch in _rival_batches(group)]
-        for contest in contests.values():
-            threshold = self._settle(contest, share)
-            for group, _ in contest:
-                group["threshold"] = threshold
-
-    def _settle(self, contest: list[tuple[Group, Batch]], share: float) -> float | Tensor:
-        """Give the batches of one contest this share of zeros, and return their threshold."""
-        state = self.optimizer.state
-        rivals = [_latents(state, group, batch) for group, batch in contest]
-        if isinstance(pattern := rivals[0].pattern, Blocks) and share == self.target:
-            share = pattern.share  # The target may be rounded, as 0.667 for 1:3.
-        threshold = threshold_(rivals, share)
-        if rivals[0].z.is_cpu:
-            threshold = float(threshold)
-        for (group, batch), own in zip(contest, rivals, strict=True):
-            z = own.z if own.like is batch.params[0] else sharding.share(own.z, batch.params[0])
-            write_latents(state, group, batch, z, placed_threshold(threshold, batch))
-        return threshold
-
-
-def _rival_batches(group: Group) -> list[Batch]:
-    """Return the group's weights in their order, which breaks ties."""
-    params = trainable(group)
-    if group["pattern"] or any(map(sharding.is_sharded, params)):
-        return [Batch([param]) for param in params]
-    return batches_in_order(params)
-
-
-def _latents(state: State, group: Group, batch: Batch) -> Latents:
-    started(state, group, batch)
-    pattern, like, z = group_pattern(group), batch.params[0], read_latents(state, batch)
-    if pattern.needs_whole(like):
-        like = z = sharding.assemble(z, like)
-    return Latents(batch.params, pattern, group["cap"], z, like)
-
 
 def _may_look(param: Tensor, steps: int) -> bool:
     return param.is_cpu or (steps % _LOOK_INTERVAL == 0 and not param.is_meta)
-
-
-def _packed(thresholds: list[Any]) -> Any:
-    """Return a threshold for each parameter as a list of numbers, or as one tensor if any is on a device."""
-    like = next((threshold for threshold in thresholds if isinstance(threshold, Tensor)), None)
-    if like is None:
-        return thresholds
-    tensors = (t.to(like.dtype) if isinstance(t, Tensor) else like.new_full((), t) for t in thresholds)
-    return torch.stack([sent(tensor, like.device) for tensor in tensors])
