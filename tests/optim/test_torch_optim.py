@@ -6,11 +6,13 @@ from types import SimpleNamespace
 import accelerate
 import pytest
 import torch
+from torch import nn
 from torch._dynamo.testing import CompileCounter
 from torch.optim.lr_scheduler import ChainedScheduler, ConstantLR, LinearLR, OneCycleLR, SequentialLR
 
 from tests.optim.rig import Rig, network
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
+from torch_spge.optim import ada_spge
 
 either = pytest.mark.parametrize("kind", ["SPGE", "AdaSPGE"])
 
@@ -109,6 +111,29 @@ def test_a_compiled_step_settles_while_its_rates_change(kind, schedule, options)
     torch.testing.assert_close(weights, run(lambda step: step)[0])
     assert counts[3] == counts[-1] < 8
     assert (counter.op_count > 20) == (kind == "AdaSPGE")
+
+
+@pytest.mark.parametrize("breaks_graph", [False, True])
+def test_a_compiled_step_keeps_like_parameters_apart(breaks_graph, monkeypatch):
+    """Two experts in channels_last take turns, and then step together."""
+
+    def run(compile):
+        torch.manual_seed(0)
+        params = [nn.Parameter(torch.randn(2, 4, 2, 2).to(memory_format=torch.channels_last)) for _ in range(2)]
+        optimizer = AdaSPGE(params, 0.1, threshold=0.3, pattern="2:4")
+        step = compile(optimizer.step)
+        for active in ([0], [1], [0], [1], [0, 1]):
+            for place, param in enumerate(params):
+                param.grad = torch.randn_like(param) if place in active else None
+            step()
+        return params
+
+    if breaks_graph:
+        monkeypatch.setattr(ada_spge, "project_", torch.compiler.disable(ada_spge.project_))
+    torch._dynamo.reset()
+    counter = CompileCounter()
+    torch.testing.assert_close(run(lambda step: torch.compile(step, backend=counter)), run(lambda step: step))
+    assert breaks_graph or counter.frame_count <= 3
 
 
 @pytest.mark.parametrize(

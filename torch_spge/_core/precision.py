@@ -31,7 +31,7 @@ def autocast_dtype(device_type: str) -> torch.dtype | None:
 
 def forget_casts() -> None:
     """Call this after writing to a parameter. Autocast keeps its copy of each until its outermost block ends."""
-    if not torch.compiler.is_compiling():  # Older compilers cannot trace it, so a compiled step calls this beforehand.
+    if not torch.compiler.is_compiling():  # Older compilers cannot trace it, so a compiled step calls this at its end.
         torch.clear_autocast_cache()
 
 

@@ -21,6 +21,11 @@ def eager(function: F) -> F:
     return cast(F, torch._disable_dynamo(function))
 
 
+def reusable(tensor: torch.Tensor) -> torch.Tensor | None:
+    """Return what to pass as `out`. The compiler plans its own memory, and breaks its graph at a strided `out`."""
+    return None if torch.compiler.is_compiling() else tensor
+
+
 def is_called_by_accelerate() -> bool:
     """Whether this call came through a scheduler that accelerate has prepared. That leaves no mark on what it wraps."""
     frame = inspect.currentframe()

@@ -3,13 +3,15 @@
 import torch
 from torch import Tensor
 
+from .._core.wrappers import reusable
+
 
 def firm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
     """Return `min(magnitude, max(magnitude - threshold, 0) * cap / (cap - 1))`. At `cap=1` it is a hard threshold."""
     excess = (magnitude - threshold).relu_()
     if cap == 1:
         return excess.sign_().mul_(magnitude)
-    return torch.minimum(excess.mul_(cap / (cap - 1)), magnitude, out=excess)
+    return torch.minimum(excess.mul_(cap / (cap - 1)), magnitude, out=reusable(excess))
 
 
 def unfirm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:

@@ -45,7 +45,8 @@ def _settle_(state: State, contest: Contest, share: Share) -> float | Tensor:
         threshold = float(threshold)
     for (group, batch), own in zip(contest, rivals, strict=True):
         z = own.z if own.like is batch.params[0] else sharding.share(own.z, batch.params[0])
-        write_latents(state, group, batch, z, placed_threshold(threshold, batch))
+        states = [state[param] for param in batch.params]
+        write_latents(states, group, batch, z, placed_threshold(threshold, batch), batch.box(group["bounds"]))
     return threshold
 
 
@@ -58,8 +59,7 @@ def _rival_batches(group: Group) -> list[Batch]:
 
 
 def _latents(state: State, group: Group, batch: Batch) -> Latents:
-    started(state, group, batch)
-    pattern, like, z = group_pattern(group), batch.params[0], read_latents(state, batch)
+    pattern, like, z = group_pattern(group), batch.params[0], read_latents(started(state, group, batch), batch)
     if pattern.needs_whole(like):
         like = z = sharding.assemble(z, like)
     return Latents(batch.params, pattern, group["cap"], z, like)

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._core import sharding
 from .._core.devices import sent
 from .._core.precision import forget_casts
+from .._core.wrappers import eager
 from .._thresholds.patterns import Lines
 from ._groups import Group
 from ._latents import State, group_pattern, is_pruned
@@ -23,21 +24,30 @@ from ._latents import State, group_pattern, is_pruned
 @contextmanager
 def ungated(state: State, groups: list[Group]) -> Iterator[None]:
     """Give the followers their own values for a while, and then gate them by their rows as these have become."""
-    leaders = list(_leaders(groups))
-    for follower in (follower for _, _, followers in leaders for follower in followers):
-        if "ungated" in (own := state.get(follower, {})):
-            follower.copy_(own["ungated"].where(follower == own["gated"], follower))  # An edit from outside stands.
+    _ungate(state, groups)
     try:
         yield
     finally:
-        for group, weight, followers in leaders:
-            if "latent" in state.get(weight, {}):
-                gate = _gate(group, weight, state[weight]["latent"])
-                for follower in followers:
-                    state[follower]["ungated"] = follower.detach().clone()
-                    sharding.local(follower).mul_(_part_for(follower, gate, group, weight))
-                    state[follower]["gated"] = follower.detach().clone()
-        forget_casts()
+        _regate(state, groups)
+
+
+@eager
+def _ungate(state: State, groups: list[Group]) -> None:
+    for follower in (follower for _, _, followers in _leaders(groups) for follower in followers):
+        if "ungated" in (own := state.get(follower, {})):
+            follower.copy_(own["ungated"].where(follower == own["gated"], follower))  # An edit from outside stands.
+
+
+@eager
+def _regate(state: State, groups: list[Group]) -> None:
+    for group, weight, followers in _leaders(groups):
+        if "latent" in state.get(weight, {}):
+            gate = _gate(group, weight, state[weight]["latent"])
+            for follower in followers:
+                state[follower]["ungated"] = follower.detach().clone()
+                sharding.local(follower).mul_(_part_for(follower, gate, group, weight))
+                state[follower]["gated"] = follower.detach().clone()
+    forget_casts()
 
 
 def _leaders(groups: list[Group]) -> Iterator[tuple[Group, Tensor, list[Tensor]]]:

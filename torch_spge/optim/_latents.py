@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._core import sharding
-from .._core.box import project_
+from .._core.box import Box, project_
 from .._core.devices import sent
+from .._core.wrappers import reusable
 from .._thresholds.patterns import Pattern, as_pattern
 from ._batch import Batch, batches, wide
 from ._groups import Group, named
@@ -76,25 +77,30 @@ def started(state: State, group: Group, batch: Batch) -> list[dict[str, Any]]:
     return [_started(state[param], group, param) for param in batch.params]
 
 
-def read_latents(state: State, batch: Batch) -> Tensor:
+def read_latents(states: list[dict[str, Any]], batch: Batch) -> Tensor:
     """Return the joined latents, with the weights that were changed from outside in place of their own."""
-    states = [state[param] for param in batch.params]
     x = batch.join(batch.params)
     if "latent" not in states[0]:
         return x
-    edited = torch.ne(batch.join([own["written"] for own in states]), x, out=torch.empty_like(x))
+    edited = torch.ne(batch.join([own["written"] for own in states]), x, out=reusable(torch.empty_like(x))).to(x.dtype)
     return batch.join([own["latent"] for own in states]).lerp_(x, edited)
 
 
-def write_latents(state: State, group: Group, batch: Batch, z: Tensor, threshold: float | Tensor | None) -> None:
+def write_latents(
+    states: list[dict[str, Any]],
+    group: Group,
+    batch: Batch,
+    z: Tensor,
+    threshold: float | Tensor | None,
+    box: Box | None,
+) -> None:
     """Store the joined latents, and write their firm threshold to the parameters."""
-    states = [state[param] for param in batch.params]
     if "latent" not in states[0]:
         batch.write_(z, batch.params)
         return
     batch.write_(z, [own["latent"] for own in states])
     x = z if threshold is None else _thresholded(group, batch.params[0], z, threshold)
-    batch.write_(project_(x, batch.box(group["bounds"])), batch.params, [own["written"] for own in states])
+    batch.write_(project_(x, box), batch.params, [own["written"] for own in states])
 
 
 def _thresholded(group: Group, param: Tensor, z: Tensor, threshold: float | Tensor) -> Tensor:

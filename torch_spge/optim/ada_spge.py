@@ -9,14 +9,12 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks
 from .._core.box import Box, project_
-from .._core.precision import forget_casts
-from .._core.wrappers import eager
+from .._core.wrappers import eager, reusable
 from ._base import CheckedOptimizer
-from ._batch import Batch
 from ._followers import ungated
 from ._groups import Group, check_bounds, gradients, with_gradient
 from ._latents import check_pattern, group_batches, is_pruned, read_latents, write_latents
-from ._rates import Rates, advance
+from ._plan import Plan
 
 __all__ = ["AdaSPGE"]
 
@@ -86,8 +84,7 @@ class AdaSPGE(CheckedOptimizer):
                 value = closure()
         plans = self._plans(torch.compiler.is_compiling())
         with ungated(self.state, self.param_groups):
-            for group, batch, rates in plans:
-                self._update(group, batch, rates)
+            _update_all(plans)
         return value
 
     def state_dict(self) -> dict[str, Any]:
@@ -102,52 +99,57 @@ class AdaSPGE(CheckedOptimizer):
             return super().state_dict()
 
     @eager
-    def _plans(self, is_compiled: bool) -> Iterable[tuple[Group, Batch, Rates]]:
-        """Check the options, and return each batch with its rates. Those may be large, so each is made in its turn."""
+    def _plans(self, is_compiled: bool) -> Iterable[Plan]:
+        """Check the options, and return a plan for each batch. Uncompiled, each is made in its turn, to save memory."""
         for position, group in enumerate(self.param_groups):
             _check_options(group)
             check_pattern(group, position)
         work = [(group, batch) for group in self.param_groups for batch in group_batches(group, with_gradient(group))]
-        if is_compiled:
-            forget_casts()
-            return [(group, batch, advance(self.state, group, batch).as_tensors(batch)) for group, batch in work]
-        return ((group, batch, advance(self.state, group, batch)) for group, batch in work)
-
-    def _update(self, group: Group, batch: Batch, rates: Rates) -> None:
-        z = read_latents(self.state, batch)
-        move = self._adam(group, batch, rates)
-        if not rates.moves:
-            return
-        if rates.threshold is not None and group["damping"] != 1:
-            # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
-            cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
-            move.addcmul_(move, cut, value=group["damping"] - 1)
-        if rates.decay is not None:
-            move.add_(z, alpha=rates.decay)
-        z = project_(z.sub_(move), batch.box(group["bounds"]))
-        write_latents(self.state, group, batch, z, rates.threshold)
-
-    def _adam(self, group: Group, batch: Batch, rates: Rates) -> Tensor:
-        """Advance the moments, and return Adam's move."""
-        beta2 = group["betas"][1]
-        states = [self.state[param] for param in batch.params]
-        means = batch.local([state["exp_avg"] for state in states])
-        squares = batch.local([state["exp_avg_sq"] for state in states])
-        grads = batch.local(gradients(batch.params))
-        if grads[0].dtype != means[0].dtype:
-            grads = batch.split(batch.join(grads))
-        torch._foreach_lerp_(means, grads, rates.blend)
-        mean, square, gradient = batch.join(means), batch.join(squares), batch.join(grads)
-        batch.write_(square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2), squares)
-        # On the CPU this root takes a third of the time of sqrt, which goes through MKL.
-        denominator = square.rsqrt().reciprocal_().add_(rates.eps)
-        return torch.div(mean, denominator, out=denominator).mul_(rates.length)
+        plans = (Plan.of_next_step(self.state, group, batch) for group, batch in work)
+        return [plan.with_tensors() for plan in plans] if is_compiled else plans
 
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
         group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
         check_pattern(group, len(self.param_groups))
         check_bounds(group, hold_zero=is_pruned(group))
+
+
+def _update_all(plans: Iterable[Plan]) -> None:
+    """This is the one graph of a compiled step."""
+    for plan in plans:
+        _update(plan)
+
+
+def _update(plan: Plan) -> None:
+    group, batch = plan.group, plan.batch
+    z = read_latents(plan.states, batch)
+    move = _adam(plan)
+    if not plan.moves:
+        return
+    if plan.threshold is not None and group["damping"] != 1:
+        # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
+        cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
+        move.addcmul_(move, cut, value=group["damping"] - 1)
+    if plan.decay is not None:
+        move.add_(z, alpha=plan.decay)
+    write_latents(plan.states, group, batch, project_(z.sub_(move), plan.box), plan.threshold, plan.box)
+
+
+def _adam(plan: Plan) -> Tensor:
+    """Advance the moments, and return Adam's move."""
+    batch, beta2 = plan.batch, plan.group["betas"][1]
+    means = batch.local([state["exp_avg"] for state in plan.states])
+    squares = batch.local([state["exp_avg_sq"] for state in plan.states])
+    grads = batch.local(gradients(batch.params))
+    if grads[0].dtype != means[0].dtype:
+        grads = batch.split(batch.join(grads))
+    torch._foreach_lerp_(means, grads, plan.blend)
+    mean, square, gradient = batch.join(means), batch.join(squares), batch.join(grads)
+    batch.write_(square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2), squares)
+    # On the CPU this root takes a third of the time of sqrt, which goes through MKL.
+    denominator = square.rsqrt().reciprocal_().add_(plan.eps)
+    return torch.div(mean, denominator, out=reusable(denominator)).mul_(plan.length)
 
 
 def _check_options(group: Group) -> Group:
