@@ -19,6 +19,11 @@ torch.backends.cudnn.allow_tf32 = False
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))
 
 
+def pytest_terminal_summary(terminalreporter, config):
+    if "cuda" in config.option.keyword and not torch.cuda.is_available():
+        terminalreporter.write_line("torch finds no GPU, so nothing ran on CUDA", yellow=True)
+
+
 @pytest.fixture(params=["cpu", CUDA])
 def device(request):
     return torch.device(request.param)

@@ -227,6 +227,13 @@ def test_steps(run):
     assert table["State over weights"] == [2, 4, "", 1, ""]
 
 
+def test_a_device_that_cannot_be_used_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "steps", "--device=abacus"])
+    with pytest.raises(SystemExit):
+        command.main()
+    assert "--device abacus cannot be used here" in capsys.readouterr().err
+
+
 def test_ranks(run):
     (table,) = run()
     assert table["Loss"] == ["l1", "squared"]

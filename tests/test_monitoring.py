@@ -4,6 +4,7 @@ from contextlib import contextmanager
 import pytest
 import torch
 import torch.distributed as dist
+from accelerate import Accelerator
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.context import RequestContext
@@ -11,6 +12,7 @@ from tensorboard.plugins.base_plugin import TBContext
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 from torch import nn
+from torch.optim.lr_scheduler import ChainedScheduler, LinearLR, OneCycleLR
 from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.tensorboard import SummaryWriter
@@ -68,6 +70,19 @@ def test_solve(tmp_path, loss):
     assert series(log, "sparsity/total")[-1] == pytest.approx(0.9)
     assert all(merit >= value for merit, value in zip(series(log, "spge/merit"), series(log, "loss"), strict=False))
     assert hparams(log)["n_nonzero"].number_value == 4
+
+
+@pytest.mark.parametrize("rates", [LinearLR, lambda optimizer: OneCycleLR(optimizer, 0.02, 20)])
+def test_a_wrapped_chain_shows_the_ramp_and_the_rate_that_was_set(rates, tmp_path):
+    rig = Rig("AdaSPGE")
+    rig.scheduler = ChainedScheduler([rates(rig.optimizer), rig.scheduler])
+    prepared = Accelerator(cpu=True).prepare(rig.scheduler)
+    with TensorBoardLogger(tmp_path) as logger:
+        for _ in range(12):
+            logger.log(rig.train(1).optimizer, prepared)
+    log = events(tmp_path)
+    assert series(log, "sparsity/target")[-1] == hparams(log)["target"].number_value == 0.5
+    assert series(log, "spge/lr")[0] < hparams(log)["lr"].number_value == 0.02
 
 
 def test_a_users_writer_stays_open(tmp_path):

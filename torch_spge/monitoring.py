@@ -39,6 +39,7 @@ _LAYOUT = {
         "Sparsity by parameter": ["Multiline", ["^sparsity/(?!total$|target$).*"]],
         "Pruning error by layer": ["Multiline", ["^prune/error$"]],
     },
+    "Cross-validation": {"Held-out loss by size": ["Multiline", ["^cv/loss$"]]},
 }
 
 
@@ -91,7 +92,7 @@ class TensorBoardLogger(Recorder):
 
         Args:
             optimizer: An `SPGE` or an `AdaSPGE`. Give it `named_parameters()` or `param_groups` to see names.
-            scheduler: Its scheduler, if any.
+            scheduler: Its scheduler, if any. A chain or accelerate's wrapper will do.
             loss: The loss's value. By default, the one that a `MuScheduler` last saw.
             step: The position on the x axis. By default, the number of earlier calls.
         """

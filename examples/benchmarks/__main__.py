@@ -4,6 +4,8 @@ import argparse
 import importlib
 from pathlib import Path
 
+import torch
+
 from .problems import PLANTED
 
 # Each is a function of the options, in the module named.
@@ -46,6 +48,10 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in BENCHMARKS and name not in PLANTED]:
         parser.error(f"unknown benchmark {unknown[0]!r}; choose from {', '.join([*BENCHMARKS, *PLANTED])}")
+    try:
+        torch.empty(0, device=options.device)
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"--device {options.device} cannot be used here: {error}")
     if options.tiny:
         print("These are tiny problems and untrained models: the figures say nothing about the real ones.")
     # A planted problem's name races that problem alone.

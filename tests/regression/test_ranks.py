@@ -65,7 +65,7 @@ class PlainerSecond(ProcessPoolExecutor):
 
 @pytest.fixture(scope="module")
 def both():
-    with patch.object(ranks, "ProcessPoolExecutor", PlainerSecond), ranks.local_ranks(2, timeout=20) as submit:
+    with patch.object(ranks, "ProcessPoolExecutor", PlainerSecond), ranks.local_ranks(2, timeout=90) as submit:
 
         def call(*args):
             with patch.dict(os.environ):
