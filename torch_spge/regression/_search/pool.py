@@ -157,7 +157,8 @@ class Pool:
         is_wide = self.width > max(_SMALL_GRAM, _WIDE * self.problem.rows.count)
         if not (is_wide and self.spans is None and isinstance(self.block, DenseBlock)):
             return None
-        return pad(self.block.values * self._weights**0.5, (0, 0, 0, 1))
+        roots = self.block.values * self._weights**0.5
+        return torch.cat([roots, roots.new_zeros(1, roots.shape[1])])  # torch 2.9 cannot pad on a rank without rows.
 
     @cached_property
     def _model(self) -> Derivatives:
