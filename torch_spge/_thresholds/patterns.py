@@ -141,7 +141,17 @@ def as_pattern(pattern: Any, transposed: bool = False, stacked: bool = False) ->
     """Return the Pattern that a user's `pattern` names."""
     if not (pattern is None or isinstance(pattern, str)):
         raise ValueError(f"pattern must be None, 'rows', 'columns' or a string such as '2:4', got {pattern!r}")
-    return _parse(pattern, transposed, stacked)
+    if pattern is None:
+        return Pattern()
+    if pattern in ("rows", "columns"):
+        return Lines(transposed, stacked, pattern == "rows")
+    if not (match := re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
+        raise ValueError(f"pattern must be None, 'rows', 'columns' or 'N:M' such as '2:4', got {pattern!r}")
+    n, m = map(int, match.groups())
+    if n >= m:
+        meant = f"did you mean '{m}:{n}'?" if n > m else "use pattern=None for no pattern"
+        raise ValueError(f"pattern 'N:M' keeps N of each M weights, so needs N < M, got {pattern!r}; {meant}")
+    return Blocks(transposed, stacked, n, m)
 
 
 def as_share(name: str, value: Any) -> float:
@@ -167,17 +177,3 @@ def _kth_smallest_slice(slices: list[Tensor], k: int) -> Tensor:
             slices.append(smallest.maximum(other))
             smallest = smallest.minimum(other)
     return reduce(torch.minimum, slices)
-
-
-def _parse(pattern: str | None, transposed: bool, stacked: bool) -> Pattern:
-    if pattern is None:
-        return Pattern()
-    if pattern in ("rows", "columns"):
-        return Lines(transposed, stacked, pattern == "rows")
-    if not (match := re.fullmatch(r"([1-9]\d*):([1-9]\d*)", pattern)):
-        raise ValueError(f"pattern must be None, 'rows', 'columns' or 'N:M' such as '2:4', got {pattern!r}")
-    n, m = map(int, match.groups())
-    if n >= m:
-        meant = f"did you mean '{m}:{n}'?" if n > m else "use pattern=None for no pattern"
-        raise ValueError(f"pattern 'N:M' keeps N of each M weights, so needs N < M, got {pattern!r}; {meant}")
-    return Blocks(transposed, stacked, n, m)

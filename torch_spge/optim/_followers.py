@@ -47,7 +47,7 @@ def _regate(state: State, groups: list[Group]) -> None:
                 state[follower]["ungated"] = follower.detach().clone()
                 sharding.local(follower).mul_(_part_for(follower, gate, group, weight))
                 state[follower]["gated"] = follower.detach().clone()
-    forget_casts()
+    forget_casts()  # Also for a compiled update, which cannot do so itself.
 
 
 def _leaders(groups: list[Group]) -> Iterator[tuple[Group, Tensor, list[Tensor]]]:
