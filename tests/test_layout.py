@@ -17,8 +17,8 @@ ORDERS = {
     "": "_core _thresholds penalty step losses optim regression pruning monitoring plot sklearn __init__",
     "regression.": "_data _families _problem _refit _search _selection _prediction solution _doubts _driver "
     "_cross_validation solve lipschitz",
-    "pruning.": "_operations _layers _calibration _layer_solver _one_shot _shrink _masks _sparse_weight _export "
-    "__init__",
+    "pruning.": "_operations _layers _calibration _response _layer_solver _shares _recover _one_shot _shrink _masks "
+    "_sparse_weight _export __init__",
 }
 APART = {"optim", "regression", "pruning"}
 RELEASED = {

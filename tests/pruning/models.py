@@ -3,6 +3,7 @@
 import torch
 import transformers
 from torch import nn
+from torch.utils._pytree import tree_leaves
 
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups
 
@@ -19,6 +20,13 @@ def decoder(kind="llama", **settings):
 
 def perceptron():
     return nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 4))
+
+
+def distance(model, dense, *args, **kwargs):
+    """The mean squared difference of two models' first outputs, with each feature over its deviation."""
+    with torch.no_grad():
+        got, wanted = (tree_leaves(each.eval()(*args, **kwargs))[0].flatten(0, -2).float() for each in (model, dense))
+    return float(((got - wanted) / wanted.std(0)).square().mean())
 
 
 def zeros(*weights):

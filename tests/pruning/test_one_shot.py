@@ -192,6 +192,9 @@ def test_a_data_loader_with_labels_and_a_layer_that_no_batch_reaches(tmp_path):
         ([torch.ones(3, 8)], {"pattern": "1:4"}, "pass 0.75"),
         ([torch.ones(3, 8)], {"pattern": "2:4"}, r"1\.weight has shape"),
         ([torch.ones(3, 8)], {"pattern": "rows"}, "AdaSPGE"),
+        ([torch.ones(3, 8)], {"recover": -1}, "recover, a number of passes, must be an integer of at least 0, got -1"),
+        ([torch.ones(3, 8)], {"recover": True}, "recover, a number of passes,"),
+        ([torch.ones(3, 8)], {"sensitivity": "yes"}, "sensitivity must be one of True, False, got 'yes'"),
     ],
 )
 def test_refusals_change_nothing(batches, options, message):
@@ -201,7 +204,8 @@ def test_refusals_change_nothing(batches, options, message):
     assert pruning.report(model).sparsity == 0
 
 
-def test_ctrl_c_leaves_whole_layers_and_a_second_call_goes_on():
+@pytest.mark.parametrize("sensitivity", [False, True])
+def test_ctrl_c_leaves_whole_layers_and_a_second_call_goes_on(sensitivity):
     model, batches = gpt(), [torch.randint(32, (4, 16))]
     model.transformer.h[0].eval()
     modes = [module.training for module in model.modules()]
@@ -211,12 +215,17 @@ def test_ctrl_c_leaves_whole_layers_and_a_second_call_goes_on():
             raise KeyboardInterrupt
 
     with model.transformer.h[1].ln_1.register_forward_hook(interrupt), pytest.raises(KeyboardInterrupt):
-        pruning.prune_model(model, batches, 0.5)
+        pruning.prune_model(model, batches, 0.5, sensitivity=sensitivity)
     assert [float(mask.float().mean()) for mask in pruning.masks(model).values()] == [0.5] * 5 + [1.0] * 7
     assert not any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
     assert [module.training for module in model.modules()] == modes
-    pruning.prune_model(model, batches, 0.5)
-    torch.testing.assert_close(model.state_dict(), pruning.prune_model(gpt(), batches, 0.5).state_dict())
+    finished = copy.deepcopy(model.transformer.h[0].state_dict())
+    pruning.prune_model(model, batches, 0.5, sensitivity=sensitivity)
+    assert pruning.report(model).sparsity == 0.5
+    torch.testing.assert_close(model.transformer.h[0].state_dict(), finished, rtol=0, atol=0)
+    if not sensitivity:  # With it, the second call takes its gradients through the layers that are finished.
+        whole = pruning.prune_model(gpt(), batches, 0.5, sensitivity=False)
+        torch.testing.assert_close(model.state_dict(), whole.state_dict())
 
 
 @pytest.mark.parametrize("pattern", [None, "2:4"])
@@ -232,11 +241,26 @@ def test_it_saves_and_trains_on_at_its_sparsity(pattern, tmp_path):
     torch.testing.assert_close(pruning.masks(model), masks)
 
 
-def test_a_wide_layer_gets_a_ridge_that_serves_unseen_inputs():
-    torch.manual_seed(0)
-    layer, inputs = nn.Linear(1920, 16, bias=False), torch.randn(3000, 1920)
-    seen, unseen, dense = inputs[:1920], inputs[1920:], layer.weight.detach().clone()
+@pytest.mark.parametrize("width", [64, 640])
+def test_few_samples_get_a_ridge_that_serves_unseen_inputs(width):
+    layer, inputs = nn.Linear(width, 16, bias=False), torch.randn(3000, width)
+    seen, unseen, dense = inputs[:width], inputs[width:], layer.weight.detach().clone()
     plain = pruning.prune_layer(dense, seen.T @ seen, 0.5)
-    pruning.prune_model(layer, [seen], 0.5)
+    pruning.prune_model(layer, [seen], 0.5, sensitivity=False)
     held_out = unseen.T @ unseen
-    assert error(layer.weight.detach(), dense, held_out) < 0.98**2 * error(plain, dense, held_out)
+    assert error(layer.weight.detach(), dense, held_out) < 0.9 * error(plain, dense, held_out)
+
+
+def test_many_samples_get_the_ridge_of_prune_layer():
+    layer, inputs = nn.Linear(16, 4, bias=False).double(), torch.randn(400, 16).double()
+    plain = pruning.prune_layer(layer.weight, inputs.T @ inputs, 0.5)
+    torch.testing.assert_close(pruning.prune_model(layer, [inputs], 0.5, sensitivity=False).weight.detach(), plain)
+
+
+@pytest.mark.parametrize("pattern", [None, "2:4"])
+def test_the_mask_settles_on_inputs_that_are_nearly_uncorrelated(pattern):
+    x, weight = torch.randn(256, 64), torch.randn(32, 64)
+    gram, sizes = x.T @ x, (weight.abs() * x.norm(dim=0)).view(-1, 4 if pattern else weight.numel())
+    largest = (sizes > sizes.median(1, keepdim=True).values).view_as(weight)
+    refitted = sum(best_on(mask.nonzero()[:, 0], row, gram) for mask, row in zip(largest, weight, strict=True))
+    assert error(pruning.prune_layer(weight, gram, 0.5, pattern=pattern), weight, gram) < 0.96 * refitted

@@ -4,6 +4,8 @@ This is not the paper's step. The inputs' Gram is too ill-conditioned for a grad
 Gram's own metric: a Douglas-Rachford iteration with the firm threshold, close kin to ALPS (Meng et al., 2024).
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,11 +14,14 @@ from .._thresholds import select
 from .._thresholds.patterns import Blocks, Pattern, as_pattern, as_share, require_share
 
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
-_RHOS = 0.15, 0.23, 0.35, 0.53, 0.8  # A low weight lets the mask move. It must end above 0.5, or the mask cycles.
-_STEPS = 10  # For each rho. Its inverse costs about three steps, after which a step is one product.
-_CAP = 1.4  # The threshold starts this firm, and ends hard.
-_RELAXATION = 1.5  # Over-relaxing speeds the iteration up; near 2 it never settles.
-_REFIT_STEPS = 3  # The search ends so near the optimum on its mask that more gain under 0.1%.
+_RIDGE_SLOPE = 0.2  # Held-out errors are least near this, from 64 samples to 8,192.
+_RHO = 0.2  # The prox's weight. It never changes, so one inverse serves all the steps, and a step is one product.
+_STEPS = 36  # With 24 the error is 1% higher.
+_LAST_RHO = 0.9  # What the weight seems to the threshold at the end. Below 0.75, uncorrelated inputs' masks cycle.
+_DELAY = 1.5  # The power of the progress that it follows. Correlated inputs gain most while it is low.
+_CAP = 1.2  # The threshold starts this firm, and ends hard.
+_RELAXATION = 1.3  # Over-relaxing speeds the iteration up, but from 1.5 the mask may not settle.
+_REFIT_STEPS = 2  # The search ends so near the optimum on its mask that more gain under 0.1%.
 
 
 def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str | None = None) -> Tensor:
@@ -53,18 +58,19 @@ def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str |
     return solve_layer(weight.detach()[None], gram.detach()[None], sparsity, kind)[0]
 
 
-def check_request(sparsity: float, pattern: str | None) -> tuple[float, Pattern]:
-    """Check the arguments that `prune_layer` and `prune_model` share."""
-    sparsity, kind = as_share("sparsity", sparsity), as_pattern(pattern)
+def check_request(sparsity: Any, pattern: str | None, name: str = "sparsity") -> tuple[float, Pattern]:
+    """Check the arguments that `prune_layer` and `prune_model` share. `name` is that of the share in an error."""
+    share, kind = as_share(name, sparsity), as_pattern(pattern)
     if pattern in ("rows", "columns"):
         raise ValueError(f"pattern must be None or 'N:M' for one-shot pruning, got {pattern!r}; AdaSPGE prunes those")
-    require_share("sparsity", sparsity, kind)
-    return sparsity, kind
+    require_share(name, share, kind)
+    return share, kind
 
 
-def sample_ridge(inputs: int) -> float:
-    """Return the ridge for a Gram of calibration samples. A wide layer has few for each input, and overfits them."""
-    return _RIDGE * min(max(inputs / 640, 1), 5)
+def sample_ridge(inputs: int, samples: int) -> float:
+    """Return the ridge for a Gram of so many samples. A layer that has few for each input would overfit them."""
+    ratio = inputs / max(samples, 1)
+    return max(_RIDGE, _RIDGE_SLOPE * ratio / (1 + ratio) ** 0.5)
 
 
 def steadied(gram: Tensor, samples: int) -> Tensor:
@@ -83,15 +89,27 @@ def steadied(gram: Tensor, samples: int) -> Tensor:
     return gram.lerp_(identity / width, noise / signal if noise < signal else 1.0)
 
 
-def solve_layer(weight: Tensor, gram: Tensor, sparsity: float, pattern: Pattern, ridge: float = _RIDGE) -> Tensor:
-    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros, and keep their own."""
+def solve_layer(
+    weight: Tensor,
+    gram: Tensor,
+    sparsity: float,
+    pattern: Pattern,
+    ridge: float = _RIDGE,
+    error_weights: Tensor | None = None,
+) -> Tensor:
+    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros, and keep their own.
+
+    The (matrices, out) `error_weights` multiply each output's squared error.
+    """
     zeros = round(sparsity * weight.numel())
     if _is_sparse_already(weight, zeros, pattern):
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), full_precision(weight.device):
         gram, scale = _balanced(*_normalised(gram, dtype), ridge)
-        dense = weight * scale
+        if error_weights is not None:
+            scale = scale * error_weights.to(scale).sqrt()[..., None]
+        dense = (weight * scale).contiguous()
         free = None if weight.all() else (weight != 0).to(dtype)
         is_diagonal = gram.count_nonzero() == gram.shape[:2].numel()  # Then the largest weights are the best.
         z = dense if is_diagonal else _search(dense, gram, free, zeros, pattern)
@@ -126,7 +144,7 @@ def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor
     A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
     """
     while True:
-        ridged = _shifted(gram, ridge)
+        ridged = _shifted(gram, ridge).div_(1 + ridge)  # The search's weights suit a unit diagonal.
         factor, failed = torch.linalg.cholesky_ex(ridged)
         if not failed.any():
             break
@@ -143,25 +161,24 @@ def _shifted(gram: Tensor, shift: float) -> Tensor:
 
 
 def _search(dense: Tensor, gram: Tensor, free: Tensor | None, zeros: int, pattern: Pattern) -> Tensor:
-    """Return latents whose largest entries make a good mask. They are zero where `free` is."""
+    """Return latents whose largest entries make a good mask. They are zero where `free` is.
 
-    def allowed(z: Tensor) -> Tensor:
-        return z if free is None else z * free
-
-    z, last = dense.clone(), len(_RHOS) * _STEPS - 1
-    for level, rho in enumerate(_RHOS):
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, rho)))
-        for step in range(_STEPS):
-            cap = 1 + (_CAP - 1) * (1 - (level * _STEPS + step) / last)
-            x = allowed(z)
-            cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(x.abs().flatten(), zeros)
-            x = pattern.threshold(x.flatten(0, 1), cut, cap).view_as(z)
-            if level and not step:  # z - x is the gradient over rho.
-                z = x.lerp(z, _RHOS[level - 1] / rho)
-            # The quadratic's prox at u = 2 x - z is dense + rho * (u - dense) @ inverse.
-            away = x.lerp(z, -1.0).sub_(dense)
-            z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(away, inverse, alpha=_RELAXATION * rho)
-    return allowed(z)
+    Off the mask, z holds the gradient over rho. A low rho lets the mask move, and a high one settles it. So the
+    threshold is shown less and less of that gradient, which does what raising rho would, without a new inverse.
+    """
+    inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, _RHO)))
+    z, shown = dense.clone(), dense
+    for step in range(_STEPS):
+        progress = step / (_STEPS - 1)
+        cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(shown.abs().flatten(), zeros)
+        x = pattern.threshold(shown.flatten(0, 1), cut, _CAP + (1 - _CAP) * progress).view_as(z)
+        gradient = z - x
+        # The quadratic's prox at u = 2 x - z is dense + rho * (u - dense) @ inverse.
+        z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(x.sub_(gradient), inverse, alpha=_RELAXATION * _RHO)
+        shown = torch.sub(z, gradient, alpha=1 - (_RHO / _LAST_RHO) ** progress**_DELAY, out=gradient)
+        if free is not None:
+            shown *= free
+    return shown
 
 
 def _largest(z: Tensor, zeros: int, pattern: Pattern) -> Tensor:

@@ -7,49 +7,61 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._core import sharding
+from .._core import checks, sharding
 from .._core.progress import checked_progress, progress_bar
 from .._core.recorder import Recorder, checked_recorder
 from .._core.wording import listed
-from .._thresholds.patterns import Pattern
+from .._thresholds.patterns import Blocks, Pattern
 from ._calibration.batches import as_calls
 from ._calibration.calls import Call
 from ._calibration.grams import Gram
 from ._calibration.trace import Trace
 from ._calibration.walk import visit_layers
-from ._layer_solver import check_request, sample_ridge, solve_layer, steadied
+from ._layer_solver import sample_ridge, solve_layer, steadied
 from ._layers.find import Inventory, Layer, take_inventory
 from ._layers.skipping import DELIBERATE, Skipped, warn_of_skipped
 from ._layers.storage import values_of
 from ._operations import inference
+from ._recover import Recovery
+from ._response.outputs import Outputs
+from ._response.sensitivity import error_weights, squared_gradients
+from ._shares import Sparsity, assign_shares, checked_sparsity
 
 
 def prune_model(
     model: nn.Module,
     batches: Iterable[Any],
-    sparsity: float,
+    sparsity: Sparsity,
     *,
     pattern: str | None = None,
     exclude: Iterable[str] = (),
+    recover: int = 0,
+    sensitivity: bool = True,
     logger: Recorder | None = None,
     progress: bool | None = None,
 ) -> nn.Module:
-    """Prune each layer in place so that its outputs change least, and return the model. Zeros stay zero.
+    """Prune each layer in place so that the model's outputs change least, and return the model. Zeros stay zero.
 
-    It warns, with names and causes, of the layers that it leaves dense and of experts that got few tokens.
+    It warns, with names and causes, of the layers that it leaves dense, of experts that got few tokens, and where
+    `sensitivity` or `recover` can get no gradients. Neither needs labels, or touches `grad` or `requires_grad`.
 
     Bad arguments, and batches that give non-finite activations, are refused before any weight changes. After a later
-    error or Ctrl-C, the layers finished so far are pruned and the others are untouched. No hook is left, and the mode
-    is as it was. Calling again goes on from there.
+    error or Ctrl-C, the layers finished so far are pruned, the others are untouched, and a recovery is undone. No hook
+    is left, and the mode is as it was. Calling again goes on from there.
 
     Args:
         model: Any module. Its layers are those that `param_groups` finds, and those under weight norm or torch's masks.
         batches: Typical inputs: tensors, tuples or dicts. They are read once. Padding that a two-dimensional
             mask among them marks is left out.
-        sparsity: The share of zeros in each layer, and in each expert.
+        sparsity: The share of zeros in each layer, and in each expert. Or a mapping from names or patterns, as in
+            `exclude`, to shares. The narrowest key that names a layer counts, and a layer that none names stays dense.
         pattern: None for single weights, or "N:M" to keep N of each M inputs.
-        exclude: Names of modules or parameters to leave dense, in full or as patterns such as "*.attn.*".
-        logger: A `TensorBoardLogger`, to record each layer's error and sparsity.
+        exclude: Names of modules or parameters to leave as they are, in full or as patterns such as "*.attn.*".
+        recover: The number of passes over the batches that then train the pruned layers and the norms, with the zeros
+            held, to give the outputs that the model gave before. They are undone unless they lower that error.
+        sensitivity: Whether a layer's outputs that matter more to the model keep more weights. It costs a backward
+            pass over the batches. Under "N:M" all outputs keep as many, so it is not used.
+        logger: A `TensorBoardLogger`, to record each layer's error and sparsity, and the error during recovery.
         progress: Whether to show a bar. None shows one on a terminal once the work is slow.
 
     Example:
@@ -57,22 +69,25 @@ def prune_model(
         >>> int(prune_model(model, [torch.randn(64, 8)], 0.75)[0].weight.count_nonzero())
         32
     """
-    sparsity, kind = check_request(sparsity, pattern)
-    sharding.reshard(model)
-    inventory, logger = take_inventory(model, exclude), checked_recorder(logger)
+    sparsity, kind = checked_sparsity(sparsity, pattern)
+    recover, logger = checks.integer("recover, a number of passes,", recover), checked_recorder(logger)
+    weighs = checks.choice("sensitivity", sensitivity, (True, False)) and not isinstance(kind, Blocks)
     checked_progress(progress)
+    sharding.reshard(model)
+    inventory, shares = assign_shares(model, take_inventory(model, exclude), sparsity)
     layers = _checked_layers(model, inventory, pattern, exclude)
     calls = as_calls(model, batches, {mixture.module for mixture in inventory.mixtures}) if layers else []
     if logger is not None:
-        logger.describe({"sparsity": sparsity, "pattern": pattern, "batches": len(calls)})
+        settings = {"sparsity": sparsity, "pattern": pattern, "recover": recover, "sensitivity": sensitivity}
+        logger.describe(settings | {"batches": len(calls)})
     starved: list[str] = []
 
     def prune(layer: Layer, gram: Gram) -> None:
         dense = layer.adapter.matrices().to(gram.sums.device)
         if layer.role is None:
-            sparse = solve_layer(dense, gram.sums, sparsity, kind, sample_ridge(layer.adapter.width))
+            sparse = _solve(dense, gram, shares[layer], kind, gradients.get(layer))
         else:
-            sparse = _solve_experts(dense, gram, sparsity, kind)
+            sparse = _solve_experts(dense, gram, shares[layer], kind, gradients.get(layer))
             starved.extend(_starved_experts(layer, gram))
         scalars = {} if logger is None else _scalars(layer.name, dense, sparse, gram.sums)
         layer.adapter.write_(sparse)
@@ -81,13 +96,19 @@ def prune_model(
         if bar is not None:
             bar.update()
 
-    with progress_bar(progress, "prune", " layers", len(layers)) as bar, inference(model):
-        trace = _traced(model, calls, layers, pattern)
-        pruned = visit_layers(model, calls, trace, prune)
-        for layer in layers:
-            if layer.role is not None and layer not in pruned and not trace.is_read_otherwise(layer):
-                prune(layer, Gram.empty(layer, layer.storage.read().device))
-                pruned.add(layer)
+    with inference(model):
+        with progress_bar(progress, "prune", " layers", len(layers)) as bar:
+            trace = _traced(model, calls, layers, pattern)
+            outputs = Outputs(model, calls, trace) if trace.blocks and (weighs or recover) else None
+            gradients = squared_gradients(outputs, layers) if outputs and weighs else {}
+            recovery = Recovery(outputs) if outputs and recover else None
+            pruned = visit_layers(model, calls, trace, prune)
+            for layer in layers:
+                if layer.role is not None and layer not in pruned and not trace.is_read_otherwise(layer):
+                    prune(layer, Gram.empty(layer, layer.storage.read().device))
+                    pruned.add(layer)
+        if recovery is not None:
+            recovery.run([layer for layer in layers if layer in pruned], inventory.excluded, recover, logger, progress)
     failed = [
         Skipped(layer.name, layer.storage, _cause(layer, trace)) for layer in inventory.layers if layer not in pruned
     ]
@@ -145,12 +166,20 @@ def _traced(model: nn.Module, calls: list[Call], layers: list[Layer], pattern: s
     return trace
 
 
-def _solve_experts(dense: Tensor, gram: Gram, sparsity: float, pattern: Pattern) -> Tensor:
+def _solve(dense: Tensor, gram: Gram, sparsity: float, pattern: Pattern, gradients: Tensor | None) -> Tensor:
+    """Prune a stack of matrices that share one count of zeros."""
+    samples = int(gram.samples.max())
+    weights = None if gradients is None else error_weights(gradients, samples)
+    return solve_layer(dense, gram.sums, sparsity, pattern, sample_ridge(dense.shape[-1], samples), weights)
+
+
+def _solve_experts(dense: Tensor, gram: Gram, sparsity: float, pattern: Pattern, gradients: Tensor | None) -> Tensor:
     """Prune each matrix to the target on its own, however few tokens it got."""
-    sparse, ridge = torch.empty_like(dense), sample_ridge(dense.shape[-1])
+    sparse = torch.empty_like(dense)
     for place, samples in enumerate(gram.samples.tolist()):
-        own = steadied(gram.sums[place], samples)
-        sparse[place] = solve_layer(dense[place, None], own[None], sparsity, pattern, ridge)[0]
+        own = Gram(steadied(gram.sums[place], samples)[None], gram.samples[place, None])
+        own_gradients = None if gradients is None else gradients[place, None]
+        sparse[place] = _solve(dense[place, None], own, sparsity, pattern, own_gradients)[0]
     return sparse
 
 

@@ -111,12 +111,18 @@ def contents(value: Any) -> Iterator[Any]:
         if isinstance(item, Tensor) or callable(item):
             yield item
         elif id(item) not in opened:
-            parts = item if isinstance(item, Mapping | list | tuple | set | deque) else getattr(item, "__dict__", None)
+            parts = item if isinstance(item, Mapping | list | tuple | set | deque) else _attributes(item)
             if parts is None:
                 yield item
             else:
                 opened.add(id(item))
                 waiting += parts.values() if isinstance(parts, Mapping) else parts
+
+
+def _attributes(item: Any) -> Mapping[str, Any] | None:
+    if slots := getattr(item, "__slots__", None):
+        return {name: getattr(item, name, None) for name in slots} | getattr(item, "__dict__", {})
+    return getattr(item, "__dict__", None)
 
 
 def tensors_within(value: Any) -> list[Tensor]:

@@ -1,5 +1,6 @@
 """Which of a batch's tokens are padding, so that no layer is fitted to them."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -47,6 +48,17 @@ class Padding:
         if sequence_first is None and real is not None and real.shape == real.shape[::-1] and real.ndim == 2:
             real = real & real.T  # A square fits either way round, and these tokens are real in both.
         return values.reshape(-1, values.shape[-1]) if real is None else values[real]
+
+    def fits(self, values: Tensor, origin: Tensor) -> bool:
+        """Whether there is padding on the side of `origin`, and (..., features) values have a row for each token."""
+        return self._real(values, origin, self._sequence_first) is not None
+
+    def of_sequences(self, sequences: slice) -> "Padding":
+        """Return the padding of a part of the batch."""
+        part = copy.copy(self)
+        masks = self._source, self._target
+        part._source, part._target = (mask if mask is None or len(mask) == 1 else mask[sequences] for mask in masks)
+        return part
 
     def inherit(self, tensor: Any, origin: Any) -> None:
         """Put a tensor on the side of the one that it was made from."""

@@ -5,7 +5,7 @@ Each rule takes a batch's `Padding`, and then the function's own arguments.
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, permutations
 from typing import Any
@@ -31,40 +31,57 @@ class Product:
         arrange: Takes a tensor of the operand's shape to (*stack, out, in).
         rows: Gives the rows in portions of (stack, rows, in).
         source: The argument that the rows are read from, unless the function computes them.
+        per_output: Sums a tensor of the result's shape to (*stack, out). None if the product is not the result.
     """
 
     operand: Tensor | None
     arrange: Callable[[Tensor], Tensor]
     rows: Callable[[], Iterable[Tensor]]
     source: Tensor | None
+    per_output: Callable[[Tensor], Tensor] | None = None
 
 
 def _as_is(weight: Tensor) -> Tensor:
     return weight
 
 
+def per_feature(result: Tensor) -> Tensor:
+    return result.reshape(-1, result.shape[-1]).sum(0)
+
+
+def _per_channel(weight: Tensor, groups: int, result: Tensor) -> Tensor:
+    return per_feature(result.movedim(1 - weight.ndim, -1)).view(groups, -1)
+
+
 def _linear(padding: Padding, input: Tensor, weight: Tensor, bias: Any = None) -> Iterator[Product]:
-    yield Product(weight, torch.atleast_2d, lambda: [padding.tokens(input, input)[None]], input)
+    yield Product(weight, torch.atleast_2d, lambda: [padding.tokens(input, input)[None]], input, per_feature)
 
 
 def _matmul(padding: Padding, input: Tensor, other: Any = None, mat2: Any = None, **_: Any) -> Iterator[Product]:
     other = mat2 if other is None else other
     stack = torch.broadcast_shapes(input.shape[:-2], other.shape[:-2])
 
-    def product(weight: Tensor, source: Tensor, arrange: Callable[..., Tensor], x: Callable[[], Tensor]) -> Product:
-        if weight.ndim == 2:
-            return Product(weight, arrange, lambda: [padding.tokens(x(), source)[None]], source)
-        return Product(
-            weight,
-            lambda places: arrange(places).expand(*stack, -1, -1),
-            lambda: [torch.atleast_2d(x()).expand(*stack, -1, -1).flatten(0, -3)],
-            source,
-        )
+    def product(weight: Tensor, source: Tensor, turn: Callable[[Tensor], Tensor]) -> Product:
+        """`turn` takes the source to (..., rows, in), and the result to (..., rows, out)."""
+
+        def per_output(result: Tensor) -> Tensor:
+            return turn(result).sum(-2) if source.ndim > 1 else result
+
+        def rows() -> list[Tensor]:
+            x = turn(source) if source.ndim > 1 else source
+            if weight.ndim == 2:
+                return [padding.tokens(x, source)[None]]
+            return [torch.atleast_2d(x).expand(*stack, -1, -1).flatten(0, -3)]
+
+        def arrange(places: Tensor) -> Tensor:
+            return turn(places).mT if weight.ndim == 2 else turn(places).mT.expand(*stack, -1, -1)
+
+        return Product(weight, arrange, rows, source, per_output)
 
     if other.ndim > 1:
-        yield product(other, input, lambda weight: weight.mT, lambda: input)
+        yield product(other, input, _as_is)
     if input.ndim > 1:
-        yield product(input, other, _as_is, lambda: other.mT if other.ndim > 1 else other)
+        yield product(input, other, lambda matrices: matrices.mT)
 
 
 def _added_matmul(padding: Padding, *args: Tensor, **kwargs: Any) -> Iterator[Product]:
@@ -80,11 +97,16 @@ def _grouped_matmul(
         yield from _matmul(padding, x, weight)
     elif (x.ndim, weight.ndim) == (2, 3):
         for place, (start, end) in enumerate(pairwise([0, *offs.tolist()])):
-            yield Product(weight, partial(_expert, place), partial(list, [x[None, start:end]]), None)
+            per_output = partial(_per_routed, slice(start, end))
+            yield Product(weight, partial(_expert, place), partial(list, [x[None, start:end]]), None, per_output)
 
 
 def _expert(place: int, weight: Tensor) -> Tensor:
     return weight[place].mT
+
+
+def _per_routed(rows: slice, result: Tensor) -> Tensor:
+    return result[rows].sum(0)
 
 
 def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product]:
@@ -96,10 +118,12 @@ def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product
     for (weight, labels), (x, others) in permutations(zip(tensors, terms.split(","), strict=True), 2):
         for label in labels if "." not in labels else ():
             if label in others and label not in result:
-                yield _contraction(padding, weight, labels, x, others, label)
+                yield _contraction(padding, weight, labels, x, others, label, result)
 
 
-def _contraction(padding: Padding, weight: Tensor, labels: str, x: Tensor, others: str, summed: str) -> Product:
+def _contraction(
+    padding: Padding, weight: Tensor, labels: str, x: Tensor, others: str, summed: str, kept: str
+) -> Product:
     shared = "".join(label for label in labels if label in others and label != summed)
     own = "".join(label for label in labels if label not in others)
     free = "".join(label for label in others if label not in labels)
@@ -114,7 +138,13 @@ def _contraction(padding: Padding, weight: Tensor, labels: str, x: Tensor, other
             return [padding.tokens(ordered, x)[None]]
         return [ordered.reshape(ordered.shape[: len(shared)].numel(), -1, ordered.shape[-1])]
 
-    return Product(weight, arrange, rows, x)
+    def per_output(result: Tensor) -> Tensor:
+        """Matrices whose results are added up share those outputs."""
+        totals = torch.einsum(f"{kept}->{''.join(label for label in labels if label in kept)}", result)
+        shape = [size if label in kept else 1 for label, size in zip(labels, weight.shape, strict=True)]
+        return arrange(totals.reshape(shape).expand(weight.shape))[..., 0]
+
+    return Product(weight, arrange, rows, x, per_output)
 
 
 def _convolution(
@@ -129,7 +159,8 @@ def _convolution(
     groups: int = 1,
 ) -> Iterator[Product]:
     rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).rows, input)
-    yield Product(weight, lambda places: arranged(places, groups, transposed=False).flatten(2), rows, input)
+    per_output = partial(_per_channel, weight, groups)
+    yield Product(weight, lambda places: arranged(places, groups, transposed=False).flatten(2), rows, input, per_output)
 
 
 def _transposed_convolution(
@@ -145,7 +176,8 @@ def _transposed_convolution(
     dilation: Any = 1,
 ) -> Iterator[Product]:
     rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).transposed_rows, input, output_padding)
-    yield Product(weight, lambda places: arranged(places, groups, transposed=True).flatten(2), rows, input)
+    per_output = partial(_per_channel, weight, groups)
+    yield Product(weight, lambda places: arranged(places, groups, transposed=True).flatten(2), rows, input, per_output)
 
 
 def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]:
@@ -170,13 +202,22 @@ def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]
     yield Product(given["out_proj_weight"], _as_is, heads, None)
 
 
+def attend_to(projected: list[Tensor], *args: Any, **kwargs: Any) -> Any:
+    """Run torch's attention on queries, keys and values that have been multiplied by their weights already."""
+    given = _ATTENTION.bind(*args, **kwargs).arguments
+    identity = torch.eye(projected[0].shape[-1], dtype=projected[0].dtype, device=projected[0].device)
+    changed: dict[str, Any] = given | dict(zip(("query", "key", "value"), projected, strict=True))
+    changed |= {f"{name}_proj_weight": identity for name in "qkv"} | {"use_separate_proj_weight": True}
+    return functional.multi_head_attention_forward(**changed)
+
+
 def _third(place: int, weight: Tensor) -> Tensor:
     return weight.chunk(3)[place]
 
 
 def _cell(padding: Padding, input: Tensor, hx: Any, w_ih: Tensor, w_hh: Tensor, *_: Any) -> Iterator[Product]:
-    yield from _linear(padding, input, w_ih)
-    yield from _linear(padding, hx if isinstance(hx, Tensor) else hx[0], w_hh)
+    for x, weight in ((input, w_ih), (hx if isinstance(hx, Tensor) else hx[0], w_hh)):
+        yield from (replace(product, per_output=None) for product in _linear(padding, x, weight))
 
 
 def _recurrent(function: Callable[..., Any], padding: Padding, *args: Any) -> Iterator[Product]:

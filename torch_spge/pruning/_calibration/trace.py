@@ -27,6 +27,7 @@ class Trace:
         repeated: The layers and blocks that one pass called more than once.
         twin: For a layer, the one just before it if both take the very same input.
         readers: For a layer, the last operation that read its weight.
+        activations: The number of entries in all the layers' inputs, over all the calls.
     """
 
     def __init__(self, module: nn.Module, calls: list[Call], layers: list[Layer]) -> None:
@@ -35,6 +36,7 @@ class Trace:
         self.repeated: set[Layer | nn.Module] = set()
         self.twin: dict[Layer, Layer] = {}
         self.readers: dict[Layer, str] = {}
+        self.activations = 0
         for call in calls:
             self._follow(module, call, layers)
         # An expert that got no token may get some once the layers before it have changed.
@@ -74,6 +76,7 @@ class Trace:
             source = use.product.source
             if source is not None and not call.padding.tokens(source, source).isfinite().all():
                 raise not_finite(use.layer)
+            self.activations += 0 if source is None else source.numel()
             count(use.layer)
             self.blocks[use.layer].add(entered[0] if entered else None)
             if last is not None and source is not None and last.product.source is source:

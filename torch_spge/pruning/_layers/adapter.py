@@ -51,6 +51,11 @@ class LayerAdapter(ABC):
         return self._arranged(self.weight).shape[2:].numel()
 
     @property
+    def height(self) -> int:
+        """The number of outputs of each matrix."""
+        return self._arranged(self.weight).shape[1]
+
+    @property
     def is_plain_product(self) -> bool:
         """Whether the module only multiplies by its one matrix and adds `bias`, so that `to_sparse` may replace it."""
         return False
@@ -78,6 +83,12 @@ class LayerAdapter(ABC):
         shape = self._arranged(self.weight).shape
         numbers = torch.arange(self.count * self.width, dtype=torch.int32, device=self.weight.device)
         return self._as_stored(numbers.view(self.count, 1, *shape[2:]).expand(shape))
+
+    def row_numbers(self) -> Tensor:
+        """Return `matrix * height + output` for each entry of the weight, in its shape."""
+        shape = self._arranged(self.weight).shape
+        numbers = torch.arange(self.count * self.height, dtype=torch.int32, device=self.weight.device)
+        return self._as_stored(numbers.view(*shape[:2], *[1] * len(shape[2:])).expand(shape))
 
     def check_pattern(self, label: str, pattern: str | None) -> None:
         """Refuse a pattern that the matrices cannot take. `label` names the weight in the error."""

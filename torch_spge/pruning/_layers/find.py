@@ -54,11 +54,16 @@ class Layer:
 
 @dataclass
 class Inventory:
-    """Each of a model's matrices once, in the order of registration."""
+    """Each of a model's matrices once, in the order of registration.
+
+    Attributes:
+        excluded: The ids of the parameters, of any shape, that `exclude` names.
+    """
 
     layers: list[Layer]
     skipped: list[Skipped]
     mixtures: list[Mixture]
+    excluded: set[int]
 
 
 def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inventory:
@@ -67,8 +72,9 @@ def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inven
     # Of several reasons to leave a matrix alone, the later counts.
     reasons = {id(router): skipping.ROUTER for mixture in mixtures for router in mixture.routers}
     reasons |= dict.fromkeys(_low_rank_adapters(model), skipping.ADAPTER)
-    patterns = [exclude] if isinstance(exclude, str) else list(exclude)
-    reasons |= dict.fromkeys(_excluded(model, matrices, patterns), skipping.EXCLUDED)
+    named = parameters_named(model, "exclude", [exclude] if isinstance(exclude, str) else exclude)
+    excluded = set[int]().union(*named.values())
+    reasons |= dict.fromkeys(excluded, skipping.EXCLUDED)
     reasons |= {id(storage.parameter): skipping.EMBEDDING for _, storage in matrices if _is_embedding(storage)}
 
     roles = _roles(mixtures)
@@ -87,7 +93,8 @@ def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inven
             layers.setdefault(key, Layer(name, [], role)).adapters.append(adapter)
     if last in layers:
         layers[last].last = True
-    return Inventory(list(layers.values()), [matrix for key, matrix in skipped.items() if key not in layers], mixtures)
+    rest = [matrix for key, matrix in skipped.items() if key not in layers]
+    return Inventory(list(layers.values()), rest, mixtures, excluded)
 
 
 def _is_embedding(storage: Storage) -> bool:
@@ -115,19 +122,21 @@ def _roles(mixtures: list[Mixture]) -> dict[int, Hashable]:
     }
 
 
-def _excluded(model: nn.Module, matrices: list[tuple[str, Storage]], patterns: list[str]) -> set[int]:
+def parameters_named(model: nn.Module, argument: str, patterns: Iterable[str]) -> dict[str, set[int]]:
+    """Return the ids of the parameters that each name or pattern stands for. `argument` names them in an error."""
     params: dict[str, Tensor] = dict(model.named_parameters(remove_duplicate=False))
-    params |= {name: storage.parameter for name, storage in matrices}
+    params |= {name: storage.parameter for name, storage in named_matrices(model)}
     params = {bare_name(name): param for name, param in params.items()} | params
-    excluded = set()
+    matches = {}
     for pattern in patterns:
         if not isinstance(pattern, str):
-            raise ValueError(f"exclude must list names, got {pattern!r}; take them from model.named_modules()")
-        matches = {
+            raise ValueError(f"{argument} must list names, got {pattern!r}; take them from model.named_modules()")
+        matches[pattern] = {
             id(p) for name, p in params.items() if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
         }
-        if not matches:
+        if not matches[pattern]:
             near = difflib.get_close_matches(pattern, [name for name, _ in model.named_modules() if name], cutoff=0)
-            raise ValueError(f"exclude has {pattern!r}, which matches no module or parameter; the nearest are {near}")
-        excluded |= matches
-    return excluded
+            raise ValueError(
+                f"{argument} has {pattern!r}, which matches no module or parameter; the nearest are {near}"
+            )
+    return matches

@@ -48,6 +48,11 @@ class Storage:
         """Make the module use these values. It is one operation, so an interrupt cannot leave half a layer."""
         _overwrite([self.parameter], [values])
 
+    def refresh_(self) -> None:
+        """Call this after the sources have changed. Torch's hooks leave what they last computed in the module."""
+        if isinstance(vars(self.module).get(self.name), Tensor):
+            setattr(self.module, self.name, self.read())
+
 
 class Offloaded(Storage):
     """A weight that accelerate brings to its module for each call, from memory or from disk."""
@@ -85,7 +90,7 @@ class Masked(Storage):
 
     def write_(self, values: Tensor) -> None:
         _overwrite(self.sources, [values != 0, values])
-        setattr(self.module, self.name, self.read())
+        self.refresh_()
 
 
 class Normed(Storage):
@@ -111,8 +116,7 @@ class Normed(Storage):
         length = torch.norm_except_dim(values, 2, self._dim)
         # An empty slice keeps its old direction, since one of zeros would give NaN.
         _overwrite(self.sources, [length, torch.where(length == 0, self.parameter.detach(), values)])
-        if self.name in vars(self.module):
-            setattr(self.module, self.name, self.read())
+        self.refresh_()
 
 
 class Parametrized(Storage):

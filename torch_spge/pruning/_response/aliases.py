@@ -1,0 +1,35 @@
+"""Taking gradients through a model without touching its parameters' `grad`, `requires_grad` or hooks."""
+
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from ..._core.precision import forget_casts, without_cudnn
+
+
+@contextmanager
+def differentiable(model: nn.Module, trained: Collection[Tensor] = ()) -> Iterator[list[Tensor]]:
+    """Turn gradients on, and yield aliases of the trained parameters, which alone require them.
+
+    An alias shares its parameter's memory, and takes its place in the model for the while.
+    """
+    wanted = set(trained)
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        stack.callback(forget_casts)
+        forget_casts()  # Autocast's copies were made without gradients.
+        replaced = (p for p in model.parameters() if p in wanted or (p.requires_grad and not p.is_meta))
+        aliases: dict[Tensor, nn.Parameter] = {p: nn.Parameter(p.detach(), requires_grad=p in wanted) for p in replaced}
+        for module in model.modules():
+            for name, param in list(module._parameters.items()):
+                if param is not None and param in aliases:
+                    stack.callback(module._parameters.__setitem__, name, param)
+                    module._parameters[name] = aliases[param]
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                stack.enter_context(module.no_sync())
+            if isinstance(module, nn.RNNBase):  # In eval mode cuDNN has no backward pass for it.
+                stack.enter_context(without_cudnn)
+        yield [aliases[param] for param in trained]
