@@ -3,8 +3,8 @@
 import copy
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -19,6 +19,7 @@ from transformers import (
     Dinov2Config,
     DistilBertConfig,
     GPT2Config,
+    LlamaConfig,
     ResNetConfig,
     T5Config,
 )
@@ -32,9 +33,13 @@ from .harness import has_text, table, timed
 
 MODEL, RESNET, BERT = "distilbert/distilgpt2", "microsoft/resnet-50", "distilbert/distilbert-base-uncased"
 T5, DINO = "google-t5/t5-small", "facebook/dinov2-small"
+SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
 # With --tiny these stand in, untrained, with bytes for tokens.
 TINY = {
     MODEL: GPT2Config(vocab_size=256, n_embd=16, n_layer=4, n_head=2, bos_token_id=0, eos_token_id=0),
+    SMOLLM: LlamaConfig(
+        vocab_size=256, hidden_size=16, intermediate_size=32, num_hidden_layers=1, num_attention_heads=2
+    ),
     RESNET: ResNetConfig(embedding_size=4, hidden_sizes=[16, 16], depths=[1, 1]),
     BERT: DistilBertConfig(vocab_size=256, dim=16, hidden_dim=32, n_layers=1, n_heads=2),
     T5: T5Config(vocab_size=256, d_model=16, d_kv=8, d_ff=32, num_layers=1, num_heads=2),
@@ -48,12 +53,14 @@ ERRORS = {
     "h.3.mlp.c_fc": {"70%": (0.03260, 0.01854), "2:4": (0.01784, 0.01081)},
 }
 PERPLEXITIES = {"50%": (87.8, 80.1), "70%": (281.4, 124.0), "2:4": (95.7, 86.2)}
+TIMES = "Pruning, s", "Recovery, s"
+LANGUAGE_COLUMNS = "Zeros", "Perplexity", "With recover=2", "Solves, in units", *TIMES
 
 
 def load(name: str, options: Namespace, kind: Any = AutoModel) -> Any:
     """Return the model of this name, the same each time."""
     torch.manual_seed(0)
-    model = kind.from_config(TINY[name]).eval() if options.tiny else kind.from_pretrained(name)
+    model = kind.from_config(TINY[name]).eval() if options.tiny else kind.from_pretrained(name, dtype=torch.float32)
     return model.to(options.device)
 
 
@@ -123,40 +130,67 @@ def layers(options: Namespace) -> None:
     table(("Layer", "Zeros", "Error", "Over ALPS's", "Over SparseGPT's"), rows())
 
 
+def before_and_after_recovery(
+    model: nn.Module, batches: Any, sparsity: float, score: Callable[[], float], pattern: str | None = None
+) -> tuple[float, float, float, float]:
+    """Prune with `recover=2`. Return the score before the recovery and after it, and the seconds of each part.
+
+    The model is the same before its recovery as with `recover=0`, so one call serves for both.
+    """
+    scores, recovering, scoring = [], [], []
+
+    class Clocked(_one_shot.Recovery):
+        def __init__(self, *args: Any) -> None:
+            recovering.append(timed(super().__init__, *args)[0])
+
+        def run(self, *args: Any) -> None:
+            seconds, before = timed(score)
+            scoring.append(seconds)
+            scores.append(before)
+            recovering.append(timed(super().run, *args)[0])
+
+    with patch.object(_one_shot, "Recovery", Clocked):
+        seconds, _ = timed(pruning.prune_model, model, batches, sparsity, pattern=pattern, recover=2)
+    return scores[0], score(), seconds - sum(recovering) - sum(scoring), sum(recovering)
+
+
+def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
+    """Return the perplexities before and after recovery, and the times."""
+    calibration, test = wikitext(name, "valid", options)[:32], wikitext(name, "test", options)[:64]
+    solve_layer, threads = _one_shot.solve_layer, torch.get_num_threads()
+    spent, unit = [], []
+
+    def clocked(weight: Tensor, gram: Tensor, *rest: Any) -> Tensor:
+        torch.set_num_threads(1)
+        unit.append(median(timed(torch.mm, weight[0], gram[0])[0] for _ in range(3)))
+        seconds, result = timed(solve_layer, weight, gram, *rest)
+        torch.set_num_threads(threads)
+        spent.append(seconds)
+        return result
+
+    model, (sparsity, pattern) = load(name, options, AutoModelForCausalLM), SETTINGS[setting]
+    with patch.object(_one_shot, "solve_layer", clocked):
+        before, after, *seconds = before_and_after_recovery(
+            model.base_model, calibration.split(4), sparsity, partial(measure_perplexity, model, test), pattern
+        )
+    return [setting, f"{before:.1f}", f"{after:.1f}", sum(spent) / sum(unit), *seconds]
+
+
 def perplexity(options: Namespace) -> None:
+    if has_text(options):
+        rows = ([*language_row(MODEL, setting, options), *map(str, PERPLEXITIES[setting])] for setting in SETTINGS)
+        table((*LANGUAGE_COLUMNS, "SparseGPT", "ALPS"), rows)
+
+
+def smollm(options: Namespace) -> None:
     if not has_text(options):
         return
-    calibration = wikitext(MODEL, "valid", options)[:32]
-    test = wikitext(MODEL, "test", options)[:64]
-    solve_layer, threads = _one_shot.solve_layer, torch.get_num_threads()
-
-    def row(setting: str) -> list[Any]:
-        spent, unit = [], []
-
-        def clocked(weight: Tensor, gram: Tensor, *rest: Any) -> Tensor:
-            torch.set_num_threads(1)
-            unit.append(median(timed(torch.mm, weight[0], gram[0])[0] for _ in range(5)))
-            seconds, result = timed(solve_layer, weight, gram, *rest)
-            torch.set_num_threads(threads)
-            spent.append(seconds)
-            return result
-
-        model, (sparsity, pattern) = load(MODEL, options, AutoModelForCausalLM), SETTINGS[setting]
-        with patch.object(_one_shot, "solve_layer", clocked):
-            seconds, _ = timed(pruning.prune_model, model.base_model, calibration.split(4), sparsity, pattern=pattern)
-        return [
-            setting,
-            f"{measure_perplexity(model, test):.1f}",
-            *map(str, PERPLEXITIES[setting]),
-            sum(spent) / sum(unit),
-            sum(spent),
-            seconds,
-        ]
-
-    table(
-        ("Zeros", "Perplexity", "SparseGPT", "ALPS", "Solves, in units", "Solves, s", "Whole call, s"),
-        map(row, SETTINGS),
-    )
+    try:
+        load(SMOLLM, options)
+    except OSError as error:
+        print(f"Skipping: {SMOLLM} cannot be downloaded ({type(error).__name__}).")
+        return
+    table(LANGUAGE_COLUMNS, [language_row(SMOLLM, "70%", options)])
 
 
 @torch.no_grad()
@@ -173,14 +207,15 @@ def families(options: Namespace) -> None:
     def row(name: str, calibration: list[dict[str, Tensor]], test: dict[str, Tensor]) -> list[Any]:
         dense = load(name, options)
         ours, test = copy.deepcopy(dense), {key: values.to(options.device) for key, values in test.items()}
-        seconds, _ = timed(pruning.prune_model, ours, calibration, 0.5)
         real = test["decoder_attention_mask"] != 0 if name == T5 else ...
+        wanted = dense(**test).last_hidden_state[real]
 
         def change(model: nn.Module) -> float:
             return float((model(**test).last_hidden_state[real] - wanted).norm() / wanted.norm())
 
-        wanted = dense(**test).last_hidden_state[real]
-        return [name, change(ours), change(by_magnitude(dense, 0.5)), seconds]
+        default, recovered, *seconds = before_and_after_recovery(ours, calibration, 0.5, partial(change, ours))
+        plain = pruning.prune_model(copy.deepcopy(dense), calibration, 0.5, sensitivity=False)
+        return [name, default, recovered, change(plain), change(by_magnitude(dense, 0.5)), *seconds]
 
     pictures = [{"pixel_values": batch} for batch in crops(16, 0).split(8)], {"pixel_values": crops(4, 345)}
     *text, held_out = ({"input_ids": batch} for batch in wikitext(BERT, "valid", options)[:40].split(8))
@@ -191,6 +226,6 @@ def families(options: Namespace) -> None:
         T5: (padded_lines("valid", 64, options), padded_lines("test", 8, options)[0]),
     }
     table(
-        ("Model at 50%", "Change in outputs", "Magnitude pruning's", "Seconds"),
+        ("Model at 50%", "Change in outputs", "With recover=2", "Without sensitivity", "Magnitude pruning's", *TIMES),
         (row(name, *case) for name, case in cases.items()),
     )

@@ -1,26 +1,24 @@
 """Batches cut into pieces, since a backward pass holds the activations of all of a model's layers at once."""
 
-import math
-
 from torch import Tensor
 
 from .._calibration.calls import Call
 from .outputs import Outputs
 
 _SMALL = 2**23  # A piece may give its layers this many inputs in all,
-_WEIGHTS_SHARE = 0.25  # or this share of the number of their weights. Smaller pieces would leave a GPU idle.
+_WEIGHTS_SHARE = 1 / 16  # or this share of the number of their weights. It then takes about what a layer's solve does.
 _ROUNDING = 0.05  # In deviations: what the size of a batch may do to the outputs in half precision.
 
 
 def in_pieces(outputs: Outputs, least: int = 1) -> list[Call]:
-    """Return the calls in about `least` pieces, or more if their activations are many beside the weights.
+    """Return the calls in `least` pieces, or more if their activations are many beside the weights.
 
     They are cut along their first axis, and only if that runs over separate samples.
     """
     calls, trace = outputs.calls, outputs.trace
     budget = max(_SMALL, _WEIGHTS_SHARE * sum(layer.weight.numel() for layer in trace.blocks))
     sizes = list(map(_samples, calls))
-    length = math.ceil(sum(sizes) / max(least, trace.activations / budget))
+    length = max(int(sum(sizes) / max(least, trace.activations / budget)), 1)
     long = [(call, size) for call, size in zip(calls, sizes, strict=True) if size > length]
     if not long or not _is_divisible(*long[0], outputs):
         return calls
