@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("text", type=Path, help="its first sequences calibrate, and as many more are held out")
     parser.add_argument("--sparsity", type=float, default=0.5)
     parser.add_argument("--pattern", help="such as 2:4")
+    parser.add_argument("--recover", type=int, default=0, help="passes of recovery, such as 2")
     parser.add_argument("--sequences", type=int, default=32)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--save", type=Path, help="a folder for the pruned model")
@@ -43,9 +44,8 @@ def main() -> None:
     print(f"Perplexity before: {perplexity(model, held_out):.2f}")
     with TensorBoardLogger("runs/prune_pretrained") as logger:
         # The base model leaves out the output head, which is too sensitive to prune.
-        pruning.prune_model(
-            model.base_model, calibration.split(4), options.sparsity, pattern=options.pattern, logger=logger
-        )
+        settings = {"pattern": options.pattern, "recover": options.recover, "logger": logger}
+        pruning.prune_model(model.base_model, calibration.split(4), options.sparsity, **settings)
     print(pruning.report(model))
     print(f"Perplexity after: {perplexity(model, held_out):.2f}")
     if options.save:

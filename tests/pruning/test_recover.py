@@ -1,6 +1,8 @@
 """Recovery brings the outputs nearer to the dense model's, and changes nothing that it should not."""
 
 import copy
+import gc
+import weakref
 from contextlib import nullcontext
 
 import accelerate
@@ -62,16 +64,16 @@ def test_it_helps_on_unseen_inputs_in_any_dtype(dtype, device):
 
 def test_steps_below_the_precision_of_a_weight_add_up():
     weight = torch.ones(100, 100, dtype=torch.bfloat16, requires_grad=True)
-    Descent({weight: 1e-4})
-    for _ in range(50):
-        weight.sum().backward()
+    with Descent({weight: 1e-4}):
+        for _ in range(50):
+            weight.sum().backward()
     assert 1 - weight.double().mean().item() == pytest.approx(50 * 1e-4, rel=0.1)
 
 
 def test_a_step_that_lands_on_zero_is_not_taken():
     weight = torch.ones(2, 2, requires_grad=True)
-    Descent({weight: 1.0})
-    weight.backward(torch.tensor([[1.0, -1], [1, -1]]))
+    with Descent({weight: 1.0}):
+        weight.backward(torch.tensor([[1.0, -1], [1, -1]]))
     assert weight.tolist() == [[1, 2], [1, 2]]
 
 
@@ -122,8 +124,9 @@ def test_a_weight_that_a_hook_computes_is_up_to_date(wrap):
 
 def test_a_run_that_does_harm_is_undone(monkeypatch):
     monkeypatch.setattr(_recover, "_MATRIX_RATE", 1e3)
+    dense, batch = MODELS["convolutions"]()
     with pytest.warns(UserWarning, match="recover leaves the model as pruning made it.*took its error from") as said:
-        assert_same(*both(normed(), [torch.randn(64, 8)]))
+        assert_same(*both(dense, [batch]))
     assert [warning.filename for warning in said] == [__file__]
 
 
@@ -177,11 +180,16 @@ def test_masked_scores_are_left_out(score):
     assert distance(models[2], models[0], x) < 0.9 * distance(models[1], models[0], x)
 
 
+@torch.inference_mode()
+def pruned_in_inference_mode(*args, **options):
+    return pruning.prune_model(*args, **options)
+
+
 def test_padding_stays_out():
     dense, x = Ending(lambda y: y), torch.randn(6, 9, 8)
     mask = torch.arange(9) < torch.tensor([[9], [2], [5], [9], [1], [7]])
     first, second = (
-        pruning.prune_model(copy.deepcopy(dense), [{"x": tokens, "attention_mask": mask}], 0.5, recover=2)
+        pruned_in_inference_mode(copy.deepcopy(dense), [{"x": tokens, "attention_mask": mask}], 0.5, recover=2)
         for tokens in (x, x.masked_fill(~mask[..., None], 50))
     )
     assert_same(first, second)
@@ -198,6 +206,28 @@ def test_a_batch_is_cut_only_into_separate_samples(batch_first, steps, tmp_path)
             Reader(4, 4, batch_first=batch_first), [torch.randn(8, 8, 4)], 0.5, recover=2, logger=logger
         )
     assert len(series(events(tmp_path), "recover/error")) == steps
+
+
+def test_a_norms_statistics_stay_also_where_they_are_parameters():
+    class FrozenNorm(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.scale, self.running_var = nn.Parameter(torch.ones(4)), nn.Parameter(torch.ones(4), False)
+
+        def forward(self, x):
+            return x * self.scale / self.running_var.sqrt()
+
+    norm = pruning.prune_model(perceptron().append(FrozenNorm()), [torch.randn(64, 8)], 0.75, recover=1)[-1]
+    assert (norm.running_var == 1).all()
+    assert (norm.scale != 1).all()
+
+
+def test_a_recovered_model_is_freed():
+    model = pruning.prune_model(perceptron(), [torch.randn(64, 8)], 0.75, recover=1)
+    memory = weakref.ref(model[0].weight.untyped_storage())
+    del model
+    gc.collect()
+    assert memory() is None
 
 
 def test_under_autocast():

@@ -1,5 +1,6 @@
 """Training a pruned model, with its zeros held, to put out what it did before."""
 
+import re
 import warnings
 from collections.abc import Callable, Collection
 
@@ -17,9 +18,10 @@ from ._response.outputs import NoGradientError, Outputs, difference
 from ._response.pieces import in_pieces
 
 _STEPS = 32  # In a pass, where the batches can be cut that small. On 8,192 tokens a step then has 256.
-_MATRIX_RATE = 0.15  # Over the root of a layer's width, since the moves of all its inputs add up in an output.
-_VECTOR_RATE = 0.008  # For biases and norms. Both rates are for an error of 1, and in units of the parameter's size.
+_MATRIX_RATE = 0.2  # Over the root of a layer's width, since the moves of all its inputs add up in an output.
+_VECTOR_RATE = 0.01  # For biases and norms. Both rates are for an error of 1, and in units of the parameter's size.
 _WARM_UP = 4  # Steps.
+_STATISTICS = re.compile("running|mean|var|std")  # Some norms keep them as parameters.
 
 
 class Recovery:
@@ -84,8 +86,10 @@ class Recovery:
         generator, count = torch.Generator().manual_seed(0), len(self._pieces)
         orders = [torch.randperm(count, generator=generator, device="cpu") for _ in range(passes)]
         scale = self._outputs.gradient_scale(count)
-        with differentiable(self._outputs.model, rates) as aliases:
-            descent = Descent(dict(zip(aliases, rates.values(), strict=True)))
+        with (
+            differentiable(self._outputs.model, rates) as aliases,
+            Descent(dict(zip(aliases, rates.values(), strict=True))) as descent,
+        ):
             for step, place in enumerate(torch.cat(orders).tolist()):
                 descent.pace = min((step + 1) / _WARM_UP, 1 - step / (passes * count))
                 squares = self._squares(place)
@@ -102,7 +106,8 @@ def _vectors(model: nn.Module, layers: list[Layer]) -> list[Tensor]:
     adapters = (adapter for layer in layers for adapter in layer.adapters)
     biases = [adapter.module._parameters.get(adapter.bias_name) for adapter in adapters]
     norms = (module for module in model.modules() if _is_norm(module))
-    found = [*biases, *(param for norm in norms for param in norm.parameters(recurse=False))]
+    own = (pair for norm in norms for pair in norm.named_parameters(recurse=False))
+    found = [*biases, *(param for name, param in own if not _STATISTICS.search(name))]
     return [param for param in found if param is not None and param.is_floating_point() and not param.is_meta]
 
 

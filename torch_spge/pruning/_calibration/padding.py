@@ -93,7 +93,7 @@ class Padding:
         leading = values.shape[:-1]
         for layout in (mask.T, mask) if sequence_first else (mask, mask.T):
             if leading in (layout.shape, (layout.numel(),)):
-                return layout.reshape(leading).to(values.device)
+                return layout.reshape(leading).to(values.device, copy=True)  # Autograd cannot keep an inference tensor.
         return None
 
 

@@ -63,12 +63,13 @@ def _matmul(padding: Padding, input: Tensor, other: Any = None, mat2: Any = None
 
     def product(weight: Tensor, source: Tensor, turn: Callable[[Tensor], Tensor]) -> Product:
         """`turn` takes the source to (..., rows, in), and the result to (..., rows, out)."""
+        is_vector = source.ndim == 1
 
         def per_output(result: Tensor) -> Tensor:
-            return turn(result).sum(-2) if source.ndim > 1 else result
+            return result if is_vector else turn(result).sum(-2)
 
         def rows() -> list[Tensor]:
-            x = turn(source) if source.ndim > 1 else source
+            x = source if is_vector else turn(source)
             if weight.ndim == 2:
                 return [padding.tokens(x, source)[None]]
             return [torch.atleast_2d(x).expand(*stack, -1, -1).flatten(0, -3)]

@@ -6,6 +6,7 @@ no float32 copy either, and is rounded at random instead.
 """
 
 from collections import Counter
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ _TINY = 1e-30
 
 
 class Descent:
-    """Moves the nonzeros of some parameters during each backward pass. None becomes zero, and no zero moves.
+    """While it is entered, each backward pass moves some parameters' nonzeros. None becomes zero, and no zero moves.
 
     Args:
         rates: For each parameter, how far an entry moves in a step, over the root mean square of its entries.
@@ -29,8 +30,14 @@ class Descent:
         self._steps: Counter[Tensor] = Counter()
         self._mean_squares: dict[Tensor, Tensor] = {}
         self._generators: dict[torch.device, torch.Generator] = {}
-        for param in rates:
-            param.register_post_accumulate_grad_hook(self._step)
+
+    def __enter__(self) -> Self:
+        self._hooks = [param.register_post_accumulate_grad_hook(self._step) for param in self._lengths]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for hook in self._hooks:
+            hook.remove()
 
     @property
     def has_moved(self) -> bool:

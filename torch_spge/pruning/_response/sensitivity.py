@@ -129,8 +129,11 @@ class _Tapper(Follower):
     def _add(self, layer: Layer, rows: Tensor, squares: Tensor) -> None:
         if (total := self._sums[layer]) is None:
             total = self._sums[layer] = squares.new_zeros(layer.adapter.count, layer.adapter.height)
-        rows, squares = torch.broadcast_tensors(rows.to(squares.device), squares)
-        total.view(-1).index_put_((rows.flatten().long(),), squares.flatten(), accumulate=True)
+        rows, squares = (part.flatten() for part in torch.broadcast_tensors(rows.to(squares.device).long(), squares))
+        if total.is_cpu:  # Each of the two adds in a fixed order only on its own kind of device.
+            total.view(-1).index_add_(0, rows, squares)
+        else:
+            total.view(-1).index_put_((rows,), squares, accumulate=True)
 
 
 def _projected(product: Product) -> Tensor:
