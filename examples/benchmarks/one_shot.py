@@ -214,8 +214,7 @@ def families(options: Namespace) -> None:
             return float((model(**test).last_hidden_state[real] - wanted).norm() / wanted.norm())
 
         default, recovered, *seconds = before_and_after_recovery(ours, calibration, 0.5, partial(change, ours))
-        plain = pruning.prune_model(copy.deepcopy(dense), calibration, 0.5, sensitivity=False)
-        return [name, default, recovered, change(plain), change(by_magnitude(dense, 0.5)), *seconds]
+        return [name, default, recovered, change(by_magnitude(dense, 0.5)), *seconds]
 
     pictures = [{"pixel_values": batch} for batch in crops(16, 0).split(8)], {"pixel_values": crops(4, 345)}
     *text, held_out = ({"input_ids": batch} for batch in wikitext(BERT, "valid", options)[:40].split(8))
@@ -226,6 +225,6 @@ def families(options: Namespace) -> None:
         T5: (padded_lines("valid", 64, options), padded_lines("test", 8, options)[0]),
     }
     table(
-        ("Model at 50%", "Change in outputs", "With recover=2", "Without sensitivity", "Magnitude pruning's", *TIMES),
+        ("Model at 50%", "Change in outputs", "With recover=2", "Magnitude pruning's", *TIMES),
         (row(name, *case) for name, case in cases.items()),
     )

@@ -8,6 +8,8 @@ from contextlib import nullcontext
 import accelerate
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils import prune
 
@@ -70,11 +72,22 @@ def test_steps_below_the_precision_of_a_weight_add_up():
     assert 1 - weight.double().mean().item() == pytest.approx(50 * 1e-4, rel=0.1)
 
 
+@settings(max_examples=20)
+@given(st.integers(1, 40), st.integers(1, 40), st.integers(1, 40), st.sampled_from([1e-6, 1, 1e6]))
+def test_a_step_is_as_long_whatever_the_gradients_size_and_rank(rows, columns, rank, size):
+    weight, gradient = torch.full((rows, columns), 2.0), torch.randn(rows, rank) @ torch.randn(rank, columns)
+    with Descent({weight.requires_grad_(): 0.01}):
+        weight.backward(size * gradient)
+    step = 2 - weight.detach()
+    assert (step * gradient).sum() > 0
+    assert 0.99 < torch.linalg.matrix_norm(step, 2) / (0.01 * 2 * weight.numel() ** 0.5) < 2
+
+
 def test_a_step_that_lands_on_zero_is_not_taken():
-    weight = torch.ones(2, 2, requires_grad=True)
+    weight = torch.ones(2, requires_grad=True)
     with Descent({weight: 1.0}):
-        weight.backward(torch.tensor([[1.0, -1], [1, -1]]))
-    assert weight.tolist() == [[1, 2], [1, 2]]
+        weight.backward(torch.tensor([1.0, -1]))
+    assert weight.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("mode", [nullcontext, torch.no_grad, torch.inference_mode])

@@ -16,7 +16,7 @@ from .._thresholds.patterns import Blocks, Pattern, as_pattern, as_share, requir
 _RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
 _RIDGE_SLOPE = 0.2  # Held-out errors are least near this, from 64 samples to 8,192.
 _RHO = 0.2  # The prox's weight. It never changes, so one inverse serves all the steps, and a step is one product.
-_STEPS = 36  # With 24 the error is 1% higher.
+_STEPS = 32  # With 24 the error is about 1% higher.
 _LAST_RHO = 0.9  # What the weight seems to the threshold at the end. Below 0.75, uncorrelated inputs' masks cycle.
 _DELAY = 1.5  # The power of the progress that it follows. Correlated inputs gain most while it is low.
 _CAP = 1.2  # The threshold starts this firm, and ends hard.

@@ -18,7 +18,7 @@ from ._response.outputs import NoGradientError, Outputs, difference
 from ._response.pieces import in_pieces
 
 _STEPS = 32  # In a pass, where the batches can be cut that small. On 8,192 tokens a step then has 256.
-_MATRIX_RATE = 0.2  # Over the root of a layer's width, since the moves of all its inputs add up in an output.
+_MATRIX_RATE = 0.05  # Over the root of a layer's width, since the moves of all its inputs add up in an output.
 _VECTOR_RATE = 0.01  # For biases and norms. Both rates are for an error of 1, and in units of the parameter's size.
 _WARM_UP = 4  # Steps.
 _STATISTICS = re.compile("running|mean|var|std")  # Some norms keep them as parameters.

@@ -1,8 +1,9 @@
 """Gradient steps that fit beside a model which fills its device.
 
 Each parameter moves as soon as its gradient is known, and the gradient is dropped. A matrix has no state: its gradient
-is normalised along its columns and rows, which does about what Adam's second moments would. A half-precision one has
-no float32 copy either, and is rounded at random instead.
+is normalised along its columns and rows, which does about what Adam's second moments would. Its strongest directions
+are then clipped, since they alone would limit the step. A half-precision weight has no float32 copy either, and is
+rounded at random instead.
 """
 
 from collections import Counter
@@ -11,14 +12,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._core.precision import full_precision
+
 _TINY = 1e-30
+_CLIPPED = 64  # Directions of a gradient, or a quarter of them if that is fewer.
+_LEAST_LEVEL = 0.01  # Of the strongest. A gradient of few samples has only rounding below that.
 
 
 class Descent:
     """While it is entered, each backward pass moves some parameters' nonzeros. None becomes zero, and no zero moves.
 
     Args:
-        rates: For each parameter, how far an entry moves in a step, over the root mean square of its entries.
+        rates: For each parameter, the most that its entries move in a step along one direction, over their size.
 
     Attributes:
         pace: The share of those rates that the next step takes.
@@ -49,12 +54,26 @@ class Descent:
         assert param.grad is not None
         gradient, param.grad = _wide(param.grad.to_dense()).nan_to_num_(0, 0, 0), None
         self._steps[param] += 1
-        direction = _equilibrated(gradient) if param.ndim > 1 else self._over_its_history(param, gradient)
+        direction = (
+            self._clipped(_equilibrated(gradient)) if param.ndim > 1 else self._over_its_history(param, gradient)
+        )
         moved = direction.mul_(-self.pace * self._lengths[param]).add_(param)
         if moved.dtype != param.dtype:
             moved = self._rounded(moved, param.dtype)
         # One write, so that an interrupt finds the zeros in their places.
         torch.where(torch.logical_and(moved, param), moved, param, out=param)
+
+    def _clipped(self, gradient: Tensor) -> Tensor:
+        """Bring the largest singular values down to one level, at which one direction has a root mean square of 1."""
+        matrix = _as_matrix(gradient)
+        rank = min(_CLIPPED, max(min(matrix.shape) // 4, 1))
+        sketch = matrix.new_empty(matrix.shape[1], rank).normal_(generator=self._generator(matrix.device))
+        with full_precision(matrix.device):
+            basis = torch.linalg.qr(matrix @ (matrix.T @ (matrix @ sketch))).Q
+            left, values, right = torch.linalg.svd(basis.T @ matrix, full_matrices=False)
+            level = values[-1].maximum(_LEAST_LEVEL * values[0]).clamp(min=_TINY**0.5)
+            matrix.addmm_(basis @ left * (values - level).relu(), right, alpha=-1)
+        return matrix.mul_(matrix.numel() ** 0.5 / level).view(gradient.shape)
 
     def _over_its_history(self, param: Tensor, gradient: Tensor) -> Tensor:
         """Return a vector's gradient over each entry's root mean square so far."""
@@ -64,11 +83,20 @@ class Descent:
 
     def _rounded(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         """Round up or down with the odds that keep the mean. To the nearest, most steps would be lost."""
-        if values.device not in self._generators:
-            self._generators[values.device] = torch.Generator(values.device).manual_seed(0)
-        noise = torch.empty_like(values).uniform_(-0.5, 0.5, generator=self._generators[values.device])
+        noise = torch.empty_like(values).uniform_(-0.5, 0.5, generator=self._generator(values.device))
         info, power_of_two = torch.finfo(dtype), values.abs().log2_().floor_().exp2_()
         return values.addcmul_(noise, power_of_two, value=info.eps).clamp_(info.min, info.max).to(dtype)
+
+    def _generator(self, device: torch.device) -> torch.Generator:
+        if device not in self._generators:
+            self._generators[device] = torch.Generator(device).manual_seed(0)
+        return self._generators[device]
+
+
+def _as_matrix(gradient: Tensor) -> Tensor:
+    """Return the squarest matrix that its axes give: a kernel's go with the columns, and a stack's with the rows."""
+    heights = (gradient.shape[:axis].numel() for axis in range(1, gradient.ndim))
+    return gradient.reshape(min(heights, key=lambda height: height + gradient.numel() // height), -1)
 
 
 def _equilibrated(gradient: Tensor) -> Tensor:
