@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -19,9 +20,15 @@ from ._response.pieces import in_pieces
 
 _STEPS = 32  # In a pass, where the batches can be cut that small. On 8,192 tokens a step then has 256.
 _MATRIX_RATE = 0.05  # Over the root of a layer's width, since the moves of all its inputs add up in an output.
-_VECTOR_RATE = 0.01  # For biases and norms. Both rates are for an error of 1, and in units of the parameter's size.
+_VECTOR_RATE = 0.01  # For biases and norms. Both are in units of the parameter's size, and the pace multiplies them.
+_REACH = 1.5  # How far a step moves its piece's outputs, over their error. One rate gives a ResNet many times more.
+_FIRST_PACE = 0.2  # Between what language and vision models come to.
+_TRIALS = 4  # Steps that find the pace,
+_MOST_CHANGE = 8  # each by at most this factor.
 _WARM_UP = 4  # Steps.
 _STATISTICS = re.compile("running|mean|var|std")  # Some norms keep them as parameters.
+
+Report = Callable[[int, float], None]  # Takes a step's number and its error.
 
 
 class Recovery:
@@ -30,6 +37,7 @@ class Recovery:
     def __init__(self, outputs: Outputs) -> None:
         self._outputs, self._pieces = outputs, in_pieces(outputs, _STEPS)
         self._wanted = [{key: rows.cpu() for key, rows in outputs.of(piece).items()} for piece in self._pieces]
+        self._scale = outputs.gradient_scale(len(self._pieces))
 
     def run(
         self, layers: list[Layer], spared: Collection[int], passes: int, logger: Recorder | None, progress: bool | None
@@ -56,15 +64,14 @@ class Recovery:
         if failure:
             _warn(f"leaves the model as pruning made it, since {failure}")
 
-    def _improve(self, rates: dict[Tensor, float], passes: int, report: Callable[[int, float], None]) -> str | None:
+    def _improve(self, rates: dict[Tensor, float], passes: int, report: Report) -> str | None:
         """Lower the error, or else put every value back and return why. An interrupt puts them back too."""
         saved = {param: param.detach()[param != 0].cpu() for param in rates}
         has_improved = False
         try:
             if (before := self._error()) == 0 and self._outputs.entries:
                 return "pruning has not changed its outputs; if it was that sparse already, start from the dense model"
-            # The further pruning has moved the outputs, the longer the way back.
-            self._train({param: rate * min(before, 1) ** 0.5 for param, rate in rates.items()}, passes, report)
+            self._train(rates, self._pace(rates, saved), passes, report)
             after = self._error()
             has_improved = after < before
         except Exception as error:  # The model has run without gradients, so it is these that it refuses.
@@ -76,29 +83,61 @@ class Recovery:
 
     def _error(self) -> float:
         """Return the mean squared difference from the outputs that were kept, in units of their variance."""
-        return sum(float(self._squares(place)) for place in range(len(self._pieces))) / max(self._outputs.entries, 1)
+        total = sum(float(_squares(self._errors(place))) for place in range(len(self._pieces)))
+        return total / max(self._outputs.entries, 1)
 
-    def _squares(self, place: int) -> Tensor:
-        changes = difference(self._outputs.of(self._pieces[place]), self._wanted[place])
-        return sum((change.square().sum().cpu() for change in changes), torch.zeros((), device="cpu"))
+    def _errors(self, place: int) -> list[Tensor]:
+        return difference(self._outputs.of(self._pieces[place]), self._wanted[place])
 
-    def _train(self, rates: dict[Tensor, float], passes: int, report: Callable[[int, float], None]) -> None:
+    def _pace(self, rates: dict[Tensor, float], saved: dict[Tensor, Tensor]) -> float:
+        """Return the multiple of the rates at which a step has its due reach. Each trial step is undone.
+
+        The first trial finds the order of size, and the others are averaged.
+        """
+        pace = _FIRST_PACE
+        for trial, place in enumerate(self._order(_TRIALS)):
+            with self._descent(rates) as descent:
+                before = self._step(descent, place, pace)
+            moved = _squares([now - then for now, then in zip(self._errors(place), before, strict=True)])
+            _restore_(saved)
+            ratio = (_REACH * (_squares(before) / moved).sqrt()).nan_to_num(1 / _MOST_CHANGE)
+            pace *= float(ratio.clamp(1 / _MOST_CHANGE, _MOST_CHANGE)) ** (1 / max(trial, 1))
+        return pace
+
+    def _train(self, rates: dict[Tensor, float], pace: float, passes: int, report: Report) -> None:
+        steps = passes * len(self._pieces)
+        with self._descent(rates) as descent:
+            for step, place in enumerate(self._order(steps)):
+                errors = self._step(descent, place, pace * min((step + 1) / _WARM_UP, 1 - step / steps))
+                report(step, float(_squares(errors)) * self._scale**2)
+        if not descent.has_moved:
+            raise NoGradientError
+
+    def _order(self, steps: int) -> list[int]:
+        """Return the piece of each step: all of them, shuffled anew for each pass."""
         generator, count = torch.Generator().manual_seed(0), len(self._pieces)
-        orders = [torch.randperm(count, generator=generator, device="cpu") for _ in range(passes)]
-        scale = self._outputs.gradient_scale(count)
+        passes = [torch.randperm(count, generator=generator, device="cpu") for _ in range(0, steps, count)]
+        return torch.cat(passes)[:steps].tolist()
+
+    @contextmanager
+    def _descent(self, rates: dict[Tensor, float]) -> Iterator[Descent]:
         with (
             differentiable(self._outputs.model, rates) as aliases,
             Descent(dict(zip(aliases, rates.values(), strict=True))) as descent,
         ):
-            for step, place in enumerate(torch.cat(orders).tolist()):
-                descent.pace = min((step + 1) / _WARM_UP, 1 - step / (passes * count))
-                squares = self._squares(place)
-                if squares.requires_grad:
-                    (scale * squares).backward(inputs=aliases)
-                forget_casts()
-                report(step, float(squares.detach()) * scale**2)
-        if not descent.has_moved:
-            raise NoGradientError
+            yield descent
+
+    def _step(self, descent: Descent, place: int, pace: float) -> list[Tensor]:
+        """Take a step on one piece, and return the errors that it had before."""
+        errors, descent.pace = self._errors(place), pace
+        if (loss := self._scale * _squares(errors)).requires_grad:
+            loss.backward(inputs=descent.params)
+        forget_casts()
+        return [error.detach() for error in errors]
+
+
+def _squares(tensors: list[Tensor]) -> Tensor:
+    return sum((tensor.square().sum().cpu() for tensor in tensors), torch.zeros((), device="cpu"))
 
 
 def _vectors(model: nn.Module, layers: list[Layer]) -> list[Tensor]:

@@ -30,14 +30,14 @@ class Descent:
     """
 
     def __init__(self, rates: dict[Tensor, float]) -> None:
-        self.pace = 1.0
+        self.params, self.pace = list(rates), 1.0
         self._lengths = {param: rate * _size(param.detach()) for param, rate in rates.items()}
         self._steps: Counter[Tensor] = Counter()
         self._mean_squares: dict[Tensor, Tensor] = {}
         self._generators: dict[torch.device, torch.Generator] = {}
 
     def __enter__(self) -> Self:
-        self._hooks = [param.register_post_accumulate_grad_hook(self._step) for param in self._lengths]
+        self._hooks = [param.register_post_accumulate_grad_hook(self._step) for param in self.params]
         return self
 
     def __exit__(self, *_: object) -> None:
