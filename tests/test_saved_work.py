@@ -4,13 +4,17 @@ Each file is named here, so that a missing one fails.
 """
 
 import copy
+import io
 import pickle
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import torch.distributed.checkpoint as checkpoint
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.optim.mixed import mixed_rig
 from tests.optim.rig import Rig
@@ -18,11 +22,17 @@ from tests.pruning.models import zeros
 from torch_spge import AdaSPGE, SparsityScheduler, pruning
 
 FIXTURES = Path(__file__).parent / "fixtures"
+EDITED = "format1_ada_spge_edited.pt"  # Its threshold and some weights were changed just before it was saved.
+PICKLED = "format1_ada_spge.pickle"
 # The rigs have default settings, so that the others can only come from the file.
 RUNS = {
     "format1_spge.pt": lambda: Rig("SPGE"),
     "format1_ada_spge.pt": lambda: Rig("AdaSPGE"),
     "format1_ada_spge_2_4.pt": lambda: Rig("AdaSPGE"),
+    EDITED: lambda: Rig("AdaSPGE"),
+    "format2_ada_spge.pt": lambda: Rig("AdaSPGE"),
+    "format2_ada_spge_rows.pt": lambda: Rig("AdaSPGE"),
+    "format2_ada_spge_raw.pt": lambda: Rig("AdaSPGE"),  # It began in format 1.
 }
 MIXED = "format1_ada_spge_mixed.pt"  # Its weights have changed groups since.
 OPTIONS = "lr", "betas", "weight_decay", "cap", "damping", "pattern"
@@ -33,7 +43,7 @@ EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    tested = {*RUNS, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, *EXPORTS}
+    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, *EXPORTS}
     assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
@@ -42,6 +52,62 @@ def test_a_saved_run_goes_on_as_it_did(name):
     saved, rig = torch.load(FIXTURES / name, weights_only=True), RUNS[name]()
     rig.inputs, rig.targets = saved["data"]
     torch.testing.assert_close(rig.load(saved["state"]).train(3).weights(), saved["three steps later"])
+
+
+def resumed(name, order=("model", "optimizer", "scheduler")):
+    """Return a rig that has loaded these parts of a saved run, and the weights that it had three steps later."""
+    saved, rig = torch.load(FIXTURES / name, weights_only=True), RUNS[name]()
+    rig.inputs, rig.targets = saved["data"]
+    for part in order:
+        getattr(rig, part).load_state_dict(saved["state"][part])
+    return rig, saved["three steps later"]
+
+
+@pytest.mark.parametrize("order", list(permutations(["model", "optimizer", "scheduler"])), ids="-".join)
+@pytest.mark.parametrize("steps", [0, 1])
+def test_a_run_of_format_1_goes_on_as_it_did_after_it_is_saved_again(order, steps):
+    rig, wanted = resumed(EDITED, order)
+    torch.save(rig.train(steps).state(), file := io.BytesIO())
+    state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    assert {group["format"] for group in state["optimizer"]["param_groups"]} == {state["scheduler"]["format"]} == {2}
+    assert any("written" in own for own in state["optimizer"]["state"].values()) == (steps == 0)
+    torch.testing.assert_close(resumed(EDITED, ())[0].load(state).train(3 - steps).weights(), wanted)
+
+
+@pytest.mark.parametrize("part", ["optimizer", "scheduler"])
+@pytest.mark.filterwarnings("ignore:at a target")
+def test_either_part_of_format_1_makes_layers_compete_by_raw_magnitudes(part):
+    rig, _ = resumed("format1_ada_spge.pt", [part])
+    rig.model[2].weight.data.fill_(1e-6)
+    SparsityScheduler(rig.optimizer, 0.5, 1).step()
+    assert rig.model[2].weight.count_nonzero() == 1
+
+
+def test_a_pickled_optimizer_of_format_1_goes_on_as_it_did():
+    rig, wanted = resumed(EDITED, ())
+    rig.model, rig.optimizer, rig.scheduler = pickle.loads((FIXTURES / PICKLED).read_bytes())
+    torch.testing.assert_close(rig.train(3).weights(), wanted)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.parametrize("name", ["format1_ada_spge.pt", "format2_ada_spge.pt", "format2_ada_spge_raw.pt"])
+def test_a_distributed_checkpoint_has_every_key_that_is_asked_of_it(name, flatten, tmp_path):
+    """That of format 1 has the weights as they were written too, which nothing asks for."""
+
+    def state(rig):
+        model, optimizer = get_state_dict(rig.model, rig.optimizer, options=options)
+        return {"model": model, "optimizer": optimizer, "scheduler": rig.scheduler.state_dict()}
+
+    (old, wanted), (new, _) = resumed(name), resumed(name, ())
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    old.optimizer.state_dict = lambda: torch.load(FIXTURES / name, weights_only=True)["state"]["optimizer"]
+    checkpoint.save(state(old), checkpoint_id=tmp_path)
+    checkpoint.load(loaded := state(new), checkpoint_id=tmp_path)
+    parts = {"model_state_dict": loaded["model"], "optim_state_dict": loaded["optimizer"]}
+    set_state_dict(new.model, new.optimizer, **parts, options=options)
+    new.scheduler.load_state_dict(loaded["scheduler"])
+    torch.testing.assert_close(new.train(3).weights(), wanted)
 
 
 def test_a_run_in_its_saved_groups_goes_on_as_it_did():
@@ -64,10 +130,10 @@ def test_a_run_loads_whole_into_todays_groups_and_ends_as_a_new_one_would():
     for group in rig.optimizer.param_groups:
         like = old["param_groups"][0 if group["sparse"] else -1]
         assert [group[key] for key in OPTIONS] == [like[key] for key in OPTIONS]
-    resumed = mixed_rig().load(copy.deepcopy(rig.train(1).state()))
-    resumed.inputs, resumed.targets = saved["data"]
+    again = mixed_rig().load(copy.deepcopy(rig.train(1).state()))
+    again.inputs, again.targets = saved["data"]
     model = rig.train(rig.scheduler.total_steps).model
-    assert torch.equal(resumed.train(rig.scheduler.total_steps).weights(), rig.weights())
+    assert torch.equal(again.train(rig.scheduler.total_steps).weights(), rig.weights())
     pruned = [model.get_parameter(name) for name in pruning.masks(model) if model.get_parameter(name).requires_grad]
     assert {id(model.lstm.weight_hh_l0), id(model.fused.experts.down_proj)} < set(map(id, pruned))
     assert zeros(*pruned) == pytest.approx(rig.scheduler.target, abs=0.01)

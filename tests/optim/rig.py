@@ -59,3 +59,16 @@ class Rig:
         for name in ("model", "optimizer", "scheduler"):
             getattr(self, name).load_state_dict(state[name])
         return self
+
+
+def outranked(optimizer, weight):
+    """Let the optimizer see gradients of which this weight's are by far the smallest, and move nothing."""
+    rates = [group["lr"] for group in optimizer.param_groups]
+    for group in optimizer.param_groups:
+        group["lr"] = 0
+        for param in group["params"]:
+            param.grad = torch.full_like(param, 1e-6 if param is weight else 1)
+    optimizer.step()
+    for group, lr in zip(optimizer.param_groups, rates, strict=True):
+        group["lr"] = lr
+    return optimizer

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
-from tests.optim.rig import Rig, network
+from tests.optim.rig import Rig, network, outranked
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
 
 
@@ -108,8 +108,8 @@ def test_training_ends_in_the_pattern(pattern):
 @pytest.mark.parametrize("pattern", [None, "columns"])
 def test_no_layer_is_emptied(pattern):
     model = network()
-    model[2].weight.data *= 1e-6
-    cut(model, 0.8, pattern=pattern)
+    optimizer = outranked(AdaSPGE(param_groups(model), pattern=pattern), model[2].weight)
+    SparsityScheduler(optimizer, 0.8, 1, start=0, end=0).step()
     assert model[2].weight.count_nonzero() == (4 if pattern else 1)
     assert abs(zeros(model[0].weight, model[2].weight) - 0.8 * 144) <= (6 if pattern else 1)
 

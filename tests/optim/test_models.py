@@ -47,10 +47,12 @@ def test_a_model_that_is_all_frozen_is_refused():
 
 def test_a_nearly_emptied_layer_gets_one_warning():
     model, x = perceptron(), torch.randn(9, 8)
-    model[2].weight.data *= 1e-3
+    model[2].weight.register_hook(lambda grad: 1e-6 * grad)
     with pytest.warns(UserWarning, match=r"nearly emptied 2\.weight \(keeps 1\.56%\), since.*scope='layer'") as said:
-        train(copied := copy.deepcopy(model), lambda: copied(x).mean(), scope="global", lr=1e-5)
+        train(model, lambda: model(x).mean(), scope="global", lr=1e-5)
     assert len(said) == 1
+    model = perceptron()
+    model[2].weight.register_hook(lambda grad: 1e-6 * grad)
     with warnings.catch_warnings(action="error"):
         train(model, lambda: model(x).mean(), lr=1e-5)
 

@@ -10,7 +10,7 @@ from torch import nn
 from torch._dynamo.testing import CompileCounter
 from torch.optim.lr_scheduler import ChainedScheduler, ConstantLR, LinearLR, OneCycleLR, SequentialLR
 
-from tests.optim.rig import Rig, network
+from tests.optim.rig import Rig, network, outranked
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
 from torch_spge.optim import ada_spge
 
@@ -75,11 +75,10 @@ def test_a_hook_on_saving_gets_plain_thresholds_and_may_return_anything():
 
 def test_warnings_point_to_the_caller():
     model = network()
-    model[2].weight.data *= 1e-6
     saved, optimizer = AdaSPGE(param_groups(model, exclude=["2"])).state_dict(), AdaSPGE(param_groups(model))
     with warnings.catch_warnings(record=True, action="always") as shown:
         optimizer.load_state_dict(saved)
-        SparsityScheduler(optimizer, 0.5, 1, start=0, end=0).step()
+        SparsityScheduler(outranked(optimizer, model[2].weight), 0.5, 1, start=0, end=0).step()
     assert [warning.filename for warning in shown] == [__file__] * 2
 
 

@@ -6,9 +6,9 @@ from torch import Tensor
 from .._core.wrappers import reusable
 
 
-def firm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
+def firm(magnitude: Tensor, threshold: float | Tensor, cap: float, out: Tensor | None = None) -> Tensor:
     """Return `min(magnitude, max(magnitude - threshold, 0) * cap / (cap - 1))`. At `cap=1` it is a hard threshold."""
-    excess = (magnitude - threshold).relu_()
+    excess = torch.sub(magnitude, threshold, out=out).relu_()
     if cap == 1:
         return excess.sign_().mul_(magnitude)
     return torch.minimum(excess.mul_(cap / (cap - 1)), magnitude, out=reusable(excess))

@@ -54,10 +54,12 @@ class Pattern:
         """Return z with its cells at `new` magnitudes. It may overwrite `new`."""
         return new.copysign_(z)
 
-    def threshold(self, z: Tensor, threshold: float | Tensor, cap: float, like: Tensor | None = None) -> Tensor:
-        """Return the firm threshold of z's cells."""
+    def threshold(
+        self, z: Tensor, threshold: float | Tensor, cap: float, like: Tensor | None = None, out: Tensor | None = None
+    ) -> Tensor:
+        """Return the firm threshold of z's cells. `out` is scratch for their magnitudes, and may be `threshold`."""
         magnitudes = self.magnitudes(z, like)
-        return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap))
+        return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap, out))
 
 
 @dataclass(frozen=True)

@@ -47,13 +47,17 @@ class CheckedOptimizer(torch.optim.Optimizer):
         If it has the same parameters in other groups, they are matched by name.
         """
         tensors: dict[Tensor, dict[str, Tensor]] = {}
+        attributes: dict[str, Any] = {}
 
         def take_out(_: Any, given: dict[str, Any]) -> dict[str, Any]:
-            own = regrouped(copy.deepcopy(given), self.param_groups)
+            given = copy.deepcopy(given)
+            saved, own = given["param_groups"], regrouped(given, self.param_groups)
             tensors.update(self._take_tensors(own))
-            return own
+            attributes.update(self._take_attributes(saved, own))
+            return own | {"param_groups": [group | {"format": FORMAT} for group in own["param_groups"]]}
 
         def put_back(_: Any) -> None:
+            vars(self).update(attributes)
             for param, saved in tensors.items():
                 self.state[param].update({key: _fitted(value, param) for key, value in saved.items()})
 
@@ -72,6 +76,10 @@ class CheckedOptimizer(torch.optim.Optimizer):
                 if state := state_dict["state"].get(index):
                     tensors[param] = {key: state.pop(key) for key in _checked_tensors(state, param)}
         return tensors
+
+    def _take_attributes(self, saved: list[Group], state_dict: dict[str, Any]) -> dict[str, Any]:
+        """Take out of `state_dict` what the optimizer keeps beside torch's state. `saved` are its groups as saved."""
+        return {}
 
     def _check_group(self, group: Group) -> None:
         """Check the group's options, and replace them with plain Python values."""

@@ -5,14 +5,18 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
 from .._core import sharding
 from .._core.box import Bound, Box
+from .._core.devices import sent
 from .._core.placed_box import placed_box
 from .._core.precision import forget_casts
+
+Number = float | Tensor  # A scalar that may lie on a device.
 
 # On the CPU a tensor this large gains nothing from company. Elsewhere launches cost more than copies.
 _ALONE_ON_CPU = 2**14
@@ -30,10 +34,13 @@ class Batch:
 
     Off the CPU several are joined as they lie in memory, since a foreach operation is one kernel only if the strides
     of its tensors match.
+
+    Attributes:
+        dtype: That in which they are computed.
     """
 
     def __init__(self, params: list[Tensor]) -> None:
-        self.params = params
+        self.params, self.dtype = params, wide(params[0].dtype)
         self._sharded = sharding.is_sharded(params[0])
         self._parts = self.local(params)
         self._strides = None
@@ -44,13 +51,13 @@ class Batch:
         """Return this rank's part of one tensor for each parameter."""
         return [sharding.local(tensor) for tensor in tensors] if self._sharded else list(tensors)
 
-    def join(self, tensors: Sequence[Tensor]) -> Tensor:
-        """Return one tensor for each parameter as a single one of at least float32. It may share their memory."""
+    def join(self, tensors: Sequence[Tensor], widen: bool = True) -> Tensor:
+        """Return one tensor for each parameter as a single one, widened to float32. It may share their memory."""
         parts = self.local(tensors)
         if self._strides:
             parts = [_in_memory_order(part, strides) for part, strides in zip(parts, self._strides, strict=True)]
         joined = parts[0] if len(parts) == 1 else _flatten_dense_tensors(parts)
-        return joined if joined.element_size() >= 4 else joined.float()
+        return joined.float() if widen and joined.element_size() < 4 else joined
 
     def split(self, joined: Tensor) -> list[Tensor]:
         """Return views of `joined`, one for each parameter."""
@@ -62,23 +69,45 @@ class Batch:
         pieces = zip(_unflatten_dense_tensors(joined, self._parts), self._parts, self._strides, strict=True)
         return [piece.as_strided(part.shape, strides) for piece, part, strides in pieces]
 
-    def write_(self, joined: Tensor, *destinations: Sequence[Tensor]) -> None:
-        """Copy `joined` into each list of tensors."""
-        dtype = destinations[0][0].dtype
-        parts = self.split(joined if joined.dtype == dtype else joined.to(dtype))
-        for tensors in destinations:
-            torch._foreach_copy_(self.local(tensors), parts)
+    def write_(self, joined: Tensor, tensors: Sequence[Tensor]) -> None:
+        """Copy `joined` into one tensor for each parameter."""
+        if joined is not tensors[0]:
+            dtype = tensors[0].dtype
+            torch._foreach_copy_(self.local(tensors), self.split(joined if joined.dtype == dtype else joined.to(dtype)))
         forget_casts()
 
-    def each(self, values: Sequence[Any]) -> Any:
+    def each(self, values: Sequence[Number] | Tensor) -> Number:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
-        if len(values) == 1:
-            return values[0]
-        if not isinstance(values[0], Tensor):
+        if isinstance(values, Tensor):
+            values = [values[place] for place in range(len(values))]
+        elif not any(isinstance(value, Tensor) for value in values):
             if len(set(values)) == 1:
                 return values[0]
-            values = [self._parts[0].new_full((), value, dtype=wide(self.params[0].dtype)) for value in values]
-        return torch.cat([value.expand(part.numel()) for value, part in zip(values, self._parts, strict=True)])
+            if self._parts[0].is_cpu:
+                numbers = np.array(values, np.float64 if self.dtype == torch.float64 else np.float32)
+                return torch.from_numpy(numbers.repeat([part.numel() for part in self._parts]))
+        if all(value is values[0] for value in values):
+            return self.placed(values[0])
+        pairs = zip(values, self._parts, strict=True)
+        return torch.cat([self.placed(value).expand(part.numel()) for value, part in pairs])
+
+    def placed(self, value: Number) -> Tensor:
+        """Return a number as a scalar on the batch's device."""
+        like = self._parts[0]
+        if not isinstance(value, Tensor):
+            return like.new_full((), value, dtype=self.dtype)
+        is_placed = value.dtype == self.dtype and value.device == like.device
+        return value if is_placed else sent(value.to(self.dtype), like.device)
+
+    def vector(self, values: Sequence[Number]) -> Tensor:
+        """Return one number for each parameter as a vector on the batch's device."""
+        if any(isinstance(value, Tensor) for value in values):
+            return torch.stack([self.placed(value) for value in values])
+        return sent(torch.tensor(values, dtype=self.dtype, device="cpu"), self._parts[0].device)
+
+    def numbers(self, vector: Tensor) -> list[Number]:
+        """Return the entries of a vector: as floats on the CPU, which reads them for free."""
+        return vector.tolist() if vector.is_cpu else [vector[place] for place in range(len(vector))]
 
     def total(self, value: Tensor) -> Tensor:
         """Complete a sum over the batch with the other ranks' parts."""

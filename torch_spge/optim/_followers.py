@@ -17,8 +17,8 @@ from .._core.devices import sent
 from .._core.precision import forget_casts
 from .._core.wrappers import eager
 from .._thresholds.patterns import Lines
-from ._groups import Group
-from ._latents import State, group_pattern, is_pruned
+from ._groups import Group, is_pruned
+from ._latents import State, group_pattern
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-FORMAT = 1
+FORMAT = 2
 
 
 def check_format(saved: dict[str, Any], owner: object, keys: Iterable[str]) -> None:

@@ -12,6 +12,11 @@ from .._core.box import checked_box, require_zero
 Group = dict[str, Any]
 
 
+def is_pruned(group: Group) -> bool:
+    """Whether AdaSPGE thresholds the group. The rows of the last layer are the model's outputs, so they stay."""
+    return bool(group["sparse"]) and not (group["last"] and group["pattern"] == "rows")
+
+
 def trainable(group: Group) -> list[Tensor]:
     """Return the group's parameters that are neither frozen nor empty."""
     return [param for param in group["params"] if param.requires_grad and param.numel()]

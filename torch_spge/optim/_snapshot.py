@@ -7,8 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._core.wrappers import unwrap
-from ._groups import Group, has_joined, named
-from ._latents import is_pruned
+from ._groups import Group, has_joined, is_pruned, named
 from .mu_scheduler import MuScheduler
 from .sparsity_scheduler import SparsityScheduler
 

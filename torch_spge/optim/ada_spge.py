@@ -12,8 +12,10 @@ from .._core.box import Box, project_
 from .._core.wrappers import eager, reusable
 from ._base import CheckedOptimizer
 from ._followers import ungated
-from ._groups import Group, check_bounds, gradients, with_gradient
-from ._latents import check_pattern, group_batches, is_pruned, read_latents, write_latents
+from ._format import FORMAT
+from ._groups import Group, check_bounds, gradients, is_pruned, with_gradient
+from ._latents import check_pattern, group_batches, read_latents, write_latents
+from ._ledger import Ledger, without_ledger
 from ._plan import Plan
 
 __all__ = ["AdaSPGE"]
@@ -29,7 +31,8 @@ class AdaSPGE(CheckedOptimizer):
     Args:
         params: Parameters, or the groups of `param_groups`.
         lr: As in AdamW, like `betas`, `eps` and `weight_decay`.
-        threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it.
+        threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it, and under its global scope gives each
+            parameter a scale that multiplies it.
         cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold.
         damping: The latents of zero weights take this share of Adam's move. Their decay is whole.
         pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs. With the groups of
@@ -73,7 +76,18 @@ class AdaSPGE(CheckedOptimizer):
             "pattern": pattern,
             "bounds": bounds,
         }
+        self._ledger = Ledger()
         super().__init__(params, defaults)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_ledger": vars(self._ledger)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "defaults" in state:  # A pickle or a copy. `load_state_dict` comes here too, without them.
+            state = state | {"_ledger": Ledger(**state.get("_ledger", {"is_raw": True}))}
+            for group in state["param_groups"]:
+                group["format"] = FORMAT
+        super().__setstate__(state)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -94,9 +108,20 @@ class AdaSPGE(CheckedOptimizer):
             for group in state["param_groups"]:
                 if isinstance(group["threshold"], Tensor):
                     group["threshold"] = group["threshold"].tolist()
+            self._ledger.save(state["param_groups"], self.param_groups)
 
         with self.register_state_dict_post_hook(make_plain, prepend=True):  # Before the user's hooks.
             return super().state_dict()
+
+    def _take_attributes(self, saved: list[Group], state_dict: dict[str, Any]) -> dict[str, Any]:
+        groups = state_dict["param_groups"] = list(map(without_ledger, state_dict["param_groups"]))
+        pairs = list(zip(groups, self.param_groups, strict=False))
+        params = {index: p for own, group in pairs for index, p in zip(own["params"], group["params"], strict=False)}
+        ledger = Ledger.loaded(saved, params)
+        for own, group in pairs:
+            if own["format"] == 1 and len(own["params"]) == len(group["params"]):
+                ledger.assume_applied(own | {"params": group["params"]})
+        return {"_ledger": ledger}
 
     @eager
     def _plans(self, is_compiled: bool) -> Iterable[Plan]:
@@ -105,7 +130,7 @@ class AdaSPGE(CheckedOptimizer):
             _check_options(group)
             check_pattern(group, position)
         work = [(group, batch) for group in self.param_groups for batch in group_batches(group, with_gradient(group))]
-        plans = (Plan.of_next_step(self.state, group, batch) for group, batch in work)
+        plans = (Plan.of_next_step(self.state, self._ledger, group, batch) for group, batch in work)
         return [plan.with_tensors() for plan in plans] if is_compiled else plans
 
     def _check_group(self, group: Group) -> None:
@@ -123,17 +148,17 @@ def _update_all(plans: Iterable[Plan]) -> None:
 
 def _update(plan: Plan) -> None:
     group, batch = plan.group, plan.batch
-    z = read_latents(plan.states, batch)
     move = _adam(plan)
     if not plan.moves:
         return
-    if plan.threshold is not None and group["damping"] != 1:
+    z = read_latents(plan.states, batch, plan.last, plan.box)
+    if plan.cut.thresholds is not None and group["damping"] != 1:
         # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
         cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
         move.addcmul_(move, cut, value=group["damping"] - 1)
     if plan.decay is not None:
         move.add_(z, alpha=plan.decay)
-    write_latents(plan.states, group, batch, project_(z.sub_(move), plan.box), plan.threshold, plan.box)
+    write_latents(plan.states, batch, project_(z.sub_(move), plan.box), plan.cut, plan.box)
 
 
 def _adam(plan: Plan) -> Tensor:

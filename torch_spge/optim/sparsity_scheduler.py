@@ -16,8 +16,8 @@ from .._thresholds.patterns import Blocks, Pattern, as_share, require_share
 from ._contests import cut_each_layer_, cut_globally_
 from ._followers import ungated
 from ._format import FORMAT, check_format
-from ._groups import Group, has_joined, named, trainable
-from ._latents import group_pattern, is_pruned
+from ._groups import Group, has_joined, is_pruned, named, trainable
+from ._latents import group_pattern
 from .ada_spge import AdaSPGE
 
 __all__ = ["SparsityScheduler"]
@@ -43,7 +43,8 @@ class SparsityScheduler(LRScheduler):
             holds the target.
         start: The share of the run at which the ramp starts.
         end: The share at which it ends. `start=0, end=0` holds the target from the first step.
-        scope: "global" lets layers compete, though none is emptied. "layer" takes each to the target.
+        scope: "global" lets layers compete, though none is emptied: a weight's size counts relative to its layer's, and
+            by how much that layer matters to the loss. "layer" takes each to the target.
     """
 
     _has_warned = False
@@ -88,9 +89,11 @@ class SparsityScheduler(LRScheduler):
         ramp_steps = int((self.end - self.start) * self.total_steps)
         wait = max(min(ramp_steps // _RAMP_UPDATES, _LONGEST_WAIT), 1)
         if share and (share == self.target or steps % wait == 0):
-            cut_ = cut_each_layer_ if self.scope == "layer" else cut_globally_
+            # From the ramp's end each step has a contest, but the layers' scales move little.
+            rescale = self._is_on_ramp(steps) or steps % _LONGEST_WAIT == 0
+            cut_ = cut_each_layer_ if self.scope == "layer" else partial(cut_globally_, rescale=rescale)
             with ungated(self.optimizer.state, self.optimizer.param_groups):
-                cut_(self.optimizer.state, groups, partial(self._exact, share))
+                cut_(self.optimizer.state, self.optimizer._ledger, groups, partial(self._exact, share))
         if share == self.target and not self._has_warned:
             self._warn_of_emptied(steps)
         self.last_epoch = steps
@@ -111,6 +114,8 @@ class SparsityScheduler(LRScheduler):
         for key in _SAVED:
             setattr(self, key, state_dict[key])
         self._seen = None
+        if state_dict["format"] == 1:
+            self.optimizer._ledger.is_raw = True
 
     @property
     def _step_count(self) -> int:
@@ -146,6 +151,10 @@ class SparsityScheduler(LRScheduler):
             return 0.0
         return self.target * (1 - ((last - steps) / (last - first)) ** 3)
 
+    def _is_on_ramp(self, steps: int) -> bool:
+        """Whether no earlier step has reached the target."""
+        return steps == 1 or self._share(steps - 1) < self.target
+
     def _exact(self, share: float, pattern: Pattern) -> float:
         """Return the share that is meant. The target of an N:M pattern may be rounded, as 0.667 for 1:3."""
         return pattern.share if isinstance(pattern, Blocks) and share == self.target else share
@@ -178,7 +187,7 @@ class SparsityScheduler(LRScheduler):
 
     def _warn_of_emptied(self, steps: int) -> None:
         """Look when the wait for a device is due anyway. The CPU also looks as the ramp ends, and as the run does."""
-        is_an_end = steps in (1, self.total_steps) or self._share(steps - 1) < self.target
+        is_an_end = self._is_on_ramp(steps) or steps == self.total_steps
         if not (is_an_end or steps % _LOOK_INTERVAL == 0):
             return
         emptied = []
@@ -190,7 +199,7 @@ class SparsityScheduler(LRScheduler):
         if emptied:
             warnings.warn(
                 f"at a target of {self.target:.1%} zeros, training has nearly emptied {listed(emptied)}, since layers "
-                "compete by the size of their weights; pass scope='layer', or name these in exclude",
+                "compete for the nonzeros; pass scope='layer', or name these in exclude",
                 stacklevel=6,  # Past the decorators of `step`.
             )
             self._has_warned = True

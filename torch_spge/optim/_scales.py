@@ -1,0 +1,66 @@
+"""Putting the weights of different layers on one footing, so that they can compete.
+
+Let s be the root mean square of a layer's latents, and g that of its gradients as Adam remembers them. A weight's score
+is `|z| / s * sqrt(g * s)`: its size within its layer, times the root of how much that layer matters to the loss. When a
+layer is scaled up and the next down, s grows as g shrinks, and neither part changes. So a score is a
+magnitude over the layer's scale, `sqrt(s / g)`, and a layer's threshold is its scale times the one on the scores.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import sharding
+from .._core.devices import sent
+from ._batch import Batch
+from ._groups import Group
+
+# Of a typical layer's `sqrt(g * s)`. Two layers that empty each other get no gradients, and so would never return.
+_FLOOR = 0.25
+
+
+def norms(states: list[dict[str, Any]], batch: Batch, z: Tensor, like: Tensor) -> Tensor:
+    """Return the squared norms of each parameter's latents and of its root second moment, of shape (2, parameters).
+
+    z holds the joined latents, and is sharded as `like` is. Unlike a sum, a norm is the same on any number of threads.
+    """
+    roots = torch._foreach_norm(torch._foreach_sqrt(batch.local([own["exp_avg_sq"] for own in states])))
+    squares = torch.stack([*torch._foreach_norm(batch.split(z)), *roots]).square_().view(2, -1)
+    sharding.reduce_(squares[0], like)
+    batch.total(squares[1])
+    return squares
+
+
+def scales(squares: list[Tensor], members: list[tuple[Group, Tensor, int]]) -> Tensor:
+    """Return each parameter's `sqrt(s / g)`, divided by their geometric mean over the weights.
+
+    Args:
+        squares: The `norms` of each batch.
+        members: The group of each parameter, itself, and its count of steps.
+    """
+    table = torch.cat([sent(own, squares[0].device) for own in squares], 1)
+    sizes = [param.numel() for _, param, _ in members]
+    corrected = [param.numel() * (1 - group["betas"][1] ** steps) for group, param, steps in members]
+    counts = sent(torch.tensor([sizes, corrected], dtype=table.dtype, device="cpu"), table.device)
+    logs = (table / counts).log_().mul_(0.5)
+    importance = _around_typical(logs.sum(0).mul_(0.5), counts[0]).clamp_(min=math.log(_FLOOR))
+    return _around_typical(logs[0] - importance, counts[0]).exp_()
+
+
+def thresholds(threshold: Tensor, factor: Tensor) -> Tensor:
+    """Return the largest magnitude whose rounded product with each factor is at most `threshold`.
+
+    So a weight is cut exactly if its score is. The quotient is at most one float away from it.
+    """
+    near = threshold / factor
+    result = torch.where(near * factor <= threshold, near, near.nextafter(near / 2))
+    above = near.nextafter(near * 2)
+    return torch.where(above * factor <= threshold, above, result)
+
+
+def _around_typical(logs: Tensor, sizes: Tensor) -> Tensor:
+    """Subtract the mean over the weights. A layer that is all zero, or has had no gradient, counts as typical."""
+    logs = logs.nan_to_num(math.nan, math.nan, math.nan)
+    return (logs - (logs * sizes).nansum() / (logs * 0 + sizes).nansum()).nan_to_num_(0.0)
