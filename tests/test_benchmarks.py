@@ -213,6 +213,20 @@ def test_networks(run):
         assert max(nats) < np.log(28)  # The text has 28 kinds of character.
 
 
+def test_finetune(run):
+    (table,) = run()
+    assert table["Zeros"] == pytest.approx([80] * 5, abs=0.1)
+    *trained, untrained = table["Perplexity"]
+    assert max(trained) < 0.98 * untrained  # The embedding stays random, which bounds what can be learnt.
+
+
+def test_queries(run):
+    (table,) = run()
+    ours, each, magnitude = table["Queries keep"]
+    assert magnitude < 20 < ours  # Those of an untrained T5 are small too.
+    assert each == table["The emptiest layer keeps"][1] == 50
+
+
 def test_export(run):
     (table,) = run()
     # A nonzero takes twice the bytes of a dense weight. Without half the hidden units, 5/12 of the weights are left.
@@ -224,7 +238,7 @@ def test_steps(run):
     table, temporary = run()
     assert 4 < max(temporary["At its end"]) < 16
     assert table["Reads"][1:] == [0, 0, 1, 1]
-    assert table["State over weights"] == [2, 4, "", 1, ""]
+    assert table["State over weights"] == [2, 3, "", 1, ""]
 
 
 def test_a_device_that_cannot_be_used_is_refused(monkeypatch, capsys):

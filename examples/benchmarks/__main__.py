@@ -26,6 +26,8 @@ BENCHMARKS = {
     "corrupted": "prediction",
     "mnist": "training",
     "networks": "training",
+    "finetune": "finetuning",
+    "queries": "finetuning",
     "rows": "shrinking",
     "export": "costs",
     "steps": "costs",

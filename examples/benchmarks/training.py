@@ -21,6 +21,7 @@ from torch_spge import SPGE, AdaSPGE, SparsityScheduler, param_groups, pruning
 from .harness import has_text, save, table, timed
 
 SEEDS, TUNING_SEED = (0, 1, 2), 100
+RATES = 0.003, 0.01, 0.03
 Method = Callable[[nn.Module, int], tuple[torch.optim.Optimizer, Callable[[], None]]]
 
 
@@ -33,6 +34,7 @@ class Task:
     test: tuple[Tensor, Tensor]
     epochs: int
     batch: int
+    seeds: tuple[int, ...] = SEEDS
 
     def trained(self, method: Method, seed: int) -> nn.Module:
         """Return a model trained with a cosine learning rate, in eval mode."""
@@ -59,7 +61,7 @@ class Task:
         return accuracy, float(nn.functional.cross_entropy(scores, labels)), pruning.report(model).sparsity
 
     def mean(self, method: Method) -> np.ndarray:
-        return np.mean([self.run(method, seed) for seed in SEEDS], axis=0)
+        return np.mean([self.run(method, seed) for seed in self.seeds], axis=0)
 
 
 def adamw(model: nn.Module, steps: int, lr: float, decay: float = 0.1, exclude: tuple[str, ...] = ()) -> Any:
@@ -171,19 +173,21 @@ class Transformer(nn.Module):
 
 def tuned(task: Task, methods: list[Method], by: int = 0) -> Method:
     """Return the method that does best on a seed that is not reported: by accuracy (0), or by cross-entropy (1)."""
+    if len(methods) == 1:
+        return methods[0]
     return min(methods, key=lambda method: task.run(method, TUNING_SEED)[by] * (1 if by else -1))
 
 
 def mnist(options: Namespace) -> None:
     if (data := digits(options.device, options.tiny)) is None:
         return
-    task = Task(perceptron, *data, epochs=20, batch=100)
+    task = Task(perceptron, *data, epochs=20, batch=100, seeds=(0, 1, 2, 3, 4))
     targets, prices = (0.9, 0.95, 0.98, 0.99, 0.995), (2e-5, 5e-5, 1e-4, 2e-4, 4e-4)
     if options.tiny:
-        task, targets, prices = replace(task, epochs=8), targets[:1], prices[-1:]
+        task, targets, prices = replace(task, epochs=8, seeds=(0,)), targets[:1], prices[-1:]
 
     def row(target: float) -> list[Any]:
-        rival = tuned(task, [partial(magnitude, target=target, lr=lr) for lr in (0.003, 0.01, 0.03)])
+        rival = tuned(task, [partial(magnitude, target=target, lr=lr) for lr in RATES])
         return [target, *(f"{task.mean(method)[0]:.3f}" for method in (partial(ours, target=target, lr=0.03), rival))]
 
     rows = table(("Zeros", "AdaSPGE", "Magnitude pruning"), map(row, targets))
@@ -192,9 +196,10 @@ def mnist(options: Namespace) -> None:
         (task.mean(partial(plain, lam=lam, v=0.1, lr=0.1)) for lam in prices),
     )
     pair = partial(adamw, lr=0.03), partial(ours, target=0.98, lr=0.03)
-    seconds = np.median([[timed(task.run, method, seed)[0] for method in pair] for seed in range(7)], axis=0)
+    runs = 1 if options.tiny else 9
+    seconds = np.array([[timed(task.run, method, seed)[0] for method in pair] for seed in range(runs)])
     dense = task.mean(partial(adamw, lr=0.01))[0]
-    print(f"\nDense accuracy {dense:.3f}. Training time over AdamW's: {seconds[1] / seconds[0]:.2f}")
+    print(f"\nDense accuracy {dense:.3f}. Training time over AdamW's: {np.median(seconds[:, 1] / seconds[:, 0]):.2f}")
 
     figure = Figure((6.5, 4), layout="constrained")
     axes = figure.subplots()
@@ -224,14 +229,13 @@ def networks(options: Namespace) -> None:
         tasks.append(("Transformer, nats a character", Task(Transformer, *parts, epochs=1, batch=16), ("head",), 1))
 
     def results() -> Iterator[list[Any]]:
-        for name, task, exclude, by in tasks:
-            dense = task.mean(tuned(task, [partial(adamw, lr=lr) for lr in (0.003, 0.01, 0.03)], by))[by]
+        rates, seeds = (RATES[1:2], SEEDS[:1]) if options.tiny else (RATES, SEEDS)
+        for name, whole, exclude, by in tasks:
+            task = replace(whole, seeds=seeds)
+            dense = task.mean(tuned(task, [partial(adamw, lr=lr) for lr in rates], by))[by]
             for target, pattern in ((0.9, None), (0.5, "2:4")):
                 settings = {"target": target, "pattern": pattern, "exclude": exclude}
-                best = (
-                    tuned(task, [partial(m, lr=lr, **settings) for lr in (0.003, 0.01, 0.03)], by)
-                    for m in (ours, magnitude)
-                )
+                best = (tuned(task, [partial(m, lr=lr, **settings) for lr in rates], by) for m in (ours, magnitude))
                 yield [name, pattern or "90%", *(f"{task.mean(method)[by]:.3f}" for method in best), f"{dense:.3f}"]
 
     table(("Model", "Zeros", "AdaSPGE", "Magnitude pruning", "Dense"), results())
