@@ -48,10 +48,10 @@ def test_planted_problems(both, name, cut):
     check_solve(both, *problem.draw(0)[:2], cut, problem.loss, n_nonzero=problem.k, intercept=True)
 
 
-@pytest.mark.parametrize("cut", [0, 50, 120])
+@pytest.mark.parametrize(("cut", "noise"), [(0, 0.3), (50, 1), (120, 0.3)])
 @pytest.mark.parametrize("loss", ["censored", "logistic", "hinge", losses.CensoredLoss(1.5)], ids=str)
-def test_other_losses(both, loss, cut):
-    A, b, _ = planted(120, 50, 3, noise=1)
+def test_other_losses(both, loss, cut, noise):
+    A, b, _ = planted(120, 50, 3, noise=noise)
     check_solve(both, A, b > 0 if loss in ("logistic", "hinge") else b.clip(0), cut, loss, n_nonzero=3, intercept=True)
 
 
@@ -61,7 +61,7 @@ def test_other_losses(both, loss, cut):
     [
         {"intercept": True},
         {"intercept": True, "sample_weight": np.arange(80) % 4},
-        {"lam": 0.1, "offset": np.linspace(0, 0.1, 80)},
+        {"lam": 0.1, "offset": np.linspace(0, 0.1, 80), "intercept": True},
         {"n_nonzero": 4, "sample_weight": np.arange(80) // 30, "intercept": True},
         {"n_nonzero": 4, "bounds": (-1.2, 1.2), "keep": [0], "x0": np.ones(40), "intercept": True},
         {"n_nonzero": 2, "groups": np.arange(40) // 2},

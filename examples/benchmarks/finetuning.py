@@ -17,7 +17,7 @@ from .harness import has_text, table
 from .one_shot import MODEL, T5, load, wikitext
 from .training import Method, adamw, magnitude, ours
 
-TARGET, STEPS, RATES = 0.8, 200, (1e-4, 4e-4)
+TARGET, STEPS, RATE = 0.8, 200, 4e-4
 FIRST_SENTINEL = 32099  # T5's token for the first gap in a text. Those of later gaps count down.
 
 
@@ -80,16 +80,16 @@ def finetune(options: Namespace) -> None:
         pruning.prune_model(model.base_model, calibration.split(4), TARGET)
         return model
 
-    def row(name: str, lr: float | None, model: Any) -> list[Any]:
-        return [name, lr, f"{perplexity(model, test):.1f}", f"{pruning.report(model.base_model).sparsity:.1%}"]
+    def row(name: str, model: Any) -> list[Any]:
+        return [name, f"{perplexity(model, test):.1f}", f"{pruning.report(model.base_model).sparsity:.1%}"]
 
     def rows() -> Iterator[list[Any]]:
         for name, (starts_pruned, method) in ROUTES.items():
-            for lr in (0.01,) if options.tiny else RATES:
-                yield row(name, lr, trained(pruned() if starts_pruned else dense, partial(method, lr=lr), batches))
-        yield row("prune_model alone", None, pruned())
+            at_rate = partial(method, lr=0.01 if options.tiny else RATE)
+            yield row(name, trained(pruned() if starts_pruned else dense, at_rate, batches))
+        yield row("prune_model alone", pruned())
 
-    table(("Route", "lr", "Perplexity", "Zeros"), rows())
+    table(("Route", "Perplexity", "Zeros"), rows())
 
 
 def gapped(rows: Tensor, first_sentinel: int) -> dict[str, Tensor]:

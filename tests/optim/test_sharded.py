@@ -97,10 +97,10 @@ def test_ties_across_ranks_leave_the_count_exact(both, axis):
 def on_gathers(pattern):
     model = sharded(layers(), (2,), [Shard(0)])
     optimizer = AdaSPGE(param_groups(model), pattern=pattern, bounds=(torch.full((1,), -9.0), None))
-    scheduler = SparsityScheduler(optimizer, 0.5, 3, start=0, end=1)
+    scheduler = SparsityScheduler(optimizer, 0.5, 2, start=0, end=1)
     give_noise(model, torch.Generator())
     gathers = Counter()
-    for _ in range(3):
+    for _ in range(2):  # On the ramp, and at its end.
         for name, call in (("optimizer", optimizer.step), ("scheduler", scheduler.step)):
             with profile(record_shapes=True) as seen, warnings.catch_warnings(action="ignore"):
                 call()
