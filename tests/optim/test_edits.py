@@ -185,6 +185,14 @@ def test_a_compiled_step_tells_edits_from_other_weights():
     same(latents(optimizer), wanted)
 
 
+def test_state_without_its_groups_gets_a_warning():
+    old = half_cut()
+    new = AdaSPGE(weights(old))
+    new.load_state_dict(old.state_dict() | {"param_groups": new.state_dict()["param_groups"]})
+    with pytest.warns(UserWarning, match="without the param_groups.*load both"):
+        step(new)
+
+
 def test_a_group_that_turns_dense_goes_on_from_its_latents_and_edits():
     optimizer = half_cut()
     wanted = latents(optimizer)

@@ -6,6 +6,7 @@ A weight has been edited if it is not what its latent and its last cut give. Sta
 copy of the weights, under "written", which serves until the parameter is next written.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -164,7 +165,12 @@ def _started(own: dict[str, Any], ledger: Ledger, group: Group, param: Tensor) -
     if needs_latent and "latent" not in own:
         own["latent"] = param.detach().to(dtype, copy=True)
         ledger.record(batch := Batch([param]), Cut.of(group, batch, None))
-    elif "latent" in own and param not in ledger.cuts:  # The state came without a ledger.
+    elif "latent" in own and param not in ledger.cuts and "written" not in own:
+        warnings.warn(
+            "AdaSPGE's state came without the param_groups that were saved with it, which say how the weights were "
+            "last cut, so pruned weights may lose their latents; load both, and change the options afterwards",
+            stacklevel=1,
+        )
         ledger.record(batch := Batch([param]), ledger.next_cut(group, batch))
     if not needs_latent and "latent" in own:  # It was pruned once, and now goes on from its latent.
         _take_edits(own, ledger, group, param)

@@ -91,9 +91,11 @@ class Ledger:
     @classmethod
     def loaded(cls, saved: list[Group], params: dict[Any, Tensor]) -> Self:
         """Return the ledger of the saved groups, given the parameter for each of their indices."""
-        ledger = cls(is_raw=any(group["format"] == 1 or group[_CARRIER][1] for group in saved))
-        for group in (group for group in saved if group["format"] > 1):
-            for index, (scale, cut) in zip(group["params"], group[_CARRIER][2], strict=False):
+        ledger = cls(is_raw=any(group["format"] == 1 for group in saved))
+        for group in filter(_has_ledger, saved):
+            _, is_raw, entries = group[_CARRIER]
+            ledger.is_raw |= is_raw
+            for index, (scale, cut) in zip(group["params"], entries, strict=False):
                 if index in params and scale is not None:
                     ledger.scales[params[index]] = scale
                 if index in params and cut is not None:
@@ -121,7 +123,11 @@ def own_copy(threshold: Any) -> Any:
 
 def without_ledger(saved: Group) -> Group:
     """Return a saved group as the optimizer holds it."""
-    return saved | {_CARRIER: saved[_CARRIER][0]} if isinstance(saved[_CARRIER], tuple) else saved
+    return saved | {_CARRIER: saved[_CARRIER][0]} if _has_ledger(saved) else saved
+
+
+def _has_ledger(saved: Group) -> bool:
+    return isinstance(saved[_CARRIER], tuple)
 
 
 def _unless_zero(thresholds: list[Number] | None) -> list[Number] | None:
