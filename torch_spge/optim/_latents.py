@@ -137,13 +137,14 @@ def _is_unedited(x: Tensor, expected: Tensor, z: Tensor, last: Cut, box: Box | N
 
 def _slack(cut: Cut, z: Tensor) -> float:
     """Return the share of its latent by which rounding may move a weight. The threshold's slope multiplies it."""
-    epsilon = max(torch.finfo(wide(cut.weight_dtype)).eps, torch.finfo(z.dtype).eps)
+    epsilon = max(torch.finfo(wide(getattr(torch, cut.dtype))).eps, torch.finfo(z.dtype).eps)
     return _ROUNDINGS * epsilon * (1 if cut.cap == 1 else cut.cap / (cut.cap - 1))
 
 
 def _rounded(values: Tensor, last: Cut, x: Tensor) -> Tensor:
     """Round as the cut did, and then as the model did if it has changed its dtype since."""
-    return values if values.dtype == last.weight_dtype == x.dtype else values.to(last.weight_dtype).to(x.dtype)
+    dtype = getattr(torch, last.dtype)
+    return values if values.dtype == dtype == x.dtype else values.to(dtype).to(x.dtype)
 
 
 def _take_edits(own: dict[str, Any], ledger: Ledger, group: Group, param: Tensor) -> None:

@@ -7,7 +7,6 @@ lacks a key of today's state, so a new key would shut out those of format 1.
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -40,10 +39,6 @@ class Cut(NamedTuple):
         pattern = (group["pattern"], group["transposed"], group.get("stacked", False)) if has_pattern else _NO_PATTERN
         dtype = str(batch.params[0].dtype).removeprefix("torch.")
         return cls(_unless_zero(thresholds), float(group["cap"]), pattern, dtype)
-
-    @property
-    def weight_dtype(self) -> torch.dtype:
-        return getattr(torch, self.dtype)
 
 
 @dataclass
