@@ -148,6 +148,20 @@ def test_a_groups_threshold_stays_one_number_that_moves_all_its_layers():
         assert kept(params) == counts
 
 
+def test_launches_do_not_grow_with_the_layers_also_after_a_load():
+    def launches(layers):
+        optimizer = cut(stepped([nn.Parameter(torch.randn(4, 4)) for _ in range(layers)], [1.0] * layers), 0.5)
+        optimizer.load_state_dict(optimizer.state_dict())  # It holds numbers, where a device's own steps leave tensors.
+        optimizer.param_groups[0]["lr"] = 0.01
+        with counting() as counts:
+            for _ in range(2):
+                optimizer.step()
+                cut(optimizer, 0.5)
+        return counts.launches, counts.reads
+
+    assert launches(3) == launches(9)
+
+
 def test_the_scales_follow_the_layers_after_the_ramp():
     weights = torch.randn(10, 10)
     params = [nn.Parameter(weights.clone()) for _ in range(2)]

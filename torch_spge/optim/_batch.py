@@ -78,14 +78,15 @@ class Batch:
 
     def each(self, values: Sequence[Number] | Tensor) -> Number:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
-        if isinstance(values, Tensor):
-            values = [values[place] for place in range(len(values))]
-        elif not any(isinstance(value, Tensor) for value in values):
+        if not isinstance(values, Tensor) and not any(isinstance(value, Tensor) for value in values):
             if len(set(values)) == 1:
                 return values[0]
             if self._parts[0].is_cpu:
                 numbers = np.array(values, np.float64 if self.dtype == torch.float64 else np.float32)
                 return torch.from_numpy(numbers.repeat([part.numel() for part in self._parts]))
+            values = self.vector(values)
+        if isinstance(values, Tensor):
+            values = [values[place] for place in range(len(values))]
         if all(value is values[0] for value in values):
             return self.placed(values[0])
         pairs = zip(values, self._parts, strict=True)
@@ -101,7 +102,8 @@ class Batch:
 
     def vector(self, values: Sequence[Number]) -> Tensor:
         """Return one number for each parameter as a vector on the batch's device."""
-        if any(isinstance(value, Tensor) for value in values):
+        # A copy from the host would wait for Apple's devices.
+        if self._parts[0].is_mps or any(isinstance(value, Tensor) for value in values):
             return torch.stack([self.placed(value) for value in values])
         return sent(torch.tensor(values, dtype=self.dtype, device="cpu"), self._parts[0].device)
 

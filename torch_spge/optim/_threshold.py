@@ -51,7 +51,7 @@ class Latents:
 
     def each(self, values: Tensor) -> Number:
         """Return one value for each parameter, or one for all, in a shape that broadcasts to z's."""
-        return self.batch.each(self.batch.numbers(values)) if values.numel() > 1 else values.view(())
+        return self.batch.each(self.batch.numbers(values)) if values.ndim else values
 
     @property
     def lengths(self) -> list[int]:
