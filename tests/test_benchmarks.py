@@ -2,6 +2,7 @@
 
 import sys
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -267,7 +268,23 @@ def test_perplexity(run):
     (table,) = run()
     assert table["Perplexity"] == pytest.approx([256] * 3, rel=0.1)  # An untrained model guesses among all bytes.
     assert len(set(table["Perplexity"])) > 1  # The same model was pruned in different ways.
-    assert all(0 < part <= whole for part, whole in zip(table["Solves, s"], table["Whole call, s"], strict=True))
+    assert table["With recover=2"] == pytest.approx([256] * 3, rel=0.1)
+    assert min(*table["Solves, in units"], *table["Pruning, s"], *table["Recovery, s"]) > 0
+
+
+def test_smollm(run):
+    (table,) = run()
+    assert table["Perplexity"] + table["With recover=2"] == pytest.approx([256] * 2, rel=0.1)
+
+
+def test_a_model_that_cannot_be_downloaded_is_skipped(run, monkeypatch):
+    monkeypatch.setattr(one_shot, "load", Mock(side_effect=OSError))
+    assert run("smollm") == []
+
+
+def test_footprint(run):
+    (table,) = run()
+    assert 0 < table["sensitivity=False, MB"][0] <= table["recover=1, MB"][0]
 
 
 def test_families(run):

@@ -34,7 +34,9 @@ BENCHMARKS = {
     "ranks": "distributed",
     "layers": "one_shot",
     "perplexity": "one_shot",
+    "smollm": "one_shot",
     "families": "one_shot",
+    "footprint": "footprint",
     "zoo": "zoo",
 }
 

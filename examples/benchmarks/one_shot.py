@@ -156,7 +156,10 @@ def before_and_after_recovery(
 
 def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
     """Return the perplexities before and after recovery, and the times."""
-    calibration, test = wikitext(name, "valid", options)[:32], wikitext(name, "test", options)[:64]
+    calibration, test = (
+        wikitext(name, "valid", options)[: 4 if options.tiny else 32],
+        wikitext(name, "test", options)[:64],
+    )
     solve_layer, threads = _one_shot.solve_layer, torch.get_num_threads()
     spent, unit = [], []
 
@@ -216,13 +219,16 @@ def families(options: Namespace) -> None:
         default, recovered, *seconds = before_and_after_recovery(ours, calibration, 0.5, partial(change, ours))
         return [name, default, recovered, change(by_magnitude(dense, 0.5)), *seconds]
 
-    pictures = [{"pixel_values": batch} for batch in crops(16, 0).split(8)], {"pixel_values": crops(4, 345)}
-    *text, held_out = ({"input_ids": batch} for batch in wikitext(BERT, "valid", options)[:40].split(8))
+    few = 8 if options.tiny else 1  # Recovery takes a step for each sample.
+    pictures = [{"pixel_values": batch} for batch in crops(16 // few, 0).split(8)], {"pixel_values": crops(4, 345)}
+    *text, held_out = (
+        {"input_ids": batch} for batch in wikitext(BERT, "valid", options)[: 16 if options.tiny else 40].split(8)
+    )
     cases = {
         RESNET: pictures,
         DINO: pictures,
         BERT: (text, held_out),
-        T5: (padded_lines("valid", 64, options), padded_lines("test", 8, options)[0]),
+        T5: (padded_lines("valid", 64 // few, options), padded_lines("test", 8, options)[0]),
     }
     table(
         ("Model at 50%", "Change in outputs", "With recover=2", "Magnitude pruning's", *TIMES),
