@@ -136,11 +136,18 @@ def test_a_weight_that_a_hook_computes_is_up_to_date(wrap):
 
 
 def test_a_run_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr(_recover, "_MATRIX_RATE", 1e3)
+    monkeypatch.setattr(_recover, "_ATTEMPTS", [1e3])
     dense, batch = MODELS["convolutions"]()
     with pytest.warns(UserWarning, match="recover leaves the model as pruning made it.*took its error from") as said:
         assert_same(*both(dense, [batch]))
     assert [warning.filename for warning in said] == [__file__]
+
+
+def test_a_second_attempt_starts_afresh(monkeypatch):
+    dense, x = normed(), torch.randn(16, 8)
+    expected = pruning.prune_model(copy.deepcopy(dense), [x], 0.75, recover=1)
+    monkeypatch.setattr(_recover, "_ATTEMPTS", [1e3, 1])
+    assert_same(pruning.prune_model(dense, [x], 0.75, recover=1), expected)
 
 
 @pytest.mark.parametrize("steps", [0, 5, 63])

@@ -1,5 +1,6 @@
 """Training a pruned model, with its zeros held, to put out what it did before."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -26,9 +27,10 @@ _FIRST_PACE = 0.2  # Between what language and vision models come to.
 _TRIALS = 4  # Steps that find the pace,
 _MOST_CHANGE = 8  # each by at most this factor.
 _WARM_UP = 4  # Steps.
+_ATTEMPTS = 1, 0.25  # Shares of the pace. The second is for a run that has raised the error.
 _STATISTICS = re.compile("running|mean|var|std")  # Some norms keep them as parameters.
 
-Report = Callable[[int, float], None]  # Takes a step's number and its error.
+Report = Callable[[float], None]  # Takes each step's error.
 
 
 class Recovery:
@@ -48,11 +50,12 @@ class Recovery:
             layers = [layer for layer in layers if not layer.storage.is_offloaded]
         rates = {layer.weight: _MATRIX_RATE / layer.adapter.width**0.5 for layer in layers}
         rates |= {vector: _VECTOR_RATE for vector in _vectors(self._outputs.model, layers) if id(vector) not in spared}
+        steps = itertools.count()
         with progress_bar(progress, "recover", " steps", passes * len(self._pieces)) as bar:
 
-            def report(step: int, error: float) -> None:
+            def report(error: float) -> None:
                 if logger is not None:
-                    logger.record({"recover/error": error}, {}, step)
+                    logger.record({"recover/error": error}, {}, next(steps))
                 if bar is not None:
                     bar.update()
 
@@ -71,15 +74,19 @@ class Recovery:
         try:
             if (before := self._error()) == 0 and self._outputs.entries:
                 return "pruning has not changed its outputs; if it was that sparse already, start from the dense model"
-            self._train(rates, self._pace(rates, saved), passes, report)
-            after = self._error()
-            has_improved = after < before
+            # A small model has few ways to move, so even a step of due reach may be too long for it.
+            pace = min(self._pace(rates, saved), before**0.5, 1)
+            for share in _ATTEMPTS:
+                self._train(rates, share * pace, passes, report)
+                if has_improved := (after := self._error()) < before:
+                    return None
+                _restore_(saved)
+            return f"training took its error from {before:.3g} to {after:.3g}; add batches"
         except Exception as error:  # The model has run without gradients, so it is these that it refuses.
             return f"it gives no gradients ({type(error).__name__}: {error}); let them flow, or pass recover=0"
         finally:
             if not has_improved:
                 _restore_(saved)
-        return None if has_improved else f"training took its error from {before:.3g} to {after:.3g}; add batches"
 
     def _error(self) -> float:
         """Return the mean squared difference from the outputs that were kept, in units of their variance."""
@@ -109,7 +116,7 @@ class Recovery:
         with self._descent(rates) as descent:
             for step, place in enumerate(self._order(steps)):
                 errors = self._step(descent, place, pace * min((step + 1) / _WARM_UP, 1 - step / steps))
-                report(step, float(_squares(errors)) * self._scale**2)
+                report(float(_squares(errors)) * self._scale**2)
         if not descent.has_moved:
             raise NoGradientError
 
