@@ -184,6 +184,13 @@ def test_what_cannot_be_trained_is_reported(end):
         assert_same(*both(model, [torch.randn(200, 8)], sensitivity=False))
 
 
+@torch.inference_mode()
+def test_a_model_that_was_made_in_inference_mode_is_reported():
+    with pytest.warns(UserWarning, match="make it outside that mode") as said:
+        assert pruning.report(pruning.prune_model(perceptron(), [torch.randn(9, 8)], 0.5, recover=1)).sparsity == 0.5
+    assert [str(warning.message).split()[0] for warning in said] == ["sensitivity", "recover"]
+
+
 def test_offloaded_layers_are_named_and_the_others_trained():
     model, x = perceptron(), torch.randn(64, 8)
     dense, pruned = copy.deepcopy(model), pruning.prune_model(copy.deepcopy(model), [x], 0.75)

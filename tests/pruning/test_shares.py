@@ -39,6 +39,12 @@ def test_the_narrowest_key_counts_and_the_rest_stay_as_they_are(sparsity, option
         assert layer.weight.equal(before.weight) == layer.bias.equal(before.bias) == (share == 0)
 
 
+@pytest.mark.parametrize("sparsity", [{"1": 0.75}, {"*": 0.75, "0": 0}])
+def test_recovery_trains_only_the_norms_that_a_share_names(sparsity):
+    model = pruning.prune_model(two_blocks(), [torch.randn(32, 8)], sparsity, recover=1)
+    assert [bool((block[1].weight == 1).all()) for block in model] == [True, False]
+
+
 def test_one_share_for_all_is_the_plain_number(tmp_path):
     dense, x = two_blocks(), torch.randn(32, 8)
     with TensorBoardLogger(tmp_path) as logger:
@@ -51,6 +57,7 @@ def test_one_share_for_all_is_the_plain_number(tmp_path):
     ("sparsity", "options", "message"),
     [
         ({}, {}, "empty mapping"),
+        ([0.5, 0.7], {}, "a mapping from names"),
         ({"*": 0}, {}, "no layer a share above 0"),
         ({"layers.0.mpl": 0.5}, {}, r"sparsity has 'layers.0.mpl'.*nearest.*layers\.0\.mlp"),
         ({0: 0.5}, {}, "sparsity must list names, got 0"),

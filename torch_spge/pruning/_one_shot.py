@@ -54,7 +54,7 @@ def prune_model(
         batches: Typical inputs: tensors, tuples or dicts. They are read once. Padding that a two-dimensional
             mask among them marks is left out.
         sparsity: The share of zeros in each layer, and in each expert. Or a mapping from names or patterns, as in
-            `exclude`, to shares. The narrowest key that names a layer counts, and a layer that none names stays dense.
+            `exclude`, to shares. The narrowest key that names a layer counts, and what none names stays as it is.
         pattern: None for single weights, or "N:M" to keep N of each M inputs.
         exclude: Names of modules or parameters to leave as they are, in full or as patterns such as "*.attn.*".
         recover: The number of passes over the batches that then train the pruned layers and the norms, with the zeros

@@ -16,7 +16,7 @@ from .._core.wording import listed
 from ._layers.find import Layer
 from ._response.aliases import differentiable
 from ._response.descent import Descent
-from ._response.outputs import NoGradientError, Outputs, difference
+from ._response.outputs import NoGradientError, Outputs, cause, difference
 from ._response.pieces import in_pieces
 
 _STEPS = 32  # In a pass, where the batches can be cut that small. On 8,192 tokens a step then has 256.
@@ -24,6 +24,7 @@ _MATRIX_RATE = 0.05  # Over the root of a layer's width, since the moves of all 
 _VECTOR_RATE = 0.01  # For biases and norms. Both are in units of the parameter's size, and the pace multiplies them.
 _REACH = 1.5  # How far a step moves its piece's outputs, over their error. One rate gives a ResNet many times more.
 _FIRST_PACE = 0.2  # Between what language and vision models come to.
+_TOP_PACE = 1.25  # Times the root of the error. A small model has few ways to move, and cannot take the whole reach.
 _TRIALS = 4  # Steps that find the pace,
 _MOST_CHANGE = 8  # each by at most this factor.
 _WARM_UP = 4  # Steps.
@@ -74,8 +75,7 @@ class Recovery:
         try:
             if (before := self._error()) == 0 and self._outputs.entries:
                 return "pruning has not changed its outputs; if it was that sparse already, start from the dense model"
-            # A small model has few ways to move, so even a step of due reach may be too long for it.
-            pace = min(self._pace(rates, saved), before**0.5, 1)
+            pace = min(self._pace(rates, saved), _TOP_PACE * min(before, 1) ** 0.5)
             for share in _ATTEMPTS:
                 self._train(rates, share * pace, passes, report)
                 if has_improved := (after := self._error()) < before:
@@ -83,7 +83,7 @@ class Recovery:
                 _restore_(saved)
             return f"training took its error from {before:.3g} to {after:.3g}; add batches"
         except Exception as error:  # The model has run without gradients, so it is these that it refuses.
-            return f"it gives no gradients ({type(error).__name__}: {error}); let them flow, or pass recover=0"
+            return f"it cannot be trained: {cause(error)}. Mend that, or pass recover=0"
         finally:
             if not has_improved:
                 _restore_(saved)

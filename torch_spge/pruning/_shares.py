@@ -1,6 +1,6 @@
 """The share of zeros that each layer is to have: one for all, or a mapping from names."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from torch import nn
@@ -15,6 +15,8 @@ Sparsity = float | Mapping[str, float]
 
 def checked_sparsity(sparsity: Sparsity, pattern: str | None) -> tuple[Sparsity, Pattern]:
     """Return the shares as floats, and the pattern. In a mapping, a share of 0 goes with any pattern."""
+    if isinstance(sparsity, list | tuple):
+        raise ValueError(f"sparsity must be a share or a mapping from names to shares, got {sparsity!r}; pass a dict")
     if not isinstance(sparsity, Mapping):
         return check_request(sparsity, pattern)
     if not sparsity:
@@ -26,7 +28,7 @@ def checked_sparsity(sparsity: Sparsity, pattern: str | None) -> tuple[Sparsity,
 
 
 def assign_shares(model: nn.Module, inventory: Inventory, sparsity: Sparsity) -> tuple[Inventory, dict[Layer, float]]:
-    """Return the inventory, in which layers without a share count as excluded, and the share of each other layer."""
+    """Return the inventory, in which all without a share counts as excluded, and the share of each other layer."""
     if not isinstance(sparsity, Mapping):
         return inventory, dict.fromkeys(inventory.layers, sparsity)
     named = parameters_named(model, "sparsity", sparsity)
@@ -36,8 +38,18 @@ def assign_shares(model: nn.Module, inventory: Inventory, sparsity: Sparsity) ->
     if not shares:
         raise ValueError(f"sparsity gives no layer a share above 0, got {sparsity!r}; give one to the layers to prune")
     dense = [Skipped(layer.name, layer.storage, EXCLUDED) for layer in inventory.layers if layer not in shares]
-    spared = inventory.excluded.union(*(named[key] for key in sparsity if not sparsity[key]))
+    spared = inventory.excluded | _without_a_share(model, shares, sparsity, named)
     return replace(inventory, layers=list(shares), skipped=inventory.skipped + dense, excluded=spared), shares
+
+
+def _without_a_share(
+    model: nn.Module, layers: Iterable[Layer], sparsity: Mapping[str, float], named: dict[str, set[int]]
+) -> set[int]:
+    """Return the ids of the parameters that no key names or a share of 0 does, but for the pruned modules' own."""
+    chosen = set[int]().union(*(named[key] for key in sparsity if sparsity[key]))
+    chosen = chosen.difference(*(named[key] for key in sparsity if not sparsity[key]))
+    chosen |= {id(param) for layer in layers for param in layer.adapter.module.parameters(recurse=False)}
+    return set(map(id, model.parameters())) - chosen
 
 
 def _require_a_layer(key: str, params: set[int], inventory: Inventory) -> None:

@@ -26,8 +26,15 @@ _LEAST_VARIANCE = 0.01  # Of the median. A feature that hardly varies on the bat
 class NoGradientError(RuntimeError):
     """The outputs cannot be differentiated with respect to the layers."""
 
-    def __init__(self, cause: str = "the model's output holds no floating tensor that depends on its layers") -> None:
-        super().__init__(cause)
+    def __init__(self, message: str = "the model's output holds no floating tensor that depends on its layers") -> None:
+        super().__init__(message)
+
+
+def cause(error: Exception) -> str:
+    """Return what to say of an error that came up in taking gradients."""
+    if "inference tensor" in str(error).lower():
+        return "it has tensors that were made in inference mode, so make it outside that mode"
+    return str(error) if isinstance(error, NoGradientError) else f"{type(error).__name__}: {error}"
 
 
 class Outputs:

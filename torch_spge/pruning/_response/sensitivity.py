@@ -21,7 +21,7 @@ from .._calibration.uses import Follower
 from .._layers.find import Layer
 from .._operations import Operation
 from .aliases import differentiable
-from .outputs import NoGradientError, Outputs
+from .outputs import NoGradientError, Outputs, cause
 from .pieces import in_pieces
 
 _RANGE = 0.02, 50  # Of the layer's mean. No output is given up, and none takes all the weights.
@@ -35,7 +35,7 @@ def squared_gradients(outputs: Outputs, layers: Collection[Layer]) -> dict[Layer
     try:
         sums = _backpropagated(outputs, pieces, layers)
     except Exception as error:  # The model has run without gradients, so it is these that it refuses.
-        _warn(f"this model ({type(error).__name__}: {error})")
+        _warn(f"this model ({cause(error)})")
         return {}
     found = {layer: total for layer, total in sums.items() if total is not None and total.isfinite().all()}
     if missing := [layer.name for layer in sums if layer not in found]:
