@@ -15,7 +15,7 @@ WAYS = {"sensitivity=False": {"sensitivity": False}, "Default": {}, "recover=1":
 
 
 def footprint(options: Namespace) -> None:
-    width, inner, blocks, tokens = (16, 43, 1, 32) if options.tiny else (256, 688, 32, 2048)
+    width, inner, blocks, tokens = (16, 43, 1, 32) if options.tiny else (256, 688, 32, 1024)
     config = LlamaConfig(
         vocab_size=64, hidden_size=width, intermediate_size=inner, num_hidden_layers=blocks, num_attention_heads=2
     )
