@@ -7,8 +7,22 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ._core import checks
+from ._core.growth import tamed_exp
+from ._core.risk_sets import RiskSets
 
-__all__ = ["CensoredLoss", "HingeLoss", "L1Loss", "LogisticLoss", "QuantileLoss", "SmoothedLoss", "SquaredLoss"]
+__all__ = [
+    "CensoredLoss",
+    "CoxLoss",
+    "HingeLoss",
+    "HuberLoss",
+    "L1Loss",
+    "LogisticLoss",
+    "MultinomialLoss",
+    "PoissonLoss",
+    "QuantileLoss",
+    "SmoothedLoss",
+    "SquaredLoss",
+]
 
 
 class SmoothedLoss(nn.Module):
@@ -59,6 +73,7 @@ class SmoothedLoss(nn.Module):
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the smoothed loss."""
+        self._check_shapes(prediction, target)
         wide, wide_target = _widen(prediction, target)
         mu = self._mu.to(wide.dtype)
         if not wide.is_cpu:  # A kernel takes a scalar of the host as an argument, so nothing is copied.
@@ -67,11 +82,16 @@ class SmoothedLoss(nn.Module):
 
     def unsmoothed(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the loss itself, reduced in the same way."""
+        self._check_shapes(prediction, target)
         return self._reduce(self.exact(*_widen(prediction, target)), prediction, target)
 
     @property
     def _largest_mu(self) -> float:
         return math.inf if self.kappa else 1.0
+
+    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+        if prediction.shape != target.shape:
+            raise _mismatch(prediction, target, "reshape one to match the other, for example with squeeze(-1)")
 
     def _reduce(self, values: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
         if self.reduction != "none":
@@ -207,6 +227,111 @@ class LogisticLoss(SmoothedLoss):
         return 0.25
 
 
+class HuberLoss(SmoothedLoss):
+    """Half the squared error up to `delta`, and its tangent beyond. It is smooth, so `mu` has no effect.
+
+    Args:
+        delta: In the target's units. With None, `solve` takes 1.345 robust deviations of the residual, and the module
+            cannot be called.
+
+    Example:
+        >>> HuberLoss(1.0, "none")(torch.zeros(2), torch.tensor([0.5, 3.0]))
+        tensor([0.1250, 2.5000])
+    """
+
+    kappa = 0.0
+
+    def __init__(self, delta: float | None = None, reduction: str = "mean", *, mu: float = 1.0) -> None:
+        super().__init__(reduction, mu=mu)
+        self.delta = None if delta is None else checks.positive("delta", delta)
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        if self.delta is None:
+            raise ValueError("only solve can choose HuberLoss's delta, got delta=None; pass one, as in HuberLoss(1.0)")
+        return functional.huber_loss(prediction, target, reduction="none", delta=self.delta)
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 1.0
+
+    def extra_repr(self) -> str:
+        return f"delta={self.delta}"
+
+
+class PoissonLoss(SmoothedLoss):
+    """`exp(prediction) - target * prediction`, for counts. The prediction is the logarithm of the rate.
+
+    As in `torch.nn.PoissonNLLLoss`, the part that depends on the target alone is left out, so it can be negative. Above
+    a prediction of 66 in float32, or 532 in float64, the exponential follows its tangent and so does not overflow.
+    It is smooth, so `mu` has no effect.
+    """
+
+    kappa = 0.0
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        return tamed_exp(prediction) - target * prediction
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        """Raise a ValueError: the curvature is the rate, which has no bound."""
+        raise ValueError(
+            f"{self!r} has no Lipschitz constant, since its curvature is the rate exp(prediction); use solve, or take "
+            "lr = 1 / (lipschitz(A, 'squared') * the largest rate that the run will reach)"
+        )
+
+
+class MultinomialLoss(SmoothedLoss):
+    """The cross-entropy of (..., classes) scores, for a class number from 0 in each row. `mu` has no effect.
+
+    Example:
+        >>> MultinomialLoss()(torch.zeros(2, 3), torch.tensor([0, 2])).exp()
+        tensor(3.)
+    """
+
+    kappa = 0.0
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        classes = target.long()
+        losses = -prediction.log_softmax(-1).gather(-1, classes.unsqueeze(-1)).squeeze(-1)
+        return losses.masked_fill(classes != target, math.nan)
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        return 0.5
+
+    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+        if not prediction.ndim or prediction.shape[:-1] != target.shape:
+            raise _mismatch(prediction, target, "pass (rows, classes) scores, and a class number for each row")
+
+
+class CoxLoss(SmoothedLoss):
+    """The negative log partial likelihood of (rows,) scores, with Efron's rule for ties. `mu` has no effect.
+
+    The target is (rows, 2): a time, then 1 for an event or 0 for a censored row. A higher score means an earlier event.
+    The mean is over all rows, censored or not. Risk sets lie within one call, so a mini-batch has its own.
+
+    Example:
+        >>> CoxLoss("none")(torch.zeros(3), torch.tensor([[1.0, 1], [2, 0], [3, 1]])).exp()
+        tensor([3., 1., 1.])
+    """
+
+    kappa = 0.0
+
+    def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
+        times, events = target.unbind(1)
+        is_valid = (times >= 0) & ((events == 0) | (events == 1))
+        return RiskSets(target).losses(prediction).masked_fill(~is_valid, math.nan)
+
+    def curvature(self, target: Tensor | None = None) -> float:
+        """Return half the number of events, since one row can be in every risk set."""
+        if target is None:
+            raise ValueError("the curvature of CoxLoss depends on the events, got target=None; pass the targets")
+        if target.shape[1:] != (2,):
+            raise ValueError(f"target must hold (rows, 2) times and events, got shape {tuple(target.shape)}")
+        return float(target[:, 1].sum()) / 2
+
+    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+        if prediction.ndim != 1 or target.shape != (len(prediction), 2):
+            raise _mismatch(prediction, target, "pass (rows,) scores, and (rows, 2) times and events")
+
+
 def largest_mu(loss: SmoothedLoss) -> float:
     """Return the mu above which the curvature stops falling, so that a step of `lr * mu` would overshoot."""
     return loss._largest_mu
@@ -227,12 +352,13 @@ def _margin(prediction: Tensor, target: Tensor) -> Tensor:
     return torch.where(target > 0, prediction, -prediction)
 
 
+def _mismatch(prediction: Tensor, target: Tensor, way_out: str) -> ValueError:
+    return ValueError(
+        f"prediction has shape {tuple(prediction.shape)} but target has shape {tuple(target.shape)}; {way_out}"
+    )
+
+
 def _widen(prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Return both in one dtype of at least float32, which a small mu needs."""
-    if prediction.shape != target.shape:
-        raise ValueError(
-            f"prediction has shape {tuple(prediction.shape)} but target has shape {tuple(target.shape)}; "
-            "reshape one to match the other, for example with squeeze(-1)"
-        )
     dtype = torch.promote_types(torch.promote_types(prediction.dtype, target.dtype), torch.float32)
     return prediction.to(dtype), target.to(dtype)

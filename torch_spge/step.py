@@ -1,6 +1,7 @@
 """One SPGE step and its merit, as pure functions. The optimizer and the solver both call them."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -36,6 +37,25 @@ def descend(
     """
     w = y.add(gradient, alpha=-length)
     return project_(w if v is None else prox_of_piece(w, x, h, v), box)
+
+
+def descend_together(
+    x: Tensor,
+    y: Tensor,
+    gradient: Tensor,
+    length: float,
+    h: Tensor,
+    v: float,
+    box: Box | None,
+    norms: Callable[[Tensor], Tensor],
+) -> Tensor:
+    """Return the same for (outputs, columns) entries, where the penalty is on the `norms` of the columns.
+
+    A column that has not reached `v` shrinks by `h` as a whole, which keeps it in a box that holds 0.
+    """
+    w = project_(y.add(gradient, alpha=-length), box)
+    shrinkage = (h * (norms(x) < v)).div_(norms(w)).nan_to_num_(0).clamp_(max=1)
+    return w.addcmul_(w, shrinkage, value=-1)
 
 
 def overshoot(x: Tensor, y: Tensor, x_next: Tensor) -> Tensor:

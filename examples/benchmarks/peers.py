@@ -65,12 +65,19 @@ def lasso_cv(A: np.ndarray, b: np.ndarray) -> Line:
     return line_of(LassoCV().fit(A, b))
 
 
+def l1_penalty() -> dict[str, Any]:
+    """Return the arguments that give `LogisticRegressionCV` the l1 penalty. From 1.8 the ratio names it."""
+    from sklearn.linear_model import LogisticRegressionCV
+
+    is_older = LogisticRegressionCV().get_params().get("penalty") == "l2"
+    return {"penalty": "l1"} if is_older else {"l1_ratios": (1,), "use_legacy_attributes": False}
+
+
 def l1_logistic_cv(A: np.ndarray, b: np.ndarray) -> Line:
     from sklearn.linear_model import LogisticRegressionCV
 
-    is_older = LogisticRegressionCV().get_params().get("penalty") == "l2"  # From 1.8 the ratio names the penalty.
-    l1 = {"penalty": "l1"} if is_older else {"l1_ratios": (1,), "use_legacy_attributes": False}
-    return line_of(LogisticRegressionCV(solver="liblinear", scoring="neg_log_loss", random_state=0, **l1).fit(A, b))
+    model = LogisticRegressionCV(solver="liblinear", scoring="neg_log_loss", random_state=0, **l1_penalty())
+    return line_of(model.fit(A, b))
 
 
 def l0learn_cv(is_classes: bool, A: np.ndarray, b: np.ndarray) -> Line:

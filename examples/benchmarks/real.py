@@ -12,13 +12,15 @@ REAL_TABLES = "riboflavin", "eyedata", "gasoline", "pac", "crime", "nci60", "mel
 Table = tuple[np.ndarray, np.ndarray]
 
 
-def read(options: Namespace, name: str) -> Table | None:
-    """Return a table's columns and its first target, or say that it is skipped."""
+def read(options: Namespace, name: str, every_target: bool = False) -> Table | None:
+    """Return a table's columns and its first target, or all of them, or say that it is skipped."""
     if not options.data or not (path := options.data / f"{name}.csv").exists():
         print(f"Skipping {name}: this needs --data with {name}.csv.", file=sys.stderr)
         return None
     frame = pd.read_csv(path, dtype=float)
-    return frame.loc[:, ~frame.columns.str.fullmatch(r"y\d*")].to_numpy(), frame.iloc[:, 0].to_numpy(copy=True)
+    is_target = frame.columns.str.fullmatch(r"y\d*|time|event")
+    targets = frame.loc[:, is_target] if every_target else frame.iloc[:, 0]
+    return frame.loc[:, ~is_target].to_numpy(), targets.to_numpy(copy=True)
 
 
 def regression_tables(options: Namespace) -> Iterator[tuple[str, Table]]:

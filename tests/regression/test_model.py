@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.oracles import least_squares, with_ones
 from tests.regression.problems import problem_of, refit_from_zero, table
+from torch_spge.regression._problem.model import Model
 from torch_spge.regression._search.candidates import _exact_gains
 from torch_spge.regression._search.pool import Pool
 from torch_spge.regression._search.supports import supports_of
@@ -86,7 +87,7 @@ def test_a_first_column_gains_what_its_refit_in_the_box_does(seed, upper):
 def test_the_scan_of_all_columns_gains_what_refits_do(seed):
     A, b, weights = table(seed)
     problem, others = problem_of(A, b, "squared", sample_weight=weights), [0, 2, 3, 5, 6, 7, 8]
-    fit, shares = refit_from_zero(problem, [1, 4]), problem.rows.shares
-    merits = _exact_gains(problem, fit, problem.family.quadratic_model(fit.score).slope * shares, shares)
+    fit = refit_from_zero(problem, [1, 4])
+    merits = _exact_gains(problem, fit, Model.of(problem, problem.family.quadratic_model(fit.score)))
     expected = [fit.loss - refit_from_zero(problem, [1, 4, j]).loss for j in others]
     torch.testing.assert_close(merits[others] / 2, torch.tensor(expected, dtype=torch.float64))

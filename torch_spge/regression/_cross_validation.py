@@ -19,6 +19,7 @@ from ._data.matrix import Matrix
 from ._data.ranks import Ranks
 from ._driver import Solved, describe, solution, solved, solver_mode
 from ._families.registry import family_of
+from ._pilot import piloted
 from ._prediction.recipe import predictor
 from ._problem.arguments import Arguments, as_sizes
 from ._problem.problem import Problem
@@ -46,7 +47,9 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
     sizes = _sizes(request.n_nonzero)
     arguments = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
     weights = as_weights(1.0, arguments.matrix) if arguments.weights is None else arguments.weights
-    splits = as_splits(cv, weights, None if family_of(arguments.loss).fits_numbers else arguments.target)
+    splits = as_splits(cv, weights, family_of(arguments.loss).strata(arguments.target))
+    with solver_mode(arguments.matrix):
+        arguments = piloted(arguments, Ranks(), settings)
     route, unit = (_choose_both, " sizes") if request.ridge is None else (_choose_size, " paths")
     with progress_bar(arguments.progress, "solve_cv", unit) as bar:
         (fit,), doubt = route(replace(arguments, progress=False), splits, sizes, settings, bar)
@@ -106,8 +109,7 @@ def _choose_size(
             paths.append(solved(replace(quiet, weights=train, n_nonzero=sizes), Ranks(), settings))
             if bar is not None:
                 bar.update()
-        by_fold = [_losses(arguments, path.solutions, test) for path, test in zip(paths, splits.test, strict=True)]
-        losses = torch.stack(by_fold, dim=1)
+        losses = _losses(arguments, [path.solutions for path in paths], splits)
         best = int((losses @ splits.masses).argmin())
         if sizes[-1] >= largest or sizes[best] <= _EDGE * sizes[-1]:
             break
@@ -136,10 +138,18 @@ def _doubled(sizes: list[int], largest: int) -> list[int]:
     return sorted({*sizes, *more.round().astype(int).tolist()})
 
 
-def _losses(arguments: Arguments, fits: list[Solution], weights: Tensor) -> Tensor:
-    """Return each fit's mean loss under these weights."""
-    scores = (linear_score(arguments.matrix, fit.x, fit.intercept, arguments.offset) for fit in fits)
-    return torch.stack([arguments.loss.exact(score, arguments.target) @ weights for score in scores]) / weights.sum()
+def _losses(arguments: Arguments, paths: list[list[Solution]], splits: Splits) -> Tensor:
+    """Return the held-out loss of each fit on each fold's path, as (sizes, folds)."""
+    by_fold = []
+    with solver_mode(arguments.matrix):
+        problem = Problem.build(arguments, Ranks())
+        family, select = problem.family, problem.rows.select
+        centre, scale = family.units().split(1, dim=-1)
+        for fits, train, test in zip(paths, *map(select, splits), strict=True):
+            scores = (linear_score(arguments.matrix, fit.x.movedim(0, -1), fit.intercept, None) for fit in fits)
+            values = [family.held_out((select(own) - centre)[None] / scale, train[None], test[None]) for own in scores]
+            by_fold.append(family.user_losses(torch.cat(values), test))
+    return torch.stack(by_fold, dim=1)
 
 
 def _held_out(

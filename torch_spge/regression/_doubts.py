@@ -34,10 +34,14 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
             "orthogonal polynomials"
         )
     if rows.weighted and family.refit_method is RefitMethod.INTERIOR_POINT:
-        own = family.loss.exact(fit.score + family.offset, family.target).clamp_(max=1)
-        plain = float(rows.ranks.sum_(own.sum())) / rows.count
-        if plain > _DOMINANT * max(fit.loss + family.constant, _ROUNDING):
-            return f"{_MISSED}: a few rows hold all but a billionth of sample_weight; make the largest weights smaller"
+        for part, score in zip(family.parts or [family], torch.atleast_2d(fit.score), strict=True):
+            own = part.loss.exact(score + part.offset, part.target).clamp_(max=1)
+            plain = float(rows.ranks.sum_(own.sum())) / rows.count
+            loss = float(part.value(score)) if family.parts else fit.loss
+            if plain > _DOMINANT * max(loss + part.constant, _ROUNDING):
+                return (
+                    f"{_MISSED}: a few rows hold all but a billionth of sample_weight; make the largest weights smaller"
+                )
     return None
 
 

@@ -16,6 +16,7 @@ from . import _doubts
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
+from ._pilot import piloted
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
@@ -27,9 +28,9 @@ from ._search.monitor import Monitor
 from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
+from ._selection.balance import choose_in_balance
 from ._selection.choose import choose
 from ._selection.criteria import Price
-from ._selection.levels import choose_by_criterion
 from ._selection.path import path
 from .solution import Solution
 
@@ -58,7 +59,7 @@ def answer(request: Request, settings: Settings) -> list[Solution]:
 
 
 def _checked(request: Request, ranks: Ranks) -> Arguments:
-    arguments = Arguments.check(request)
+    arguments = Arguments.check(request, ranks)
     ranks.check_device(arguments.matrix.device)
     return arguments
 
@@ -67,7 +68,7 @@ def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:
     """Return a Solution for each size that the arguments ask for."""
     budget = Budget(arguments.max_iter)
     with solver_mode(arguments.matrix):
-        problem = Problem.build(arguments, ranks)
+        problem = Problem.build(piloted(arguments, ranks, settings), ranks)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         describe(arguments, problem)
@@ -103,7 +104,7 @@ def _answers(run: Run, arguments: Arguments) -> list[Answer]:
         return path(run, size, x0)
     if size is not None:
         return [best_subset(run, size, x0)]
-    return [choose_by_criterion(run, x0) if arguments.lam is None else choose(run, Price(problem, arguments.lam), x0)]
+    return [choose_in_balance(run, x0) if arguments.lam is None else choose(run, Price(problem, arguments.lam), x0)]
 
 
 @contextmanager
@@ -118,21 +119,21 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
     full = _in_user_units(fit, problem, arguments.box)
-    x = full[:-1].to(dtype, copy=True)
+    x = full[..., :-1].to(dtype, copy=True)
     if arguments.box is not None:
         project_(x, round_inwards((arguments.box[0], arguments.box[1]), dtype))
     x = ranks.from_first(x)
     if not x.isfinite().all():
         raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
-    shift = problem.family.centre + full[-1] - x.double() @ problem.design.mean[:-1]
-    intercept, loss, effects = ranks.from_first(
-        (float(shift) if arguments.intercept else 0.0, problem.user_loss(fit), problem.design.effects(x))
-    )
+    family = problem.family
+    shift = family.units()[..., 0] + full[..., -1] - x.double() @ problem.design.mean[:-1]
+    intercept = ranks.from_first(shift) if arguments.intercept else torch.zeros_like(shift)
+    loss, effects = ranks.from_first((problem.user_loss(fit), problem.design.effects(x)))
     return Solution(
-        x=x,
-        intercept=intercept,
-        support=x.nonzero()[:, 0],
+        x=x.T.clone(memory_format=torch.contiguous_format) if family.output_shape else x,
+        intercept=intercept if family.output_shape else float(intercept),
+        support=torch.atleast_2d(x).any(0).nonzero()[:, 0],
         loss=loss,
         n_iter=budget.steps,
         converged=is_trusted,
@@ -141,15 +142,17 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         _names=arguments.matrix.header.names,
         _levels=arguments.matrix.header.levels or None,
         _effects=effects,
+        _outputs=arguments.output_names if family.parts else None,
+        _chosen=[part.chosen_arguments() for part in family.parts or [family]],
         _loss_class=family_of(arguments.loss).loss_type.__name__,
     )
 
 
 def _in_user_units(fit: Fit, problem: Problem, box: Tensor | None) -> Tensor:
     """Return all coefficients, the intercept's last. One on its bound stays on it, however the units round."""
-    x = problem.to_user.new_zeros(problem.n + 1).index_put_((fit.index,), fit.x)
+    x = torch.zeros_like(problem.to_user).index_copy_(-1, fit.index, fit.x)
     full = torch.where(x == 0, 0, x * problem.to_user)
     if box is not None and problem.box is not None:
-        for bound, standardised in zip(box, problem.box[:, :-1], strict=True):
-            full[:-1] = torch.where(x[:-1] == standardised, bound, full[:-1])
+        for bound, standardised in zip(box, problem.box[..., :-1], strict=True):
+            full[..., :-1] = torch.where(x[..., :-1] == standardised, bound, full[..., :-1])
     return full

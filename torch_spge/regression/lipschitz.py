@@ -24,7 +24,10 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
     Args:
         A: The inputs, in any form that `solve` takes. For a model with a bias, append a column of ones.
         loss: The loss, with the reduction that the run will use.
-        target: The targets. Only `CensoredLoss` with p > 1 needs them.
+        target: The targets. Only `CoxLoss`, and `CensoredLoss` with p > 1, need them.
+
+    Raises:
+        ValueError: For `PoissonLoss`, which has no such constant.
 
     Example:
         >>> round(lipschitz(torch.tensor([[1.0, 1.0]]), "l1"), 5)
@@ -34,9 +37,9 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
     if not matrix.m:
         raise ValueError(f"A has no rows, got shape {(matrix.m, matrix.n)}; pass at least one")
     require_finite_matrix(matrix)
-    if target is not None and getattr(target, "ndim", 1) == 1:
+    if target is not None and not (isinstance(target, torch.Tensor) and target.ndim > 1):
         dtype = torch.float64 if matrix.device.type == "cpu" else matrix.dtype
-        target = as_vector("target", target, matrix, dtype=dtype)
+        target = as_vector("target", target, matrix, several=True, dtype=dtype).movedim(-1, 0)
     curvature = loss.curvature(target)
     with full_precision(matrix.device):
         return curvature * _squared_norm(matrix) / (matrix.m if loss.reduction == "mean" else 1)

@@ -1,13 +1,14 @@
 """What `solve` returns."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ._data.header import Header
-from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix
+from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_outputs
 from ._data.matrix import Matrix
 from ._families.registry import family_named
 
@@ -15,6 +16,7 @@ __all__ = ["Solution"]
 
 _SHOWN = 12  # Coefficients in the repr, and levels of one category in the printed table.
 _PRINTED = 200  # Columns in that table.
+_OUTPUTS = 6  # Those with a column in either.
 _GATHER = 2**22  # Entries of A gathered at a time.
 
 
@@ -47,10 +49,11 @@ class Solution:
     """A sparse fit.
 
     Attributes:
-        x: The coefficients, in the user's units, on A's device. A category column has one for each level.
-        intercept: The intercept, or 0.0 if none was asked for.
-        support: The sorted positions of the nonzeros of `x`.
-        loss: The weighted mean of the unsmoothed loss.
+        x: The coefficients, in the user's units, on A's device. A category column has one for each level. With
+            several outputs or with the multinomial loss, it is (columns, outputs) or (columns, classes).
+        intercept: The intercept, or 0.0 if none was asked for. If `x` has columns, a float64 tensor with one for each.
+        support: The sorted positions of the nonzeros of `x`, or of its rows that have any.
+        loss: The weighted mean of the unsmoothed loss, over the outputs too.
         n_iter: The number of SPGE steps taken.
         converged: False if `max_iter` cut the search short, or the fit on these columns may not be their best.
         residual: The norm of the proximal residual on the support, with columns and target standardised.
@@ -60,7 +63,7 @@ class Solution:
     """
 
     x: Tensor
-    intercept: float
+    intercept: float | Tensor
     support: Tensor
     loss: float
     n_iter: int
@@ -72,6 +75,8 @@ class Solution:
     cv: HeldOut | None = None
     _levels: dict[int, list[Any]] | None = None
     _effects: dict[int, float] | None = None  # The deviation of each chosen column's part of the score, with its sign.
+    _outputs: list[Any] | None = None  # Their names.
+    _chosen: list[dict[str, float]] | None = None  # For each output, the arguments of the loss that the solver chose.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -91,40 +96,41 @@ class Solution:
         return [keys[column] for column in header.columns(self.support.tolist())]
 
     def predict(self, A: Any, offset: Any = None) -> Tensor:
-        """Return `A @ x + intercept + offset`, clamped at 0 for the censored loss. Levels are matched by label."""
+        """Return the prediction for each row from its score, `A @ x + intercept + offset`. Levels are matched by label.
+
+        That is the rate for the Poisson loss, each class's probability for the multinomial loss, the score clamped at 0
+        for the censored loss, and otherwise the score itself.
+        """
         matrix = as_matrix_like(A, self._header, self.support.tolist())
         if isinstance(A, Tensor) and A.device != self.x.device:
             raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
         require_finite_matrix(matrix)
-        score = linear_score(matrix, self.x, self.intercept, offset)
-        return family_named(self._loss_class).predict(score).to(self.x.device, matrix.result_dtype)
+        score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset).movedim(-1, 0)
+        return family_named(self._loss_class).predict(score.to(matrix.dtype)).to(self.x.device, matrix.result_dtype)
 
     def __repr__(self) -> str:
-        names, rows = self._shown_names(), [("intercept", self.intercept)] if self.intercept else []
-        rows += [(names[entry], float(self.x[entry])) for entry in self.support[:_SHOWN].tolist()]
-        width = max((len(name) for name, _ in rows), default=0)
-        lines = [self._summary(), *(f"  {name:<{width}}  {value: .6g}" for name, value in rows)]
+        names, rows = self._shown_names(), self._intercept_rows()
+        rows += [[names[entry], *_cells(self.x[entry])] for entry in self.support[:_SHOWN].tolist()]
+        if self.x.ndim > 1:
+            rows.insert(0, ["", *self._headings()])
+        lines = [self._summary(), *_table(rows)]
         if len(self.support) > _SHOWN:
             lines.append(f"  ... and {len(self.support) - _SHOWN} more")
         return "\n".join(lines)
 
     def __str__(self) -> str:
-        header, names, x = self._header, self._shown_names(), self.x.tolist()
+        header, names, x = self._header, self._shown_names(), self.x.cpu()
         columns = header.columns(self.support.tolist())
-        rows = [("column", " coefficient", "" if self.cv is None else "folds")]
-        if self.intercept:
-            rows.append(("intercept", f"{self.intercept: .6g}", ""))
+        rows = [["column", *self._headings(), "" if self.cv is None else "folds"], *self._intercept_rows()]
         for column in columns[:_PRINTED]:
             entries = header.entries(column)
             share = "" if self.cv is None else f"{float(self.cv.shares[entries[0]]):5.0%}"
-            rows += [(names[entry], f"{x[entry]: .6g}", share) for entry in entries[:_SHOWN]]
+            rows += [[names[entry], *_cells(x[entry]), share] for entry in entries[:_SHOWN]]
             if len(entries) > _SHOWN:
-                rows.append((f"... and {len(entries) - _SHOWN} more levels", "", ""))
+                rows.append([f"... and {len(entries) - _SHOWN} more levels"])
         if len(columns) > _PRINTED:
-            rows.append((f"... and {len(columns) - _PRINTED} more", "", ""))
-        left, middle = (max(len(row[place]) for row in rows) for place in (0, 1))
-        lines = [f"  {name:<{left}}  {value:<{middle}}  {share}".rstrip() for name, value, share in rows]
-        return "\n".join([self._summary(), *lines])
+            rows.append([f"... and {len(columns) - _PRINTED} more"])
+        return "\n".join([self._summary(), *_table(rows)])
 
     @property
     def _header(self) -> Header:
@@ -133,18 +139,47 @@ class Solution:
     def _shown_names(self) -> list[str]:
         return [str(name) if self._names else f"x[{name}]" for name in self.names]
 
+    def _headings(self) -> list[str]:
+        if self.x.ndim == 1:
+            return [" coefficient"]
+        kind, count = "output" if family_named(self._loss_class).is_entrywise else "class", self.x.shape[1]
+        names = [f" {name}" for name in self._outputs or (f"{kind} {place}" for place in range(count))]
+        return names if count <= _OUTPUTS else [*names[:_OUTPUTS], f" and {count - _OUTPUTS} more"]
+
+    def _intercept_rows(self) -> list[list[str]]:
+        intercept = torch.as_tensor(self.intercept, dtype=torch.float64, device="cpu")
+        return [["intercept", *_cells(intercept)]] if intercept.any() else []
+
     def _summary(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         state = "optimal" if self.optimal else state
         size = f"{len(self.selected)} of {self._header.width} {'columns' if self._levels else 'nonzero'}"
         method = f"n_iter={self.n_iter}" if self.cv is None else f"chosen on {self.cv.losses.shape[1]} folds"
-        return f"Solution({size}, loss={self.loss:.6g}, {state}, {method})"
+        chosen = "".join(
+            f"{name}={'/'.join(f'{own[name]:.6g}' for own in self._chosen or [])}, "
+            for name in (self._chosen or [{}])[0]
+        )
+        return f"Solution({size}, loss={self.loss:.6g}, {chosen}{state}, {method})"
 
 
-def linear_score(matrix: Matrix, x: Tensor, intercept: float, offset: Any) -> Tensor:
-    """Return `A @ x + intercept + offset` in float64, from the columns that x uses."""
-    x = x.to(matrix.device, torch.float64)
-    score = as_offset(offset, matrix) + intercept
-    for index in x.nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
-        score.addmv_(matrix.columns(index).double().T, x[index])
+def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any) -> Tensor:
+    """Return `A @ x + intercept + offset` in float64, from the columns that x uses. Any outputs are the first axis."""
+    x, offset = x.to(matrix.device, torch.float64), as_offset(offset, matrix)
+    if offset.ndim > 1:
+        require_outputs("offset", offset, tuple(x.shape[:-1]))
+    score = offset + torch.as_tensor(intercept, dtype=torch.float64, device=matrix.device).unsqueeze(-1)
+    for index in torch.atleast_2d(x).any(0).nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
+        score += x[..., index] @ matrix.columns(index).double()
     return score
+
+
+def _cells(values: Tensor) -> list[str]:
+    """Return a coefficient as text, or those of the first outputs."""
+    cells = [f"{value: .6g}" for value in values.flatten()[:_OUTPUTS].tolist()]
+    return cells if values.numel() <= _OUTPUTS else [*cells, " ..."]
+
+
+def _table(rows: list[list[str]]) -> list[str]:
+    """Return the rows as indented lines, with their cells aligned."""
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
+    return [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]

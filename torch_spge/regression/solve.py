@@ -45,15 +45,19 @@ def solve(
     Args:
         A: The (rows, columns) table: a tensor, an array, a memory map, a sparse matrix or a frame. A frame's
             category column counts as one column, and has a coefficient for each level.
-        b: One target for each row. Classes are 0/1, -1/1 or booleans.
-        loss: "l1", "censored", "squared", "hinge", "logistic", or any `SmoothedLoss`. Its mean is minimised.
-        n_nonzero: The most nonzeros that x may have.
+        b: One target for each row, or a (rows, outputs) table of them: outputs share their columns. Two classes are
+            0/1, -1/1 or booleans. For "multinomial" it holds class numbers from 0, and for "cox" it has two columns,
+            time and event.
+        loss: "l1", "squared", "huber", "censored", "poisson", "logistic", "hinge", "multinomial", "cox", or any
+            `SmoothedLoss`. Its mean is minimised.
+        n_nonzero: The most columns that the fit may use.
         lam: Instead, minimise `loss + lam * nonzeros`. With neither, an information criterion chooses the size.
         ridge: Adds `ridge / 2` times the sum of the squared coefficients, in standardised units, to the loss.
         bounds: `(lower, upper)` for x, in its own units: numbers, None, or one value for each column. A dict or a
             Series is matched to the columns by name, as it is for `groups` and `x0`.
-        intercept: Whether to fit one. It is never bounded or counted.
-        offset: A known part of the score: a number, or one for each row.
+        intercept: Whether to fit one. It is never bounded or counted. The Cox loss has none.
+        offset: A known part of the score: a number, one for each row, or one for each row and output. For counts it is
+            the logarithm of the exposure.
         sample_weight: A weight for each row. 0 leaves the row out.
         keep: Columns that are always in the model and are not counted: positions, names or a mask.
         groups: A label for each column. A group enters whole, and counts as one.
@@ -62,7 +66,7 @@ def solve(
         tol: The relative accuracy of the loss on the chosen columns.
         logger: A `TensorBoardLogger`, to record the run.
         progress: Whether to show a bar. None shows one on a terminal once the solve is slow.
-        process_group: The ranks that each pass some of the rows. All get the same Solution.
+        process_group: The ranks that each pass some of the rows. All get the same Solution. The Cox loss refuses it.
 
     Example:
         >>> import torch

@@ -103,6 +103,13 @@ class L0Model(BaseEstimator):
     def _family(self) -> type[Family]:
         return family_of(as_loss(self.loss))
 
+    def _scored_family(self) -> type[Family]:
+        """Return the family, unless scikit-learn has no kind of estimator for it."""
+        family = self._family()
+        if not (family.fits_numbers or family.fits_classes):
+            raise ValueError(f"loss={self.loss!r} has no scikit-learn estimator; use torch_spge.solve or solve_cv")
+        return family
+
     def _matrix(self, X: Any) -> Matrix:
         """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies.
 
@@ -129,26 +136,30 @@ class L0Model(BaseEstimator):
         options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
         return {name: on_host(value) for name, value in options.items()}
 
-    def _target(self, y: Any) -> np.ndarray:
+    def _target(self, y: Any, several: bool = False) -> np.ndarray:
+        """Return y as a vector, or with `several` as a table if it has more than one column."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if isinstance(y, np.ma.MaskedArray) and len(rows := np.nonzero(np.ma.getmaskarray(y))[0]):
             raise ValueError(f"y has a missing value (masked) at row {rows[0]}; fill it in or drop it")
-        return column_or_1d(on_host(y), warn=True)
+        y = on_host(y)
+        if several and len(shape := np.shape(y if hasattr(y, "shape") else np.asarray(y))) == 2 and shape[1] > 1:
+            return as_array("y", y)
+        return column_or_1d(y, warn=True)
 
     def _store(self, X: Any, header: Header, fits: list[Solution], offset: Any) -> None:
         """Keep the result as plain arrays, which any later release can unpickle."""
         validate_data(self, X, skip_check_array=True)
-        self.coef_: Any = np.stack([fit.x.double().cpu().numpy() for fit in fits])
+        self.coef_: Any = np.vstack([fit.x.double().cpu().numpy().T for fit in fits])
         self.coef_names_ = np.fromiter(header.expanded().keys, dtype=object)
-        self.intercept_: Any = np.array([fit.intercept for fit in fits])
+        self.intercept_: Any = np.hstack([on_host(fit.intercept) for fit in fits])
         self.support_ = np.array(header.columns(np.flatnonzero(self.coef_.any(axis=0)).tolist()), dtype=np.intp)
         self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
         self._levels = header.levels or None
         self._had_offset = offset is not None and bool(as_array("offset", on_host(offset)).any())
 
     def _scores(self, X: Any, offset: Any) -> Tensor:
-        """Return the score of each row under each fit, as (rows, fits) on the CPU."""
+        """Return the score of each row under each row of `coef_`, as (rows, outputs) on the CPU."""
         check_is_fitted(self)
         matrix = self._matrix_like(X)
         require_finite_matrix(matrix)
@@ -159,9 +170,8 @@ class L0Model(BaseEstimator):
                 "scoring can get it, by metadata routing: a scorer such as 'neg_mean_absolute_error' never passes it",
                 stacklevel=3,
             )
-        pairs = zip(np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_), strict=True)
-        scores = [linear_score(matrix, from_numpy(x), float(intercept), on_host(offset)) for x, intercept in pairs]
-        return torch.stack(scores, dim=1).cpu()
+        x, intercept = from_numpy(np.atleast_2d(self.coef_)), np.atleast_1d(self.intercept_)
+        return linear_score(matrix, x, intercept, on_host(offset)).T.cpu()
 
     def _matrix_like(self, X: Any) -> Matrix:
         """Return new rows as a Matrix with the fit's columns and levels."""

@@ -21,6 +21,7 @@ from ..regression._data.inputs import as_vector, as_weights
 from ..regression._data.matrix import Matrix
 from ..regression._data.ranks import Ranks
 from ..regression._data.rows import Rows
+from ..regression._families.registry import as_loss, family_of
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
 from ._base import L0Model, on_host
@@ -34,10 +35,14 @@ class _Labels(NamedTuple):
     codes: np.ndarray
     weights: np.ndarray | None
 
-    def targets(self) -> list[np.ndarray]:
-        """Return the second class against the first, or each of more against the rest."""
-        positives = [1] if len(self.classes) == 2 else range(len(self.classes))
-        return [np.where(self.codes == positive, 1, -1) for positive in positives]
+    def problems(self, loss: Any) -> list[tuple[SmoothedLoss, np.ndarray]]:
+        """Return each fit's loss and target: one class against the other, all at once, or each against the rest."""
+        family = family_of(loss := as_loss(loss))
+        if len(self.classes) == 2:
+            return [(family.for_two_classes(loss), np.where(self.codes == 1, 1, -1))]
+        if not family.is_entrywise:
+            return [(loss, self.codes)]
+        return [(loss, np.where(self.codes == positive, 1, -1)) for positive in range(len(self.classes))]
 
 
 class _Classifier(ClassifierMixin, L0Model):
@@ -55,9 +60,11 @@ class _Classifier(ClassifierMixin, L0Model):
 
     @available_if(lambda self: self._family().gives_log_odds)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
-        """Return each class's probability. Only the logistic loss has them."""
+        """Return each class's probability. Only the logistic and multinomial losses have them."""
         scores = self.decision_function(X, offset)
-        return expit(np.stack([-scores, scores], axis=1)) if scores.ndim == 1 else softmax(log_expit(scores), axis=1)
+        if scores.ndim == 1:
+            return expit(np.stack([-scores, scores], axis=1))
+        return softmax(log_expit(scores) if self._family().is_entrywise else scores, axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the accuracy of `predict(X, offset)`."""
@@ -65,8 +72,10 @@ class _Classifier(ClassifierMixin, L0Model):
         return accuracy_score(on_host(y), predictions, sample_weight=on_host(sample_weight))
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, _Labels]:
-        if not self._family().fits_classes:
-            raise ValueError(f"loss={self.loss!r} is for regression; use 'logistic' or 'hinge', or L0Regressor")
+        if not self._scored_family().fits_classes:
+            raise ValueError(
+                f"loss={self.loss!r} is for regression; use 'logistic', 'multinomial' or 'hinge', or L0Regressor"
+            )
         matrix, y = self._matrix(X), self._target(y)
         if y.dtype.kind == "f":
             as_vector("y", y, matrix)
@@ -85,12 +94,13 @@ class _Classifier(ClassifierMixin, L0Model):
 
 
 class L0Classifier(_Classifier):
-    """Best-subset classification, with the logistic or the hinge loss. The other arguments are `L0Regressor`'s.
+    """Best-subset classification, with the arguments of `L0Regressor` besides those below.
 
-    More than two classes are fitted one against the rest, each with a support of its own. `L0ClassifierCV` mostly
-    predicts better, with more columns.
+    `L0ClassifierCV` mostly predicts better, with more columns.
 
     Args:
+        loss: "logistic" and "hinge" fit each of more than two classes against the rest, with a support of its own.
+            "multinomial" fits all with one support, and for two classes is "logistic".
         ridge: None is one over the number of rows, and with more columns than rows the chosen ones are then shrunk
             further. With 0, classes that can be separated get probabilities of 0 and 1.
         class_weight: "balanced", or a dict from labels to weights. It multiplies `sample_weight`.
@@ -129,7 +139,8 @@ class L0Classifier(_Classifier):
         matrix, labels = self._data(X, y, sample_weight)
         options = self._options(lam=self.lam, sample_weight=labels.weights, offset=offset, logger=logger)
         solver = _solve_warily if self.ridge is None else solve
-        self._store(X, matrix.header, [solver(matrix, target, **options) for target in labels.targets()], offset)
+        fits = [solver(matrix, target, **options | {"loss": loss}) for loss, target in labels.problems(self.loss)]
+        self._store(X, matrix.header, fits, offset)
         self.classes_ = labels.classes
         return self
 
@@ -137,8 +148,8 @@ class L0Classifier(_Classifier):
 class L0ClassifierCV(_Classifier, CrossValidated):
     """Sparse classification for prediction. Its arguments and attributes are `L0RegressorCV`'s and `L0Classifier`'s.
 
-    A number for `cv` gives stratified folds. With more than two classes each has its own size: `n_nonzero_` is the
-    largest, and `cv_losses_` the mean over the classes, at the sizes that all tried.
+    A number for `cv` gives stratified folds. Classes that are fitted against the rest each have their own size:
+    `n_nonzero_` is the largest, and `cv_losses_` the mean over the classes, at the sizes that all tried.
     """
 
     def __init__(
@@ -178,7 +189,9 @@ class L0ClassifierCV(_Classifier, CrossValidated):
         named = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
         splits = self._splits(X, matrix, labels.codes, named, params)
         options = {"sample_weight": labels.weights, "offset": offset, "logger": logger}
-        fits = [self._solve(matrix, target, splits, **options) for target in labels.targets()]
+        fits = [
+            self._solve(matrix, target, splits, loss=loss, **options) for loss, target in labels.problems(self.loss)
+        ]
         self._store(X, matrix.header, fits, offset)
         self.classes_ = labels.classes
         return self

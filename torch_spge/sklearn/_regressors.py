@@ -1,5 +1,6 @@
 """The estimators for numbers."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -20,25 +21,32 @@ from ._cv import CrossValidated
 
 class _Regressor(RegressorMixin, L0Model):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """Return the score, clamped at 0 for the censored loss."""
-        score = self._scores(X, offset)[:, 0]
-        return self._family().predict(score).numpy()
+        """Return the score: as a rate for the Poisson loss, and clamped at 0 for the censored loss."""
+        return self._family().predict(self._scores(X, offset).squeeze(1)).numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the R^2 of `predict(X, offset)`."""
         predictions = self.predict(X) if offset is None else self.predict(X, offset)  # A subclass's may take only X.
         return r2_score(on_host(y), predictions, sample_weight=on_host(sample_weight))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        with suppress(ValueError):  # It is for `fit` to refuse an unknown loss.
+            tags.target_tags.positive_only = self._family().needs_positive_targets
+        return tags
+
     def _data(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:
-        if not self._family().fits_numbers:
+        if not self._scored_family().fits_numbers:
             raise ValueError(f"loss={self.loss!r} is for classes; use L0Classifier or L0ClassifierCV")
-        matrix, y = self._matrix(X), self._target(y)
-        as_vector("y", y, matrix)
+        matrix, y = self._matrix(X), self._target(y, several=True)
+        as_vector("y", y, matrix, several=True)
         return matrix, y
 
     def _store(self, X: Any, header: Header, fits: list[Solution], offset: Any) -> None:
         super()._store(X, header, fits, offset)
-        self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
+        if len(self.coef_) == 1:
+            self.coef_, self.intercept_ = self.coef_[0], float(self.intercept_[0])
 
 
 class L0Regressor(_Regressor):
@@ -48,9 +56,9 @@ class L0Regressor(_Regressor):
     signal, its held-out error can be several times the lasso's.
 
     Attributes:
-        coef_: The coefficients. A category column has one for each level.
+        coef_: The coefficients, with a row for each of several outputs. A category column has one for each level.
         coef_names_: Their labels, as in `Solution.names`.
-        intercept_: The intercept.
+        intercept_: The intercept, or one for each of several outputs.
         support_: The positions of X's chosen columns.
         support_mask_: Their mask, for `SelectFromModel(model, importance_getter="support_mask_", threshold=0.5)`.
         n_iter_: The number of SPGE steps.

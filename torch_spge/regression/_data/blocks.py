@@ -9,13 +9,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.settings import ignoring
+from .batches import picked, placed, times
 from .sparse import Entries
 
 _CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
 
 
 class Block(ABC):
-    """This rank's rows of `size` columns, or a batch of such blocks. A lone block also serves a batch of vectors."""
+    """This rank's rows of `size` columns, or a batch of such blocks. A lone block also serves a batch of vectors.
+
+    In `combine` and `collect`, an axis of outputs may follow that of the batch.
+    """
 
     @property
     @abstractmethod
@@ -59,13 +63,13 @@ class DenseBlock(Block):
 
     def combine(self, x: Tensor) -> Tensor:
         if self.values.ndim == 3:
-            return torch.bmm(x.unsqueeze(1), self.values).squeeze(1)
-        return torch.mv(self._transposed, x) if x.ndim == 1 else torch.mm(x, self.values)
+            return times(x, self.values)
+        return torch.mv(self._transposed, x) if x.ndim == 1 else x @ self.values
 
     def collect(self, values: Tensor) -> Tensor:
         if self.values.ndim == 3:
-            return torch.bmm(values.unsqueeze(1), self._transposed).squeeze(1)
-        return torch.mv(self.values, values) if values.ndim == 1 else torch.mm(values, self._transposed)
+            return times(values, self._transposed)
+        return torch.mv(self.values, values) if values.ndim == 1 else values @ self._transposed
 
     def gram(self, weights: Tensor | float) -> Tensor:
         if not isinstance(weights, Tensor):
@@ -184,11 +188,10 @@ class ChosenColumns(Block):
     positions: Tensor
 
     def combine(self, x: Tensor) -> Tensor:
-        spread = x.new_zeros(len(x), self.whole.size + 1).scatter_(1, self.positions, x)
-        return self.whole.combine(spread[:, :-1])
+        return self.whole.combine(placed(x, self.positions, self.whole.size + 1)[..., :-1])
 
     def collect(self, values: Tensor) -> Tensor:
-        return pad(self.whole.collect(values), (0, 1)).gather(1, self.positions)
+        return picked(pad(self.whole.collect(values), (0, 1)), self.positions)
 
     def gram(self, weights: Tensor | float) -> Tensor:
         grams = pad(self.whole.gram(weights), (0, 1, 0, 1)).expand(len(self.positions), -1, -1)
@@ -203,3 +206,11 @@ class ChosenColumns(Block):
     @property
     def size(self) -> int:
         return self.positions.shape[1]
+
+
+def dense_values(block: Block, score: Tensor) -> Tensor:
+    """Return the columns of any block as (..., size, rows), for a score or a batch of scores on it."""
+    if (dense := block.dense()) is not None:
+        return dense.values
+    identity = torch.eye(block.size, dtype=score.dtype, device=score.device)
+    return block.combine(identity.expand(*score.shape[:-1], -1, -1))

@@ -1,6 +1,7 @@
 """A's columns as the solver sees them: centred and scaled on the fly, with the intercept as one more column."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -94,11 +95,14 @@ class Design:
         return block
 
     def correlate(self, vectors: Tensor) -> Tensor:
-        """Return the sums over rows of each of (p, rows) vectors times each standardised column of A, as (p, n)."""
-        vectors = self._spread(vectors.to(self.matrix.dtype))
+        """Return the sums over rows of (..., rows) vectors times each standardised column of A, as (..., n)."""
+        shape, vectors = (
+            vectors.shape[:-1],
+            self._spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype)),
+        )
         sums = torch.cat([self.matrix.correlate(vectors), vectors.sum(1, keepdim=True, dtype=torch.float64)], dim=1)
         products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
-        return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1])
+        return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1]).reshape(*shape, self.n)
 
     def norms(self, weights: Tensor) -> Tensor:
         """Return each standardised column's sum of squares under `weights`."""
@@ -112,8 +116,13 @@ class Design:
     def effects(self, x: Tensor) -> dict[int, float]:
         """Return the deviation of each chosen column's part of `A @ x`, by its place in the header.
 
-        It has the sign of the coefficient, and is positive for a category.
+        It has the sign of the coefficient, and is positive for a category. With (outputs, n) coefficients it is the
+        root mean square over the outputs.
         """
+        if x.ndim == 2:
+            each = [self.effects(own) for own in x]
+            columns = sorted(set().union(*each))
+            return {j: math.hypot(*(own.get(j, 0.0) for own in each)) / math.sqrt(len(each)) for j in columns}
         header, support = self.matrix.header, x.nonzero()[:, 0]
         scaled, centres = x / self.factor[:-1].where(self.factor[:-1] > 0, torch.inf), x * self.mean[:-1]
         owners = [header.owners[entry] if header.levels else entry for entry in support.tolist()]

@@ -57,11 +57,12 @@ def as_vector(
     *,
     per: str = "row",
     scalar: bool = False,
+    several: bool = False,
     dtype: torch.dtype = torch.float64,
 ) -> Tensor:
     """Return one finite number for each row, or each column, of A. Rows go by position.
 
-    With `scalar`, one number may stand for all.
+    With `scalar`, one number may stand for all. With `several`, a table of q > 1 columns gives (q, length).
     """
     length = matrix.m if per == "row" else matrix.n
     if isinstance(values, Tensor):
@@ -76,22 +77,35 @@ def as_vector(
         vector = vector.expand(length)
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]
-    if vector.ndim != 1:
-        raise ValueError(f"{name} must have one value per {per} of A, shape ({length},), got {tuple(vector.shape)}")
+    is_table = several and vector.ndim == 2 and vector.shape[1] > 1
+    if (len(vector) != length) if is_table else (vector.ndim != 1):
+        shapes = f"({length},) or ({length}, outputs)" if several else f"({length},)"
+        raise ValueError(f"{name} must have one value per {per} of A, shape {shapes}, got {tuple(vector.shape)}")
     if len(vector) != length:
         raise ValueError(f"A has {length} {per}s but {name} has {len(vector)} values; pass one for each {per}")
     vector = vector.to(matrix.device, dtype)
     if not (finite := vector.isfinite()).all():
-        position = int((~finite).nonzero()[0])
-        raise _not_finite(name, float(vector[position]), f"{per} {position}")
-    return vector
+        position, *column = place = (~finite).nonzero()[0].tolist()
+        where = f"{per} {position}, column {column[0]}" if column else f"{per} {position}"
+        raise _not_finite(name, float(vector[tuple(place)]), where)
+    return vector.T.contiguous() if is_table else vector
 
 
 def as_offset(offset: Any, matrix: Matrix) -> Tensor:
-    """Return the known part of each row's score."""
+    """Return the known part of each row's score: one for all outputs, or (outputs, rows)."""
     if offset is None:
         return torch.zeros(matrix.m, dtype=torch.float64, device=matrix.device)
-    return as_vector("offset", offset, matrix, scalar=True)
+    return as_vector("offset", offset, matrix, scalar=True, several=True)
+
+
+def require_outputs(name: str, values: Tensor, outputs: tuple[int, ...]) -> None:
+    """Refuse what `as_vector` gave, unless it is for these outputs."""
+    if values.shape[:-1] != outputs:
+        wanted = values.shape[-1], *outputs
+        raise ValueError(
+            f"{name} must have shape {wanted}, as the fit has {math.prod(outputs)} output{'s' if outputs else ''}; "
+            f"got {tuple(reversed(values.shape))}"
+        )
 
 
 def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:

@@ -17,6 +17,7 @@ _JUST_UNDER = 1 - 1e-12  # A level errs low, so that rounding cannot pass over a
 class Ranks:
     """The processes that share the rows. This base class is a single process."""
 
+    is_group = False
     first = True
     size = 1
 
@@ -64,6 +65,8 @@ class Ranks:
 
 class GroupRanks(Ranks):
     """The ranks of a process group. Every rank must make the same calls in the same order."""
+
+    is_group = True
 
     def __init__(self, group: Any) -> None:
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):

@@ -52,6 +52,10 @@ class Rows:
         """Return the kept rows of `values`, whose last dimension runs over A's rows."""
         return values if self.kept is None else values.index_select(-1, self.kept)
 
+    def weigh(self, values: Tensor) -> Tensor:
+        """Return (..., rows) values times the rows' weights."""
+        return values * self.weights
+
     def mean(self, values: Tensor) -> Tensor:
         """Return the weighted mean over the last dimension."""
         return self.ranks.sum_(values @ self.shares)
@@ -88,5 +92,11 @@ class RowBatch(Rows):
     def __init__(self, rows: Rows, weights: Tensor) -> None:
         vars(self).update(vars(rows), weights=weights)
 
+    def weigh(self, values: Tensor) -> Tensor:
+        return values * self._weights_for(values)
+
     def mean(self, values: Tensor) -> Tensor:
-        return self.ranks.sum_(torch.linalg.vecdot(values, self.weights))
+        return self.ranks.sum_(torch.linalg.vecdot(values, self._weights_for(values)))
+
+    def _weights_for(self, values: Tensor) -> Tensor:
+        return self.weights.unsqueeze(1) if values.ndim == 3 else self.weights

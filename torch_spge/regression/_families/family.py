@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ...losses import SmoothedLoss, largest_mu
 from .._data.blocks import Block
-from .._data.rows import Rows
+from .._data.ranks import Ranks
+from .._data.rows import RowBatch, Rows
 
 MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
@@ -30,7 +31,9 @@ class Response:
     """What a family is fitted to: this rank's rows of positive weight, in the user's units.
 
     Attributes:
+        target: It is (rows,), or has an axis in front. So has `offset`, if it differs among the outputs.
         units: The family's `centre` and `scale`, if they are not to be taken from these rows.
+        deviation: Each output's robust deviation of the residual, for a loss that has a `pilot`.
     """
 
     target: Tensor
@@ -38,6 +41,13 @@ class Response:
     rows: Rows
     intercept: bool
     units: tuple[float, float] | None = None
+    deviation: Tensor | None = None
+
+    def output(self, place: int) -> Self:
+        """Return the response of one of several outputs."""
+        offset = self.offset[place] if self.offset.ndim > 1 else self.offset
+        deviation = None if self.deviation is None else self.deviation[place]
+        return replace(self, target=self.target[place], offset=offset, deviation=deviation)
 
 
 class Derivatives(NamedTuple):
@@ -51,13 +61,35 @@ class Evidence(NamedTuple):
     """What the information criterion needs of a fit.
 
     A useless column lowers `loss` by about `dispersion / (2 * rows)` times a chi-squared. `deviance` is any
-    further evidence, in the units of that chi-squared.
+    further evidence, in the units of that chi-squared. A family with `parts` gives a value for each.
     """
 
     loss: Tensor
     dispersion: Tensor
     rows: Tensor
     deviance: Tensor
+
+
+class Freedom(NamedTuple):
+    """How much a useless column gains: a sum of `count` chi-squareds of one degree.
+
+    Attributes:
+        dependence: The largest eigenvalue of their roots' correlations: from 1 if they are independent, to `count`.
+    """
+
+    count: int = 1
+    dependence: float = 1.0
+
+    def widened(self, gain: float, columns: float = 1.0) -> float:
+        """Return the gain of some useless columns that is as rare as this one would be with a single output.
+
+        The root of such a sum lies near the root of its mean, with tails no wider than a normal's of variance
+        `dependence`.
+        """
+        if self.count == 1:
+            return gain
+        excess = math.sqrt(gain) - math.sqrt(columns)
+        return (math.sqrt(columns * self.count) + math.sqrt(self.dependence) * excess) ** 2
 
 
 class RefitMethod(Enum):
@@ -73,6 +105,7 @@ class Family:
     A score has shape (..., *output_shape, rows), and its coefficients (..., *output_shape, columns). Leading axes are
     a batch. Outputs lie just before the last axis, so they share their columns, and products and means over rows need
     not know of them. Methods take whole scores, so a loss may couple rows or outputs; it then overrides `hessian`.
+    A loss that does neither is written for one output, and `SeveralOutputs` joins those.
 
     `check_target` and `predict` work in the user's units. Elsewhere `target` and `offset` have been divided by `scale`,
     and the loss module is called on the prediction `score + offset`. The user's score is `scale` times that
@@ -84,13 +117,20 @@ class Family:
         left_out: Each row's share in it.
         base: What the search adds to the score before it calls a scaled gradient: the offset. A loss of the residual
             takes the target off it, which saves that subtraction in every step.
+        importance: With outputs, the factor that each one's derivatives and ridge have in `value`.
     """
 
     loss_type: ClassVar[type[SmoothedLoss]] = SmoothedLoss  # `register` sets it.
     fits_numbers = True  # Whether a regressor takes it.
     fits_classes = True  # Whether a classifier does.
     gives_log_odds = False  # Whether a classifier has probabilities.
+    needs_positive_targets = False  # Whether a regressor tells scikit-learn so.
+    is_entrywise = True  # Whether each entry of the score has a loss of its own, so that a target may have several.
+    couples_rows = False  # If so, the columns of its target are no outputs, and it ignores a constant score.
 
+    importance: Tensor
+    parts: Sequence["Family"] = ()  # A family for each output, if they are separate problems on given columns.
+    coupling = 1.0  # The curvature that a step in all outputs meets, over that in `derivatives`.
     output_shape: tuple[int, ...] = ()  # () for one output, and (q,) for q.
     degree = 0.0  # The loss grows as this power of the target's scale; 0 if it cannot be rescaled.
     is_quadratic = False  # Whether it is `mean((score + base)**2) / 2`.
@@ -104,11 +144,35 @@ class Family:
 
     @staticmethod
     def check_target(target: Tensor) -> None:
-        """Refuse finite targets that this loss cannot take."""
+        """Refuse finite targets that this loss cannot take. One that is not entrywise checks their shape too."""
+
+    @staticmethod
+    def check_options(intercept: bool, ranks: Ranks) -> None:
+        """Refuse an intercept, or rows on several processes, if this loss cannot have them."""
+
+    @staticmethod
+    def recoded(target: Tensor, ranks: Ranks) -> Tensor:
+        """Return `Response.target` for a checked target, with its rows of any weight."""
+        return target
+
+    @staticmethod
+    def strata(target: Tensor) -> Tensor | None:
+        """Return a label for each row, if folds should deal the rows of each out evenly."""
+        return None
+
+    @staticmethod
+    def pilot(loss: SmoothedLoss) -> SmoothedLoss | None:
+        """Return the loss of a first fit, if this one needs `Response.deviation`."""
+        return None
+
+    @staticmethod
+    def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
+        """Return the loss that fits the same model of two classes with a single score."""
+        return loss
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:
-        """Return the prediction for a score in the user's units: the inverse of the link."""
+        """Return the prediction for a (rows, *outputs) score in the user's units: the inverse of the link."""
         return score
 
     @classmethod
@@ -122,13 +186,25 @@ class Family:
         self.target, self.offset = response.target, response.offset
         if self.degree:
             self.target, self.offset = self.target / self.scale, (self.offset + self.centre) / self.scale
-        self.base, self.constant, self.left_out = self.offset, 0.0, torch.zeros_like(self.offset)
+        self.base, self.constant, self.left_out = self.offset, 0.0, torch.zeros_like(self.rows.shares)
 
     def under(self, rows: Rows) -> Self:
         """Return the family on the same rows under other weights, in the same units."""
         family = copy.copy(self)
         family.rows = rows
         return family
+
+    def on_sample(self, response: Response) -> Self:
+        """Return the family on some of its rows, in the same units."""
+        return type(self)(self.loss, replace(response, units=(self.centre, self.scale)))
+
+    def units(self) -> Tensor:
+        """Return each output's `centre` and `scale`, as (*output_shape, 2)."""
+        return self.base.new_tensor([self.centre, self.scale]).expand(*self.output_shape, 2)
+
+    def chosen_arguments(self) -> dict[str, float]:
+        """Return the arguments of the loss that were left to the solver, in the user's units."""
+        return {}
 
     @cached_property
     def is_convex(self) -> bool:
@@ -154,6 +230,10 @@ class Family:
         prediction = score + self.offset
         return self.rows.mean(self.loss.smoothed(prediction, self.target.expand_as(score), score.new_full((), mu)))
 
+    def held_out(self, score: Tensor, train: Tensor, test: Tensor) -> Tensor:
+        """Return the value on the held-out rows of each score in a batch, given each side's (batch, rows) weights."""
+        return self.under(RowBatch(self.rows, test / test.sum(1, keepdim=True))).value(score)
+
     def is_perfect(self, loss: float) -> bool:
         """Whether no score can have a lower value than this."""
         return loss + self.constant <= self.perfect_loss
@@ -165,6 +245,10 @@ class Family:
     def user_loss(self, loss: float) -> float:
         """Return a value of the loss in the user's units."""
         return self.user_change(loss + self.constant)
+
+    def user_losses(self, losses: Tensor, weights: Tensor) -> Tensor:
+        """Return values of the loss under other (..., rows) weights in the user's units."""
+        return (losses + weights @ self.left_out / weights.sum(-1)) * self.user_change(1.0)
 
     def user_change(self, change: float) -> float:
         """Return a change of the loss in the user's units."""
@@ -196,8 +280,23 @@ class Family:
         return Derivatives(self.slope(prediction, mu), change.clamp_(min=0) / (2 * width))
 
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
-        """Return the Hessians in the coefficients of a batch of columns, given the curvature at `score`."""
-        return self.rows.ranks.sum_(columns.gram(curvature * self.rows.weights))
+        """Return the Hessians in the coefficients of a batch of columns, given the curvature at `score`.
+
+        With coupled outputs, the coefficients of one follow those of another.
+        """
+        return self.rows.ranks.sum_(columns.gram(self.rows.weigh(curvature)))
+
+    def roots(self, score: Tensor, columns: Tensor) -> Tensor:
+        """Return vectors whose Gram is the Hessian for (..., size, rows) columns. Only coupled rows need them."""
+        raise NotImplementedError
+
+    def canonical(self, x: Tensor, box: Tensor | None) -> Tensor:
+        """Return the smallest coefficients in the box that the coupled outputs cannot tell from x."""
+        return x
+
+    def easier(self, score: Tensor) -> Iterator[Self]:
+        """Yield smooth families whose minima lead Newton's method from this score to this family's."""
+        return iter(())
 
     def curvature_bound(self, mu: float) -> float:
         """Return the bound on the curvature that `scaled_gradient` divides by."""
@@ -242,6 +341,10 @@ class Family:
             self.value(score), self.dispersion(score, size), self.effective_rows(score), score.new_zeros(())
         )
 
+    def freedom(self, score: Tensor) -> Freedom:
+        """Return how a useless column's gain is spread, beside this score."""
+        return Freedom()
+
     def telling_rows(self) -> int:
         """Return how many rows a fit must pass through to have no loss at all."""
         return self.rows.count
@@ -256,7 +359,7 @@ class Family:
 
     @cached_property
     def _curvature_times_mu(self) -> float:
-        own = self.loss.curvature(self.target) if len(self.target) else 0.0
+        own = self.loss.curvature(self.target) if self.target.numel() else 0.0
         return float(self.rows.ranks.max_(self.target.new_full((1,), own)))
 
 

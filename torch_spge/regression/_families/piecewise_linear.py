@@ -10,8 +10,8 @@ from ...losses import SmoothedLoss
 from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, Response, ScaledGradient
 
 _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
-_ORDINARY = 3.0  # In mu, which is about a deviation of the noise. A residual beyond it is no ordinary noise.
-_FAR = 1e4  # In the same units. The loss of a row beyond it is counted from that of a zero score.
+ORDINARY = 3.0  # In mu, which is about a deviation of the noise. A residual beyond it is no ordinary noise.
+FAR = 1e4  # In the same units. The loss of a row beyond it is counted from that of a zero score.
 
 
 class PiecewiseLinear(Family, ABC):
@@ -41,7 +41,7 @@ class PiecewiseLinear(Family, ABC):
         self.low, self.high = self.sides()
         sides = torch.stack([self.low, self.high])
         self._unit_sides, at_zero = sides / self.steepness, sides * self.base
-        self.left_out = at_zero.amax(0).mul_(self.base.abs() > _FAR)
+        self.left_out = at_zero.amax(0).mul_(self.base.abs() > FAR)
         self._at_zero, self.constant = at_zero - self.left_out, float(self.rows.mean(self.left_out))
 
     @abstractmethod
@@ -70,13 +70,7 @@ class PiecewiseLinear(Family, ABC):
 
     def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
         # The slope of the loss's Moreau envelope, over its curvature, is the residual clipped to mu times the sides.
-        width: Tensor | float
-        if not self.has_outliers:
-            width = mu
-        elif cutoff is None:
-            width = _UNCLIPPED
-        else:
-            width = (score + self.base).abs_().le_(cutoff * mu).mul_(mu)
+        width = clip_width(score + self.base, mu, cutoff) if self.has_outliers else mu
         lower, upper = (self._unit_sides * width).to(score.dtype)
         return lambda residual: residual.clamp_(lower, upper)
 
@@ -94,7 +88,7 @@ class PiecewiseLinear(Family, ABC):
         return self.steepness
 
     def noise_level(self, score: Tensor) -> Tensor:
-        reach = self.mu(score) * _ORDINARY
+        reach = self.mu(score) * ORDINARY
         residual = (score + self.base).clamp_(-reach, reach)
         return self.rows.mean(torch.maximum(self.low * residual, self.high * residual))
 
@@ -110,3 +104,8 @@ class PiecewiseLinear(Family, ABC):
             return dispersion
         counted = noise.isfinite().double()
         return dispersion * (rows.mean(counted * rows.shares) * rows.effective / rows.mean(counted)).nan_to_num_(1)
+
+
+def clip_width(residual: Tensor, mu: float, cutoff: float | None) -> Tensor:
+    """Return where a stage of the search clips each residual: at mu, at 0 beyond the cutoff, or without one nowhere."""
+    return torch.full_like(residual, _UNCLIPPED) if cutoff is None else residual.abs().le_(cutoff * mu).mul_(mu)

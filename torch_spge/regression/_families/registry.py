@@ -4,8 +4,11 @@ from collections.abc import Callable
 from inspect import getattr_static
 from typing import Any, TypeVar
 
+from torch import Tensor
+
 from ...losses import SmoothedLoss
 from .family import Family, Response
+from .outputs import SeveralOutputs
 
 F = TypeVar("F", bound=type[Family])
 
@@ -31,7 +34,7 @@ def as_loss(loss: Any) -> SmoothedLoss:
     if isinstance(loss, SmoothedLoss):
         return loss
     if not (isinstance(loss, str) and loss in _LOSSES_BY_NAME):
-        names = ", ".join(map(repr, _LOSSES_BY_NAME))
+        names = ", ".join(map(repr, sorted(_LOSSES_BY_NAME)))
         hint = "; for a quantile, pass one such as torch_spge.losses.QuantileLoss(0.9)" if _is_quantile(loss) else ""
         raise ValueError(f"loss must be one of {names} or a SmoothedLoss instance, got {loss!r}{hint}")
     return _LOSSES_BY_NAME[loss]()
@@ -52,16 +55,41 @@ def family_named(loss_class: str) -> type[Family]:
     )
 
 
-def bind(loss: SmoothedLoss, response: Response) -> Family:
-    """Return the maths of `loss` on a response.
-
-    A family's closed forms are those of its own loss. A subclass with other values therefore gets autograd.
-    """
+def check_target(loss: SmoothedLoss, target: Tensor) -> None:
+    """Refuse a finite target, of one column or several, that the loss cannot take."""
     family = family_of(loss)
-    for method in ("smoothed", "exact"):
-        if getattr_static(loss, method) is not getattr_static(family.loss_type, method):
-            return Family(loss, response)
-    return family.bind(loss, response)
+    if not (family.is_entrywise or _has_closed_forms(loss)):
+        raise ValueError(
+            f"loss={loss!r} changes the values of {family.loss_type.__name__}, which couples rows or classes, so the "
+            "solver cannot follow it; use the class itself, or train with SPGE"
+        )
+    if target.ndim == 1 or not family.is_entrywise:
+        family.check_target(target)
+        return
+    for place, own in enumerate(target):
+        try:
+            family.check_target(own)
+        except ValueError as error:
+            raise ValueError(f"in column {place} of b: {error}") from None
+
+
+def bind(loss: SmoothedLoss, response: Response) -> Family:
+    """Return the maths of `loss` on a response."""
+    family = family_of(loss)
+    if family.is_entrywise and response.target.ndim > 1:
+        return SeveralOutputs([bind(loss, response.output(place)) for place in range(len(response.target))])
+    return family.bind(loss, response) if _has_closed_forms(loss) else Family(loss, response)
+
+
+def pilot_of(loss: SmoothedLoss) -> SmoothedLoss | None:
+    """Return the loss of a first fit, if `bind` needs the deviation of its residual."""
+    return family_of(loss).pilot(loss) if _has_closed_forms(loss) else None
+
+
+def _has_closed_forms(loss: SmoothedLoss) -> bool:
+    """Whether its family's maths is that of this loss. A subclass with other values gets autograd instead."""
+    own = family_of(loss).loss_type
+    return all(getattr_static(loss, method) is getattr_static(own, method) for method in ("smoothed", "exact"))
 
 
 def _is_quantile(loss: Any) -> bool:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._refit.linear import factorise_, times
+from .._data.batches import picked
+from .._refit.linear import factorise_
 from .._search.supports import DEPENDENT
 
 
@@ -30,7 +31,7 @@ class Selected(NamedTuple):
         has_entered: False where no term paid its price.
         places: Those of their columns among the candidates' columns, as (batch, columns).
         is_real: False where a place is padding.
-        step: The way to the model's minimum, on the support's columns and then on those.
+        step: The way to the model's minimum, on the support's columns and then on those. It has `descent`'s axes.
     """
 
     terms: Tensor
@@ -44,21 +45,24 @@ def select(hessian: Tensor, descent: Tensor, size: int, candidates: Candidates, 
     """Add `count` terms, one by one, to a support that is the first `size` columns of `x H x / 2 - descent x`.
 
     It is a Cholesky factorisation whose pivots are chosen by their gain. A group's gain is taken as the sum of its
-    columns' gains, which is exact for the levels of a category. `hessian` is lost.
+    columns' gains, which is exact for the levels of a category. `descent` may have a row for each of several outputs,
+    whose gains add up. `hessian` is lost.
     """
+    shape, width = descent.shape[:-1], hessian.shape[1] - size
+    descent = descent.reshape(len(hessian), -1, hessian.shape[1]).mT
     factor = factorise_(hessian[:, :size, :size])
-    sides = torch.cat([hessian[:, :size, size:], descent[:, :size, None]], dim=2)
+    sides = torch.cat([hessian[:, :size, size:], descent[:, :size]], dim=2)
     inside = torch.linalg.solve_triangular(factor, sides, upper=False)
-    # The candidates' Hessian outside the support's span, with their descent as one more column.
-    outside = torch.cat([hessian[:, size:, size:], descent[:, size:, None]], dim=2)
+    # The candidates' Hessian outside the support's span, with their descents as more columns.
+    outside = torch.cat([hessian[:, size:, size:], descent[:, size:]], dim=2)
     floor = outside.diagonal(0, 1, 2) * DEPENDENT + 1e-100
-    outside.baddbmm_(inside[:, :, :-1].mT, inside, alpha=-1).diagonal(0, 1, 2).add_(floor)
+    outside.baddbmm_(inside[:, :, :width].mT, inside, alpha=-1).diagonal(0, 1, 2).add_(floor)
 
     spans, prices = candidates.spans, candidates.prices.clone()
-    curvatures, descents = outside.diagonal(0, 1, 2), outside[:, :, -1]
+    curvatures, descents = outside.diagonal(0, 1, 2), outside[:, :, width:]
     terms, has_entered, places, pivots = [], [], [], []
     for _ in range(count):
-        gains = descents.square().div_(torch.maximum(curvatures, floor))
+        gains = torch.linalg.vecdot(descents, descents).div_(torch.maximum(curvatures, floor))
         if spans is not None:
             gains = gains.gather(1, spans.flatten(1)).view_as(spans).sum(2)
         profit, term = gains.sub_(prices).max(1, keepdim=True)
@@ -66,7 +70,7 @@ def select(hessian: Tensor, descent: Tensor, size: int, candidates: Candidates, 
         enters = profit > 0
         own = term if spans is None else _columns_of(spans, term, floor.shape[1] - 1)
         rows = _pivot_rows(outside, own, floor).mul_(enters.unsqueeze(2))
-        outside.baddbmm_(rows[:, :, :-1].mT, rows, alpha=-1)
+        outside.baddbmm_(rows[:, :, :width].mT, rows, alpha=-1)
         terms.append(term)
         has_entered.append(enters)
         places.append(own)
@@ -76,13 +80,12 @@ def select(hessian: Tensor, descent: Tensor, size: int, candidates: Candidates, 
     chosen, rows = torch.cat(places, dim=1), torch.cat(pivots, dim=1)
     if spans is not None:
         is_real &= chosen < floor.shape[1] - 1
-    triangle = rows.gather(2, chosen.unsqueeze(1).expand(-1, chosen.shape[1], -1)) * is_real.unsqueeze(1)
+    triangle = picked(rows, chosen) * is_real.unsqueeze(1)
     triangle.diagonal(0, 1, 2).masked_fill_(~is_real, 1.0)
-    added = torch.linalg.solve_triangular(triangle, rows[:, :, -1:], upper=True)[:, :, 0] * is_real
-    spread = torch.zeros_like(floor).scatter_add_(1, chosen, added)
-    left = inside[:, :, -1] - times(spread, inside[:, :, :-1].mT)
-    moved = torch.linalg.solve_triangular(factor.mT, left.unsqueeze(2), upper=True)[:, :, 0]
-    step = torch.cat([moved, added], dim=1).nan_to_num_(0, 0, 0)
+    added = torch.linalg.solve_triangular(triangle, rows[:, :, width:], upper=True) * is_real.unsqueeze(2)
+    left = inside[:, :, width:] - picked(inside, chosen) @ added
+    moved = torch.linalg.solve_triangular(factor.mT, left, upper=True)
+    step = torch.cat([moved, added], dim=1).nan_to_num_(0, 0, 0).mT.reshape(*shape, -1)
     return Selected(torch.cat(terms, dim=1), torch.cat(has_entered, dim=1), chosen, is_real, step)
 
 
@@ -95,7 +98,7 @@ def _columns_of(spans: Tensor, term: Tensor, padding: int) -> Tensor:
 def _pivot_rows(outside: Tensor, places: Tensor, floor: Tensor) -> Tensor:
     """Return the rows that the columns at (batch, width) places add to the Cholesky factor."""
     rows = outside.gather(1, places.unsqueeze(2).expand(-1, -1, outside.shape[2]))
-    block = rows.gather(2, places.unsqueeze(1).expand(-1, places.shape[1], -1))
+    block = picked(rows, places)
     if places.shape[1] == 1:  # Far cheaper than a factorisation for each model.
         return rows.mul_(block.clamp_(min=floor.gather(1, places).unsqueeze(2)).rsqrt_())
     is_padding = places == floor.shape[1] - 1

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._data.batches import picked
 from .._problem.fit import Batch
+from .._problem.model import Model
 from .._problem.problem import Problem
 from .._refit.linear import factorise_, solve_factored
 from .._refit.reweighted import approach
@@ -64,7 +66,7 @@ class Grower:
         """Return a path without terms for each ridge and, within that, each fold. None is fitted yet."""
         origin, count = self._problem.origin(), len(ridges) * len(self._weights)
         folds = torch.arange(len(self._weights), device=ridges.device).repeat(len(ridges))
-        point = (part.expand(count, -1) for part in (origin.index, origin.x, origin.score))
+        point = (part.expand(count, *part.shape) for part in (origin.index, origin.x, origin.score))
         return Paths(folds, ridges.repeat_interleave(len(self._weights))[:, None], folds.new_zeros(count, 0), *point)
 
     def grown(self, batches: Sequence[Paths], size: int, like: Tensor) -> list[Paths]:
@@ -78,33 +80,36 @@ class Grower:
         problem, result = self._problem, []
         for paths, own in zip(batches, terms, strict=True):
             index = torch.cat([problem.terms.index(()).expand(len(own), -1), self._columns_of(own)[0]], dim=1)
-            zeros = torch.zeros_like(index, dtype=torch.float64)
-            unfitted = Paths(paths.folds, paths.ridges, own, index, zeros, paths.score)
+            unfitted = Paths(paths.folds, paths.ridges, own, index, problem.zeros(index), paths.score)
             parts = self._affordable([unfitted], index.shape[1])
             result += [self._improve(part, like, 1 if problem.is_quadratic else steps) for part in parts]
         return result
 
     def _affordable(self, batches: Sequence[Paths], width: int) -> list[Paths]:
-        copied = 0 if self._columns.has_grams and self._problem.is_quadratic else width
-        count = max(_ENTRIES // max(self._problem.rows.count * (copied + _PER_ROW), self._problem.n, width**2), 1)
+        problem, outputs = self._problem, self._problem.outputs
+        copied = 0 if self._columns.has_grams and problem.is_quadratic else width
+        by_row, hessian = problem.rows.count * (copied + _PER_ROW * outputs), (width * problem.coupled_outputs) ** 2
+        count = max(_ENTRIES // max(by_row, problem.n * outputs, hessian), 1)
         return [part for paths in batches for part in paths.split(count)]
 
     def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:
         problem, size = self._problem.under(self._weights[paths.folds], paths.ridges), paths.index.shape[1]
         family, rows = problem.family, problem.rows
-        slope, curvature = family.quadratic_model(paths.score, like)
-        slope *= rows.weights
+        model = Model.of(problem, family.quadratic_model(paths.score, like))
+        slope = rows.weigh(model.slope)
         gradient = problem.design.correlate(slope)
-        terms, prices = self._candidates(problem, paths, count, gradient, slope, rows.mean(curvature)[:, None])
+        terms, prices = self._candidates(problem, paths, count, model, gradient, slope)
         columns, spans = self._columns_of(terms)
         index = torch.cat([paths.index, columns], dim=1)
 
         ridge, x = problem.ridge.at(index), pad(paths.x, (0, columns.shape[1]))
         if self._columns.has_grams:
             hessian = self._columns.grams(index, paths.folds)
+        elif family.output_shape:
+            hessian = self._columns.copy(index).gram(rows.weigh(model.curvature))
         else:
-            hessian = family.hessian(paths.score, curvature, self._columns.copy(index))
-        descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), x)
+            hessian = family.hessian(paths.score, model.curvature, self._columns.copy(index))
+        descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), model.for_ridge(model.scaled(x)))
         if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
             descent *= x != torch.where(descent < 0, box[0], box[1])
         found = select(ridge.add_curvature_(hessian), descent, size, Candidates(spans, prices), count)
@@ -114,7 +119,7 @@ class Grower:
         terms, index = torch.cat([paths.terms, entered], dim=1), torch.cat([paths.index, added], dim=1)
         x = pad(paths.x, (0, added.shape[1]))
         if problem.is_quadratic:
-            x += found.step
+            x += model.unscaled(found.step)
         if spans is not None:
             index, x = self._without_padding(index, x)
         if problem.is_quadratic:
@@ -122,14 +127,14 @@ class Grower:
         return self._improve(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, _STEPS)
 
     def _candidates(
-        self, problem: Problem, paths: Paths, count: int, gradient: Tensor, slope: Tensor, curvature: Tensor
+        self, problem: Problem, paths: Paths, count: int, model: Model, gradient: Tensor, slope: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the terms outside each path that promise most, and their prices. `curvature` is a column's usual."""
-        terms, diagonal = problem.terms, problem.ridge.diagonal[:, :-1] + curvature
-        merits = terms.totals(problem.feasible_slope(gradient).square_().div_(diagonal))
+        """Return the terms outside each path that promise most, and their prices. `slope` has the rows' weights."""
+        terms, diagonal = problem.terms, problem.ridge.diagonal[:, :-1] + problem.rows.mean(model.curvature)[:, None]
+        merits = terms.totals(model.total(problem.feasible_slope(gradient).square_()).div_(diagonal))
         prices = torch.zeros_like(terms.widths).masked_fill_(terms.widths == 0, torch.inf).repeat(len(merits), 1)
         if terms.members is not None:
-            chance = terms.totals(slope.square().sum(1, keepdim=True) / diagonal)
+            chance = terms.totals(slope.square().flatten(1).sum(1, keepdim=True) / diagonal)
             prices += chance * _CHANCE_PRICE * (1 - 1 / terms.widths.clamp(min=1))
         prices = pad(prices, (1, 0)).scatter_(1, paths.terms + 1, torch.inf)[:, 1:]
         wanted = max(min(2 * count + _SPARE, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
@@ -153,7 +158,7 @@ class Grower:
         is_padding = index == self._problem.n
         is_padding[:, : len(self._problem.terms.forced)] = False
         order = is_padding.argsort(dim=1, stable=True)[:, : int((~is_padding).sum(1).max())]
-        return index.gather(1, order), x.gather(1, order)
+        return index.gather(1, order), picked(x, order)
 
     def _improve(self, paths: Paths, like: Tensor, steps: int) -> Paths:
         problem = self._problem.under(self._weights[paths.folds], paths.ridges)
@@ -165,7 +170,7 @@ class Grower:
 
     def _least_squares(self, problem: Problem, paths: Paths) -> Paths:
         """Return the exact minima, from the folds' Grams."""
-        slope = problem.family.quadratic_model(torch.zeros_like(paths.score)).slope * problem.rows.weights
+        slope = problem.rows.weigh(problem.family.quadratic_model(torch.zeros_like(paths.score)).slope)
         gradient = _gradient_at(problem, paths.index, problem.design.correlate(slope), slope)
         hessian = problem.ridge.at(paths.index).add_curvature_(self._columns.grams(paths.index, paths.folds))
         x = -solve_factored(factorise_(hessian), gradient)
@@ -174,7 +179,7 @@ class Grower:
 
 def _gradient_at(problem: Problem, index: Tensor, gradient: Tensor, slope: Tensor) -> Tensor:
     """Return the gradient at (batch, size) positions, from that of all of A's columns and the rows' weighted slopes."""
-    own = pad(gradient, (0, 1)).gather(1, index)
+    own = picked(pad(gradient, (0, 1)), index)
     if problem.design.intercept:
-        own[:, 0] = slope.sum(1)
+        own[..., 0] = slope.sum(-1)
     return own

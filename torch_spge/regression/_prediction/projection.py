@@ -24,7 +24,7 @@ class _Distance(Pool):
 
     @cached_property
     def linear(self) -> Tensor:
-        return self.ridge.add_slope(self._collect(self._point.score * self._weights), pad(self._point.x, (0, 1)))
+        return self.ridge.add_slope(self._pulls(), pad(self.model.scaled(self._point.x), (0, 1)))
 
 
 def project(
@@ -39,15 +39,17 @@ def project(
     largest = min(largest, len(reference.terms))
     for size, support in enumerate(_forward(pool, largest)):
         if size in sizes or size == largest:
-            x = _minimum(pool, support)
-            score = pool.block.combine(x[:-1])
-            if curvature / 2 * problem.rows.mean((score - reference.score).square_()) <= allowance:
+            u = _minimum(pool, support)
+            x = pool.unscaled(u[None])[0, ..., :-1]
+            score = pool.block.combine(x)
+            gaps = pool.model.total(pool.model.scaled(score - reference.score).square_())
+            if problem.rows.mean(pool.model.curvature * gaps) / 2 <= allowance:
                 break
 
-    full = problem.carry(pool.index[:-1], x[:-1], torch.arange(problem.n + 1, device=x.device))
-    terms = tuple(problem.terms.largest(full[:-1], largest))
+    full = problem.carry(pool.index[:-1], x, torch.arange(problem.n + 1, device=x.device))
+    terms = tuple(problem.terms.largest(problem.sizes(full[..., :-1]), largest))
     index, loss = problem.terms.index(terms), float(problem.family.value(score))
-    return Fit(terms, index, full[index], score, loss, _residual(pool, support, x), True)
+    return Fit(terms, index, full[..., index], score, loss, _residual(pool, support, u), True)
 
 
 def _forward(pool: _Distance, largest: int) -> Iterator[Supports]:
@@ -66,20 +68,21 @@ def _forward(pool: _Distance, largest: int) -> Iterator[Supports]:
 
 
 def _minimum(pool: _Distance, support: Supports) -> Tensor:
-    """Return the nearest coefficients on a support that lie in the box, at all of the pool's positions."""
+    """Return the model's nearest coefficients on a support that lie in the box, as (outputs, positions + 1)."""
+    u = torch.atleast_2d(pool.model.scaled(support.coefficients()[0]))
     if pool.box is None:
-        return support.coefficients()[0]
-    positions = support.positions
-    hessian, box = pool.gram_of(positions), pool.box[:, positions]
-    x = support.x.clamp(*box)
+        return u
+    positions = support.positions[0]
+    gram, box = pool.gram_of(support.positions), pool.box[..., positions]
+    own = u[:, positions].clamp(*box)
     for _ in range(_BOX_STEPS):
-        x = x + direction(hessian, x @ hessian[0] - pool.linear[positions], x, box)
-    return x.new_zeros(pool.width).scatter_(0, positions[0], x[0].clamp_(*box[:, 0]))
+        own = own + direction(gram.expand(len(own), -1, -1), own @ gram[0] - pool.linear[:, positions], own, box)
+    return u.scatter(1, positions.expand_as(own), own.clamp_(*box))
 
 
-def _residual(pool: _Distance, support: Supports, x: Tensor) -> float:
+def _residual(pool: _Distance, support: Supports, u: Tensor) -> float:
     """Return the norm of the distance's proximal residual on the support."""
-    positions = support.positions
-    own = x[positions[0]]
-    moved = own - pool.gram_of(positions)[0] @ own + pool.linear[positions[0]]
-    return float((own - (moved if pool.box is None else moved.clamp_(*pool.box[:, positions[0]]))).norm())
+    positions = support.positions[0]
+    own = u[:, positions]
+    moved = own - own @ pool.gram_of(support.positions)[0] + pool.linear[:, positions]
+    return float((own - (moved if pool.box is None else moved.clamp_(*pool.box[..., positions]))).norm())

@@ -58,7 +58,7 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     for terms, trial in _stable_supports(run, arguments, splits, survey, allowed):
         if trial.least <= survey.best.least + allowance and not _may_be_luck(problem, trial):
             columns = problem.gather(terms)
-            fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem.n)[columns.index])
+            fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem)[..., columns.index])
             return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
     reference, ridge = survey.reference()
     fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance, allowed, allowed[-1])

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._data.rows import RowBatch
+from .._data.batches import aligned
 from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._problem.splits import Splits
@@ -47,14 +47,14 @@ class Trial:
         """Add the fits, under (ridges, folds) weights, to a coefficient for each column of the design."""
         parts = weights.reshape(-1, 1).split([len(index) for index, _ in self.points])
         for (index, x), own in zip(self.points, parts, strict=True):
-            total.index_add_(0, index.flatten(), (x * own).flatten())
+            total.index_add_(-1, index.flatten(), (x * aligned(own, x)).movedim(0, -2).flatten(-2))
         return total
 
-    def mean_coefficients(self, n: int) -> Tensor:
-        """Return the folds' mean under the best ridge, for each of n columns and the intercept."""
+    def mean_coefficients(self, problem: Problem) -> Tensor:
+        """Return the folds' mean under the best ridge, for each column of the design."""
         weights = self.user_losses.new_zeros(len(self.means), len(self.terms))
         weights[self.means.index(self.least)] = 1 / len(self.terms)
-        return self.add_coefficients_(weights.new_zeros(n + 1), weights)
+        return self.add_coefficients_(torch.zeros_like(problem.to_user), weights)
 
 
 class Survey:
@@ -66,11 +66,12 @@ class Survey:
 
     def __init__(self, problem: Problem, splits: Splits) -> None:
         self._problem, self._masses = problem, splits.masses
-        train, self._test = (side / side.sum(1, keepdim=True) for side in map(problem.rows.select, splits))
+        self._splits = Splits(*map(problem.rows.select, splits))
+        train, self._test = (side / side.sum(1, keepdim=True) for side in self._splits)
         self._grower, self._held_out_score = Grower(problem, train), problem.origin().score
         count = round(math.log(_LARGEST_RIDGE / problem.family.least_ridge, _RIDGE_RATIO)) + 1
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
-        self._ridges = self.curvature() * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
+        self._ridges = self.curvature().mean() * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
         self.trials: dict[int, Trial] = {}
         self._batches = self._fitted_on([[] for _ in train], self._held_out_score)
         self._enter(0)
@@ -118,8 +119,9 @@ class Survey:
         return max(float(self._problem.family.noise_level(self._held_out_score)), 1e-100)
 
     def curvature(self) -> Tensor:
-        """Return the loss's mean curvature beside those fits."""
-        return self._problem.rows.mean(self._problem.family.quadratic_model(self._held_out_score).curvature)
+        """Return the loss's mean curvature beside those fits, as (*outputs, 1)."""
+        family = self._problem.family
+        return self._problem.rows.mean(family.quadratic_model(self._held_out_score).curvature).unsqueeze(-1)
 
     def nats(self, loss: float) -> float:
         """Return minus the logarithm of the weight of a fit with this held-out loss, where the best has 1."""
@@ -131,11 +133,11 @@ class Survey:
         means = self._ridges.new_tensor([trial.means for trial in self.trials.values()])
         weights = ((self.best.least - means) * self._nats_per_loss()).exp_()
         weights.masked_fill_(weights < _LEAST_WEIGHT, 0).div_(weights.sum())
-        x = self._ridges.new_zeros(problem.n + 1)
+        x = torch.zeros_like(problem.to_user)
         for trial, own in zip(self.trials.values(), weights, strict=True):
             trial.add_coefficients_(x, torch.outer(own, self._masses))
-        columns = problem.gather(problem.terms.largest(x[:-1], problem.terms.count))
-        x = x[columns.index]
+        columns = problem.gather(problem.terms.largest(problem.sizes(x[..., :-1]), problem.terms.count))
+        x = x[..., columns.index]
         ridge = float((weights.sum(0) @ self._ridges.log()).exp())
         return Point(columns.terms, columns.index, x, columns.block.combine(x)), ridge
 
@@ -148,12 +150,12 @@ class Survey:
         return self._grower.fitted([paths], [terms[paths.folds]], like, _FRESH_STEPS)
 
     def _trial(self, batches: list[Paths]) -> Trial:
-        family, rows = self._problem.family, self._problem.rows
-        parts = [family.under(RowBatch(rows, self._test[paths.folds])).value(paths.score) for paths in batches]
+        family, (train, test) = self._problem.family, self._splits
+        parts = [family.held_out(paths.score, train[paths.folds], test[paths.folds]) for paths in batches]
         losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
         means = (losses @ self._masses).tolist()
         best = means.index(min(means))
-        user_losses = (losses[best] + self._test @ family.left_out) * family.user_change(1.0)
+        user_losses = family.user_losses(losses[best], test)
         terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
         return Trial(
             means, [(paths.index, paths.x) for paths in batches], float(self._ridges[best]), user_losses, terms
@@ -164,5 +166,6 @@ class Survey:
         if self.best_size == size:
             folds, scores = len(self._test), [score for paths in self._batches for score in paths.score]
             own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
-            shares = self._test + 1e-100  # A row that is never held out gets the mean of the folds' scores.
+            # A row that is never held out gets the mean of the folds' scores.
+            shares = aligned(self._test + 1e-100, own)
             self._held_out_score = (own * shares).sum(0) / shares.sum(0)

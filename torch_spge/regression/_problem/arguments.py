@@ -1,5 +1,6 @@
 """A checked Request. Every refusal but that of a non-finite entry of A happens here."""
 
+import math
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,22 +14,26 @@ from ..._core import checks
 from ..._core.progress import checked_progress
 from ..._core.recorder import Recorder, checked_recorder
 from ...losses import SmoothedLoss
-from .._data.inputs import as_matrix, as_offset, as_vector, as_weights
+from .._data.arrays import is_frame
+from .._data.inputs import as_matrix, as_offset, as_vector, as_weights, require_outputs
 from .._data.matrix import Matrix
-from .._families.registry import as_loss, family_of
+from .._data.ranks import Ranks
+from .._families.registry import as_loss, check_target, family_of
 from .by_column import as_box, as_groups, as_keep, as_start
 from .request import Request
 
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """A regression, in the user's units.
+    """A regression, in the user's units. If `target`, `offset` or `x0` has several columns, they are its first axis.
 
     Attributes:
         n_nonzero: One size, a list of them for a path, or None to have it chosen.
         box: The lower and upper bound of each column, as (2, n).
         groups: Each column's group, numbered from 0.
+        output_names: Those of b's columns, if it is a frame.
         left_out: Columns that may not enter.
+        deviation: Each output's robust deviation of the residual, once a loss that needs it has had its first fit.
     """
 
     matrix: Matrix
@@ -48,19 +53,22 @@ class Arguments:
     tol: float
     recorder: Recorder | None
     progress: bool | None
+    output_names: list[Any] | None
     left_out: tuple[int, ...] = ()
+    deviation: Tensor | None = None
 
     @classmethod
-    def check(cls, request: Request) -> Self:
+    def check(cls, request: Request, ranks: Ranks | None = None) -> Self:
         """Check and convert a request. The cheap checks come before A is touched."""
         recorder, progress = checked_recorder(request.logger), checked_progress(request.progress)
         n_nonzero, lam = _size(request)
         loss, ridge = as_loss(request.loss), _ridge(request.ridge)
         intercept = as_flag("intercept", request.intercept)
         max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
+        family_of(loss).check_options(intercept, ranks or Ranks())
         matrix = as_matrix(request.A)
-        target = as_vector("b", request.b, matrix)
-        family_of(loss).check_target(target)
+        target = as_vector("b", request.b, matrix, several=True)
+        check_target(loss, target)
         keep = as_keep(request.keep, matrix.header)
         return cls(
             matrix=matrix,
@@ -80,7 +88,15 @@ class Arguments:
             tol=tol,
             recorder=recorder,
             progress=progress,
+            output_names=list(request.b.columns) if is_frame(request.b) else None,
         )
+
+    def check_outputs(self, outputs: tuple[int, ...]) -> None:
+        """Refuse an offset or a start that does not suit a fit with these outputs."""
+        if self.offset.ndim > 1:
+            require_outputs("offset", self.offset, outputs)
+        if self.x0 is not None:
+            require_outputs("x0", self.x0, outputs)
 
     def size_of(self, columns: Tensor) -> int:
         """Return the size of a fit on these columns."""
@@ -112,6 +128,8 @@ class Arguments:
         """Return a short form of everything that must be the same on all ranks."""
         return self.options() | {
             "the number of columns of A": self.matrix.header.width,
+            "the number of columns of b": math.prod(self.target.shape[:-1]),
+            "the number of columns of offset": math.prod(self.offset.shape[:-1]),
             "the dtype of A": str(self.matrix.result_dtype),
             "the type of A's device": self.matrix.device.type,
             "the column names of A": _digest(self.matrix.header.names),

@@ -98,7 +98,7 @@ def as_start(x0: Any, matrix: Matrix) -> Tensor | None:
     if hasattr(x0, "predict"):
         raise ValueError(f"x0 must be coefficients, got a {type(x0).__name__}; pass its x, or an estimator's coef_")
     values = in_column_order("x0", x0, matrix.header.expanded(), default=0.0)
-    return as_vector("x0", values, matrix, per="coefficient" if matrix.header.levels else "column")
+    return as_vector("x0", values, matrix, per="coefficient" if matrix.header.levels else "column", several=True)
 
 
 def _side(bound: Any, header: Header, open_end: float) -> Any:

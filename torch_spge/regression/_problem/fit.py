@@ -45,7 +45,7 @@ class Point:
 
     Attributes:
         index: The positions of those columns in the design.
-        x: A coefficient for each.
+        x: A coefficient for each, and for each output.
         score: `x @ columns`, for this rank's rows.
     """
 

@@ -14,7 +14,7 @@ from .._data.design import Design
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
 from .._families.family import Family, Response
-from .._families.registry import bind
+from .._families.registry import bind, family_of
 from .arguments import Arguments
 from .fit import Columns, Fit, Point
 from .ridge import Ridge
@@ -29,8 +29,8 @@ class Problem:
     """What is minimised. It never changes, so many runs can share it; a fold is one with other weights on the same A.
 
     Attributes:
-        to_user: What a standardised coefficient is multiplied by to give the user's, as (n + 1,).
-        box: The standardised lower and upper bounds, as (2, n + 1).
+        to_user: What a standardised coefficient is multiplied by to give the user's, as (*outputs, n + 1).
+        box: The standardised lower and upper bounds, as (2, *outputs, n + 1).
         ridge: It is part of the loss that the search sees, and of `Fit.loss`.
         tol: The relative accuracy of a refit's loss.
     """
@@ -47,25 +47,30 @@ class Problem:
     @classmethod
     def build(cls, arguments: Arguments, ranks: Ranks) -> Self:
         """Standardise the arguments. It takes one pass over A, and no copy."""
-        matrix = arguments.matrix
+        matrix, kind = arguments.matrix, family_of(arguments.loss)
+        target, intercept = kind.recoded(arguments.target, ranks), arguments.intercept or kind.couples_rows
+        arguments.check_outputs(() if kind.couples_rows else tuple(target.shape[:-1]))
         rows = Rows(ranks, matrix.m, arguments.weights, matrix.device)
-        design = Design(matrix, rows, arguments.intercept)
-        response = Response(rows.select(arguments.target), rows.select(arguments.offset), rows, arguments.intercept)
-        family = bind(arguments.loss, response)
-        to_user = ranks.from_first(design.factor * family.scale)
-        eligible = to_user[:-1] > 0
+        target, offset = rows.select(target), rows.select(arguments.offset)
+        response = Response(target, offset, rows, intercept, deviation=arguments.deviation)
+        family, design = bind(arguments.loss, response), Design(matrix, rows, intercept)
+        to_user = ranks.from_first(design.factor * family.units()[..., 1:])
+        eligible = (torch.atleast_2d(to_user)[:, :-1] > 0).all(0)
         box = None
         if arguments.box is not None:
-            free = arguments.box.new_tensor([[-math.inf], [math.inf]])
-            box = ranks.from_first(torch.cat([torch.where(eligible, arguments.box / to_user[:-1], free), free], dim=1))
+            sides = zip(arguments.box, (-math.inf, math.inf), strict=True)
+            box = torch.stack(
+                [pad((side / to_user[..., :-1]).where(eligible, free), (0, 1), value=free) for side, free in sides]
+            )
+            box = ranks.from_first(box)
             eligible &= arguments.box.ne(0).any(0)
         baselines = _baselines(arguments, design)
         if others := [*arguments.keep, *baselines, *arguments.left_out]:
             eligible[others] = False
         keep = [column for column in arguments.keep if column not in baselines]
-        forced = [matrix.n, *keep] if arguments.intercept else keep
+        forced = [matrix.n, *keep] if intercept else keep
         terms = Terms.build(forced, eligible, arguments.groups)
-        ridge = Ridge(arguments.ridge, pad(torch.ones_like(to_user[:-1]), (0, 1)))
+        ridge = Ridge(arguments.ridge, pad(torch.ones_like(design.factor[:-1]), (0, 1)))
         return cls(design, response, family, terms, to_user, box, ridge, arguments.tol)
 
     @property
@@ -86,6 +91,16 @@ class Problem:
         return self.design.matrix.device
 
     @property
+    def outputs(self) -> int:
+        """The number of coefficients that a column has."""
+        return math.prod(self.family.output_shape)
+
+    @property
+    def coupled_outputs(self) -> int:
+        """How many of them a refit must solve for at once."""
+        return 1 if self.family.parts else self.outputs
+
+    @property
     def is_quadratic(self) -> bool:
         """Whether this is least squares without a box, which its quadratic model describes exactly."""
         return self.family.is_quadratic and self.box is None
@@ -100,10 +115,14 @@ class Problem:
 
     def every(self, step: int) -> Self:
         """Return the problem on every `step`-th row, in the same units."""
-        design, whole, family = self.design.every(step), self.response, self.family
-        target, offset = whole.target[::step], whole.offset[::step]
-        response = Response(target, offset, design.rows, whole.intercept, units=(family.centre, family.scale))
-        return replace(self, design=design, response=response, family=bind(family.loss, response))
+        design, whole = self.design.every(step), self.response
+        response = replace(whole, target=whole.target[..., ::step], offset=whole.offset[..., ::step], rows=design.rows)
+        return replace(self, design=design, response=response, family=self.family.on_sample(response))
+
+    def output(self, place: int) -> Self:
+        """Return the problem of one of the family's `parts`."""
+        family, box = self.family.parts[place], None if self.box is None else self.box[:, place]
+        return replace(self, response=self.response.output(place), family=family, to_user=self.to_user[place], box=box)
 
     def with_ridge(self, strength: float) -> Self:
         """Return the problem with another strength of the ridge."""
@@ -120,13 +139,21 @@ class Problem:
         """Return the least fall from this loss that counts."""
         return self.tol * min(abs(loss), 1) + _ROUNDING
 
-    def value(self, point: Point) -> Tensor:
-        """Return the loss of a point, with the ridge."""
-        return self.ridge.at(point.index).add_value(self.family.value(point.score), point.x)
+    def sizes(self, x: Tensor) -> Tensor:
+        """Return each column's coefficient, or with outputs the norm of its coefficients under their importance."""
+        if not self.family.output_shape:
+            return x
+        return (self.family.importance.to(x.dtype) @ x.square()).sqrt_()
+
+    def value(self, index: Tensor, x: Tensor, score: Tensor) -> Tensor:
+        """Return the loss of some coefficients and their score, with the ridge."""
+        loss = self.family.value(score)
+        return self.ridge.at(index).add_value(loss, self.sizes(x)) if self.ridge else loss
 
     def user_loss(self, fit: Fit) -> float:
         """Return the loss of a fit without the ridge, in the user's units."""
-        return self.family.user_loss(float(self.family.value(fit.score)) if self.ridge else fit.loss)
+        is_plain = not (self.ridge or self.family.parts)  # A search may have weighed those otherwise.
+        return self.family.user_loss(fit.loss if is_plain else float(self.family.value(fit.score)))
 
     def gather(self, terms: Sequence[int]) -> Columns:
         """Return the forced columns, then those of `terms`."""
@@ -134,42 +161,49 @@ class Problem:
         return Columns(tuple(terms), index, self.design.block(index))
 
     def bounds(self, index: Tensor) -> Tensor | None:
-        """Return the box of some columns, as (2, *index.shape)."""
-        return None if self.box is None else self.box[:, index]
+        """Return the box of some columns' coefficients, with the lower and upper bounds as its first axis."""
+        if self.box is None:
+            return None
+        return self.box[:, :, index].movedim(1, -2) if self.family.output_shape else self.box[:, index]
+
+    def zeros(self, index: Tensor) -> Tensor:
+        """Return coefficients of 0 for some columns."""
+        return self.to_user.new_zeros(*index.shape[:-1], *self.family.output_shape, index.shape[-1])
 
     def origin(self) -> Point:
         """Return the point with no terms. Its intercept is the target's median where the loss has a scale, else 0."""
-        index, shares, outputs = self.terms.index(()), self.rows.shares, self.family.output_shape
-        return Point((), index, shares.new_zeros(*outputs, len(index)), shares.new_zeros(*outputs, len(shares)))
+        index, shares = self.terms.index(()), self.rows.shares
+        return Point((), index, self.zeros(index), shares.new_zeros(*self.family.output_shape, len(shares)))
 
     def point(self, user_x: Tensor) -> Point:
         """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
-        x = torch.cat([user_x, user_x.new_zeros(1)]).div_(self.to_user).nan_to_num_(0, 0, 0)
-        terms = self.terms.largest(x[:-1], min(self.largest_size, _LARGEST_START))
+        x = pad(user_x, (0, 1)).div_(self.to_user).nan_to_num_(0, 0, 0)
+        terms = self.terms.largest(self.sizes(x[..., :-1]), min(self.largest_size, _LARGEST_START))
         columns = self.gather(self.ranks.from_first(terms))
-        score = columns.block.combine(x[columns.index])
+        score = columns.block.combine(x[..., columns.index])
         if self.design.intercept and self.family.degree:
-            x[-1] = -self.rows.quantile(score + self.family.base)
-        return Point(columns.terms, columns.index, x[columns.index], score + x[-1])
+            medians = [self.rows.quantile(own) for own in torch.atleast_2d(score + self.family.base)]
+            x[..., -1] = -torch.stack(medians).view(self.family.output_shape)
+        return Point(columns.terms, columns.index, x[..., columns.index], score + x[..., -1:])
 
     def carry(self, index: Tensor, x: Tensor, onto: Tensor) -> Tensor:
         """Return the coefficients `x` of the columns `index` in the order of `onto`, with 0 for the others."""
         full = x.new_zeros(*x.shape[:-1], self.n + 1)
         full[..., index] = x
-        return full[..., onto]
+        return full[..., onto].movedim(0, -2) if self.family.output_shape else full[..., onto]
 
     def feasible_slope(self, gradient: Tensor) -> Tensor:
         """Return each column's slope of descent from 0: the gradient's size, unless the box blocks that way."""
         if self.box is None:
             return gradient.abs()
-        may_fall, may_rise = self.box[0, :-1] < 0, self.box[1, :-1] > 0
+        may_fall, may_rise = self.box[0, ..., :-1] < 0, self.box[1, ..., :-1] > 0
         return gradient.abs() * torch.where(gradient > 0, may_fall, may_rise)
 
 
 def _baselines(arguments: Arguments, design: Design) -> set[int]:
     """Return each category's most frequent level, where the intercept can stand in for it at no cost."""
     header, box, baselines = arguments.matrix.header, arguments.box, set()
-    for column in header.levels if arguments.intercept and not arguments.ridge else ():
+    for column in header.levels if design.intercept and not arguments.ridge else ():
         own = header.entries(column)
         if box is None or box[:, own.start].isinf().all():
             baselines.add(own[int(design.mean[own.start : own.stop].argmax())])

@@ -32,14 +32,20 @@ class Ridge:
 
     def add_value(self, loss: Tensor, x: Tensor) -> Tensor:
         """Return a loss plus the penalty."""
-        return loss + (self.diagonal * x.square()).sum(-1) / 2 if self else loss
+        if not self:
+            return loss
+        penalty = (self._for(x) * x.square()).sum(-1) / 2
+        return loss + (penalty.sum(-1) if x.ndim == 3 else penalty)
 
     def add_slope(self, gradient: Tensor, x: Tensor) -> Tensor:
         """Return a loss's gradient plus the penalty's."""
-        return gradient + self.diagonal * x if self else gradient
+        return gradient + self._for(x) * x if self else gradient
 
     def add_curvature_(self, hessian: Tensor) -> Tensor:
-        """Add the penalty's Hessian to a loss's, in place."""
-        if self:
-            hessian.diagonal(0, -2, -1).add_(self.diagonal)
+        """Add the penalty's Hessian to a loss's, in place. That may be of several coupled outputs."""
+        if self and hessian.numel():
+            hessian.diagonal(0, -2, -1).unflatten(-1, (-1, self.diagonal.shape[-1])).add_(self.diagonal.unsqueeze(-2))
         return hessian
+
+    def _for(self, x: Tensor) -> Tensor:
+        return self.diagonal.unsqueeze(-2) if x.ndim == 3 else self.diagonal

@@ -13,7 +13,7 @@ class Minima(NamedTuple):
     """The best coefficients of a batch.
 
     Attributes:
-        x: They are (batch, size).
+        x: They are (batch, *outputs, size).
         residual: The norm of each one's residual of stationarity.
         is_precise: Whether each was reached, and neither rounding nor a limit on the steps stopped it short.
     """
@@ -21,11 +21,6 @@ class Minima(NamedTuple):
     x: Tensor
     residual: Tensor
     is_precise: Tensor
-
-
-def times(x: Tensor, matrices: Tensor) -> Tensor:
-    """Return each vector of a batch times its matrix."""
-    return torch.bmm(x.unsqueeze(1), matrices).squeeze(1)
 
 
 def factorise_(gram: Tensor) -> Tensor:
@@ -41,4 +36,6 @@ def new_shares(factor: Tensor, gram: Tensor) -> Tensor:
 
 def solve_factored(factor: Tensor, vectors: Tensor) -> Tensor:
     """Return the inverse Gram times each vector of a batch, with 0 where the factorisation failed."""
+    if vectors.ndim == 3:
+        return torch.cholesky_solve(vectors.mT, factor).mT.nan_to_num_(0, 0, 0)
     return torch.cholesky_solve(vectors.unsqueeze(2), factor).squeeze(2).nan_to_num_(0, 0, 0)

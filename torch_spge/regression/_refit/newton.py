@@ -1,16 +1,17 @@
 """The refit of any loss: projected Newton steps, with mu taken down until the smoothing no longer matters.
 
-Coefficients are (batch, size), and a box (2, batch, size).
+Coefficients are (batch, size), or (batch, outputs, size) if those are coupled. A box has a pair of them.
 """
 
 import torch
 from torch import Tensor
 
 from ...losses import largest_mu
+from .._data.batches import aligned, times
 from .._data.blocks import Block
 from .._families.family import Family
 from .._problem.ridge import Ridge
-from .linear import Minima, factorise_, solve_factored, times
+from .linear import Minima, factorise_, solve_factored
 
 _MOST_STEPS = 80  # For each mu. Five is usual, and forty for separable classes.
 _MOST_CUTS = 30  # Of a step's length,
@@ -26,6 +27,9 @@ def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tenso
     """Return the minimum on each set of columns in a batch, starting from `x`."""
     x = _clipped(x, box)
     if not family.loss.kappa:
+        x = safe_start(family, columns, x, box)
+        for easier in family.easier(columns.combine(x)[0]):
+            x = _minimise_smoothed(easier, ridge, columns, x, box, 1.0, tol)[0].x
         return _minimise_smoothed(family, ridge, columns, x, box, 1.0, tol)[0]
     from_first = family.rows.ranks.from_first
     mu = min(float(from_first(family.mu(columns.combine(x)[0]))), largest_mu(family.loss))
@@ -34,6 +38,13 @@ def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tenso
         if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(from_first(value.abs().min())), _PERFECT):
             return minima
         x, mu = minima.x, mu * _MU_FALL
+
+
+def safe_start(family: Family, columns: Block, x: Tensor, box: Tensor | None) -> Tensor:
+    """Return x where it beats no start at all. From far up an exponential, a step only comes down by 1."""
+    nothing = _clipped(torch.zeros_like(x), box)
+    is_better = family.value(columns.combine(x)) < family.value(columns.combine(nothing))
+    return torch.where(aligned(family.rows.ranks.from_first(is_better), x), x, nothing)
 
 
 def _minimise_smoothed(
@@ -46,22 +57,22 @@ def _minimise_smoothed(
     going, any_going = torch.ones_like(value, dtype=torch.bool), True
     for _ in range(_MOST_STEPS):
         slope, curvature = family.derivatives(score, mu)
-        gradient = ridge.add_slope(rows.ranks.sum_(columns.collect(slope * rows.weights)), x)
+        gradient = ridge.add_slope(rows.ranks.sum_(columns.collect(rows.weigh(slope))), x)
         if not any_going:
             break
         # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
-        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0)
-        curvature = curvature.clamp(min=torch.addcmul(value.abs()[:, None] * _FLAT, floor[:, None], slope.abs()))
+        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0).unsqueeze(-1)
+        curvature = curvature.clamp(min=torch.addcmul(aligned(value.abs(), slope) * _FLAT, floor, slope.abs()))
         step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
-        last = -(step * gradient).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
+        last = -(step * gradient).flatten(1).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
         step, last = rows.ranks.from_first((step, last))
         uphill = going.clone()
         for _ in range(_MOST_CUTS):
-            trial = _clipped(x + step, box)
+            trial = rows.ranks.from_first(family.canonical(_clipped(x + step, box), box))
             trial_value = ridge.add_value(family.smoothed_value(columns.combine(trial), mu), trial)
             better = uphill & rows.ranks.from_first(trial_value <= value)
-            x, value = torch.where(better[:, None], trial, x), torch.where(better, trial_value, value)
+            x, value = torch.where(aligned(better, x), trial, x), torch.where(better, trial_value, value)
             uphill &= ~(better | last)
             still_going = going & ~(uphill | last)
             any_uphill, any_going = torch.stack([uphill, still_going]).any(1).tolist()
@@ -69,11 +80,13 @@ def _minimise_smoothed(
                 break
             step /= _CUT
         going, score = still_going, columns.combine(x)
-    return Minima(x, (x - _clipped(x - gradient, box)).norm(dim=1), ~going), value
+    return Minima(x, (x - _clipped(x - gradient, box)).flatten(1).norm(dim=1), ~going), value
 
 
 def direction(hessian: Tensor, gradient: Tensor, x: Tensor, box: Tensor | None) -> Tensor:
     """Return the step to the quadratic model's minimum in the box, by an active-set method."""
+    if x.ndim == 3:
+        return direction(hessian, gradient.flatten(1), x.flatten(1), None if box is None else box.flatten(2)).view_as(x)
     if box is None:
         return -solve_factored(factorise_(hessian), gradient)
     # Coefficients that are pressed against a bound stay there. Each one that a step meets joins them.

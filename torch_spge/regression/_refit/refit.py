@@ -7,6 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._data.batches import aligned, times
 from .._data.blocks import Block
 from .._families.family import RefitMethod
 from .._families.piecewise_linear import PiecewiseLinear
@@ -14,7 +15,7 @@ from .._problem.fit import Batch, Columns, Fit
 from .._problem.problem import Problem
 from .._problem.ridge import Ridge
 from . import conditioning, interior, newton
-from .linear import Minima, factorise_, new_shares, solve_factored, times
+from .linear import Minima, factorise_, new_shares, solve_factored
 
 # Standardised coefficients nearer than this to 0 or to a bound are there. An interior point never quite arrives.
 _NEAR_INTERIOR, _NEAR_SMOOTH = 1e-7, 1e-11
@@ -33,7 +34,7 @@ def refit(problem: Problem, columns: Columns, start: Tensor) -> Fit:
 
 
 class Refits:
-    """The minima on a batch of supports, side by side, from (batch, size) starts.
+    """The minima on a batch of supports, side by side, from (batch, *outputs, size) starts.
 
     The censored loss goes by way of its convex stand-in, which forgets the start, unless `is_local`.
 
@@ -47,8 +48,9 @@ class Refits:
         minima = _minimise(problem, batch, start, partial(_by_family, problem, ridge, is_local))
         self._x = problem.ranks.from_first(_snapped(problem, minima.x, batch.index))
         self._scores = batch.block.combine(self._x)
-        losses = ridge.add_value(problem.family.value(self._scores), self._x).nan_to_num_(torch.inf, torch.inf)
-        nonzeros = self._x[:, len(problem.terms.forced) :].count_nonzero(1)
+        losses = problem.value(batch.index, self._x, self._scores).nan_to_num_(torch.inf, torch.inf)
+        self._is_used = (self._x != 0).any(1) if problem.family.output_shape else self._x != 0
+        nonzeros = self._is_used[:, len(problem.terms.forced) :].sum(1)
         facts = problem.ranks.from_first(torch.stack([losses, minima.residual, minima.is_precise, nonzeros])).tolist()
         self.losses, self._residuals, self.is_precise, self._nonzeros = facts
 
@@ -60,9 +62,9 @@ class Refits:
         """Return one fit, without the terms whose coefficients are zero."""
         problem, terms, forced = self._problem, self._batch.terms[place], len(self._problem.terms.forced)
         size = forced + problem.terms.width(terms)
-        index, x = self._batch.index[place, :size], self._x[place, :size]
+        index, x = self._batch.index[place, :size], self._x[place, ..., :size]
         if forced + self._nonzeros[place] < size:
-            used = set(problem.terms.of_columns(index[forced:][x[forced:] != 0]).tolist())
+            used = set(problem.terms.of_columns(index[forced:][self._is_used[place, forced:size]]).tolist())
             terms = tuple(term for term in terms if term in used)
             index, x = problem.terms.index(terms), problem.carry(index, x, problem.terms.index(terms))
         score = self._scores[place].clone()  # A view would keep the whole batch alive.
@@ -87,20 +89,19 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
         return Minima(x, residual, is_precise & conditioning.suits_gram(block, rows))
 
     # A start that came through the Gram can be far worse than none.
-    score = block.combine(start)
-    start = start * (problem.family.value(score) < problem.family.value(torch.zeros_like(score))).unsqueeze(1)
+    start = newton.safe_start(problem.family, block, start, None)
     basis = conditioning.orthonormal(dense, rows, problem.design.matrix.dtype)
-    identity = torch.eye(start.shape[1], dtype=start.dtype, device=start.device)
+    identity = torch.eye(start.shape[-1], dtype=start.dtype, device=start.device)
     start, turned_start = rows.ranks.from_first((start, times(start, basis.forth)))
     turned = method(basis.block, turned_start, None, identity)
     free = Minima(times(turned.x, basis.back), turned.residual, turned.is_precise & basis.is_precise)
     if box is None:
         return free
     # The box is no box in that basis. Where it binds, the Gram must do.
-    inside = (free.x == free.x.clamp(*box)).all(1)
+    inside = (free.x == free.x.clamp(*box)).flatten(1).all(1)
     bound = method(block, start, box, factor)
     return Minima(
-        torch.where(inside[:, None], free.x, bound.x),
+        torch.where(aligned(inside, free.x), free.x, bound.x),
         torch.where(inside, free.residual, bound.residual),
         torch.where(inside, free.is_precise, bound.is_precise & basis.suits_gram),
     )
@@ -113,6 +114,13 @@ def _by_family(
     family = problem.family
     if family.is_quadratic and box is None:
         return _least_squares(problem, ridge, block, start, factor)
+    if family.parts:
+        each = []
+        for place, own in enumerate(start.unbind(1)):
+            own_box = None if box is None else box[:, :, place]
+            each.append(_by_family(problem.output(place), ridge, is_local, block, own, own_box, factor))
+        x, residuals, is_precise = (torch.stack(field, dim=1) for field in zip(*each, strict=True))
+        return Minima(x, residuals.norm(dim=1), is_precise.all(1))
     if family.refit_method is RefitMethod.INTERIOR_POINT:
         return interior.minimise(cast(PiecewiseLinear, family), ridge, block, start, box, problem.tol, is_local)
     return newton.minimise(family, ridge, block, start, box, problem.tol)
@@ -124,13 +132,13 @@ def _least_squares(problem: Problem, ridge: Ridge, block: Block, x: Tensor, fact
         weighted_residual = block.combine(x).add_(problem.family.base).mul_(problem.rows.weights)
         gradient = ridge.add_slope(problem.ranks.sum_(block.collect(weighted_residual)), x)
         x = problem.ranks.from_first(x - solve_factored(factor, gradient))
-    return Minima(x, gradient.norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
+    return Minima(x, gradient.flatten(1).norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
 
 
 def _snapped(problem: Problem, x: Tensor, index: Tensor) -> Tensor:
     """Return the coefficients, with those that have all but reached 0 or a bound put there. The intercept stays."""
     near = _NEAR_INTERIOR if problem.family.refit_method is RefitMethod.INTERIOR_POINT else _NEAR_SMOOTH
-    x, box = torch.where(index == problem.n, x, torch.hardshrink(x, near)), problem.bounds(index)
+    x, box = torch.where(aligned(index == problem.n, x), x, torch.hardshrink(x, near)), problem.bounds(index)
     if box is None:
         return x
     lower, upper = box

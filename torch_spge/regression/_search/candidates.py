@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._problem.fit import Point
+from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.terms import INDISPENSABLE
 from .._refit.linear import factorise_
@@ -31,35 +32,36 @@ def gather_pool(run: Run, fit: Point, k: int, hint: Sequence[int], coherence: fl
     if size >= problem.terms.count:
         return run.pool(fit)
     derivatives = problem.family.quadratic_model(fit.score)
-    row_slopes = derivatives.slope * problem.rows.shares
+    model, shares = Model.of(problem, derivatives), problem.rows.shares
     is_cheap = len(fit.index) * max(problem.n, problem.rows.count) <= settings.exact_scan
     if coherence > settings.coherent and is_cheap:
-        merits = _exact_gains(problem, fit, row_slopes, derivatives.curvature * problem.rows.shares)
+        merits = _exact_gains(problem, fit, model)
     else:
-        merits = problem.feasible_slope(problem.design.correlate(row_slopes[None])[0]).square_()
+        merits = model.total(problem.feasible_slope(problem.design.correlate(model.slope * shares)).square_())
         if problem.family.has_outliers and problem.design.is_sparse:
             # Slopes are bounded, so a rare column's is no steeper for large residuals. Only its curvature shows them.
-            merits.div_(problem.design.norms(derivatives.curvature * problem.rows.shares)).nan_to_num_(0, 0)
+            merits.div_(problem.design.norms(model.curvature * shares)).nan_to_num_(0, 0)
     merits[problem.terms.index(including)[len(problem.terms.forced) :]] = INDISPENSABLE
     return run.pool(fit, problem.ranks.from_first(problem.terms.best(merits, size)).tolist(), derivatives)
 
 
-def _exact_gains(problem: Problem, fit: Point, row_slopes: Tensor, weights: Tensor) -> Tensor:
+def _exact_gains(problem: Problem, fit: Point, model: Model) -> Tensor:
     """Return twice the model's gain from adding each column of A, with the fit's coefficients free to adapt.
 
     That is its squared slope over its squared norm, both taken outside the span of the fit's columns.
     """
     design, total = problem.design, problem.ranks.sum_
+    row_slopes, weights = model.slope * problem.rows.shares, model.curvature * problem.rows.shares
     columns, ridge = design.columns(fit.index), problem.ridge.at(fit.index)
     factor = factorise_(ridge.add_curvature_(total((columns * weights) @ columns.T)))
-    gradient = ridge.add_slope(total(columns @ row_slopes), fit.x)
-    inside = torch.linalg.solve_triangular(factor, gradient[:, None], upper=False)[:, 0]
+    gradient = ridge.add_slope(total(row_slopes @ columns.T), model.for_ridge(model.scaled(fit.x)))
+    inside = torch.linalg.solve_triangular(factor, torch.atleast_2d(gradient).T, upper=False).T
     factor, inside = problem.ranks.from_first((factor, inside))
     basis = torch.linalg.solve_triangular(factor, columns, upper=False)
     row_slopes = row_slopes - inside @ basis * weights
-    products = design.correlate(torch.cat([row_slopes[None], basis * weights]))
-    slopes, projections = products[0], products[1:]
+    products = design.correlate(torch.cat([row_slopes, basis * weights]))
+    slopes, projections = products.split([problem.outputs, len(basis)])
     norms = products.new_ones(()) if problem.family.is_quadratic else design.norms(weights)
     least = norms * _ROUNDINGS * torch.finfo(design.matrix.dtype).eps
     outside = (norms - projections.square_().sum(0)).clamp_(min=least) + problem.ridge.diagonal[:-1]
-    return problem.feasible_slope(slopes).square_().div_(outside).nan_to_num_(0, 0)
+    return problem.feasible_slope(slopes).square_().sum(0).div_(outside).nan_to_num_(0, 0)

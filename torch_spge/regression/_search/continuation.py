@@ -60,7 +60,7 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     mu = float(from_first(family.mu(score)))
     scaled_gradient = family.scaled_gradient(score, mu, cutoff)
     work = WorkingSet(problem, settings, size, None, scaled_gradient(score + base))
-    x = score.new_zeros(len(work.index))
+    x = problem.zeros(work.index).to(score.dtype)
     iterate, stages = Iterate(x, x), 0
 
     threshold, last_threshold = work.steepest, work.steepest * settings.last_threshold
@@ -102,7 +102,7 @@ def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, m
     """Report a stage. Its merit is under this stage's penalty, so it can rise from one stage to the next."""
     family, v = run.problem.family, run.settings.v_per_threshold * threshold
     curvature = family.curvature_bound(mu)  # The steps saw the loss divided by this.
-    penalty = threshold * curvature * v * float(capped_l1(iterate.x * work.penalised, v))
+    penalty = threshold * curvature * v * float(capped_l1(run.problem.sizes(iterate.x) * work.penalised, v))
     beta_next, _ = step.extrapolation(iterate.t, momentum=run.settings.momentum)
     tau = step.inertia(work.lr / (curvature * mu), mu, mu, beta_next)
     motion = tau * float((iterate.x - iterate.previous).square().sum())

@@ -84,7 +84,8 @@ class Enumeration:
 
     def _affords_screen(self, needed: int, k: int) -> bool:
         stems = math.comb(self._count - needed - 1, k - needed - 1)
-        entries = stems * (self._problem.terms.most_columns(k) * self._count + _SUPPORT_OVERHEAD)
+        lines = self._problem.terms.most_columns(k) + self._problem.outputs - 1
+        entries = stems * (lines * self._count + _SUPPORT_OVERHEAD)
         gram = self._count**2 * self._problem.rows.count // self._run.settings.products_per_entry
         return entries + gram <= self._run.settings.screening_work
 
@@ -118,7 +119,7 @@ class Enumeration:
         size = self._run.rivals_afforded(len(supports), self._problem.terms.most_columns(len(supports[0])))
         for first in range(0, len(supports), size):
             batch = self._whole.batch(supports[first : first + size])
-            yield Refits(self._problem, batch, torch.zeros_like(batch.index, dtype=torch.float64))
+            yield Refits(self._problem, batch, self._problem.zeros(batch.index))
 
     @cached_property
     def _whole(self) -> Pool:
@@ -134,8 +135,8 @@ class Enumeration:
 
     def _work(self, k: int) -> int:
         problem, settings = self._problem, self._run.settings
-        size = problem.terms.most_columns(k)
-        width = size + settings.refit_overhead + size**2 / settings.products_per_entry
+        size, coupled = problem.terms.most_columns(k), problem.coupled_outputs
+        width = (size + settings.refit_overhead + coupled * size**2 / settings.products_per_entry) * problem.outputs
         effort = settings.quadratic_effort if problem.is_quadratic else 1.0
         if problem.family.refit_method is RefitMethod.NEWTON and problem.family.loss.kappa:
             effort = settings.smoothing_effort

@@ -56,7 +56,7 @@ def _pool_size(run: Run, k: int) -> int:
 def _start_count(run: Run, pool: Pool, k: int) -> int:
     """Return how many starts a round takes. One makes about k moves, that each touch a tableau."""
     settings, size = run.settings, run.problem.terms.most_columns(k)
-    tableau = size * pool.width * (1 if pool.spans is None else size)
+    tableau = size * pool.width * (run.problem.outputs if pool.spans is None else size + run.problem.outputs - 1)
     wanted = max(settings.starts, min(settings.free_entries // tableau, settings.most_starts))
     return max(min(wanted, settings.start_work // (k * tableau)), 1)
 

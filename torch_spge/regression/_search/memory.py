@@ -10,6 +10,7 @@ import torch
 from .._problem.problem import Problem
 
 _SQUARES = 16  # Matrices of size by size float64s that a search holds at once, counting its larger pools,
+_FEW_SQUARES = 4  # or so many of those that grow with the outputs,
 _COPIES = 4  # and dense copies of a support's columns.
 _HARMLESS = 2**28  # Bytes that are not worth asking the system about.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -32,8 +33,11 @@ def require_memory(problem: Problem, k: int, name: str) -> None:
 
 def _needed(problem: Problem, k: int) -> int:
     size = problem.terms.most_columns(min(k, problem.largest_size))
-    rows = 0 if problem.design.stays_sparse(size) else problem.rows.count // problem.ranks.size
-    return 8 * size * (_SQUARES * size + _COPIES * rows)
+    stays_sparse = problem.design.stays_sparse(size) and not problem.family.couples_rows
+    rows = 0 if stays_sparse else problem.rows.count // problem.ranks.size
+    # Moves have a square for each output, of which they hold few at once. A refit's is wider if it couples them.
+    squares = _SQUARES + _FEW_SQUARES * (problem.outputs * problem.coupled_outputs - 1)
+    return 8 * size * (squares * size + _COPIES * rows)
 
 
 def _available(device: torch.device) -> float:

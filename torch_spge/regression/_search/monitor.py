@@ -1,5 +1,6 @@
 """What a solve shows while it runs: a progress bar, and records."""
 
+import torch
 from torch import Tensor
 from tqdm import tqdm
 
@@ -57,13 +58,13 @@ class Monitor:
         problem = self._problem
         if self._recorder is None or not problem.ranks.first:
             return
-        values = (x * problem.to_user[index])[index < problem.n]
-        nonzeros = int(values.count_nonzero())
+        values = torch.atleast_2d(x * problem.to_user[..., index])[:, index < problem.n]
+        nonzeros = int(values.any(0).sum())
         counts = {
             "sparsity/total": 1 - nonzeros / problem.n,
             "solve/nonzeros": nonzeros,
             "solve/n_iter": self._budget.steps,
         }
         pictured = last or self._records % _HISTOGRAM_INTERVAL == 0
-        self._recorder.record(scalars | counts, {"x": values} if pictured else {})
+        self._recorder.record(scalars | counts, {"x": values.flatten()} if pictured else {})
         self._records += 1

@@ -2,7 +2,7 @@
 
 The model is `x G x / 2 - linear x`, where G is the Gram under the rows' curvatures, plus the ridge. For the squared
 loss without a box that is the loss itself, less a constant. For the others the model only proposes, and a refit
-decides.
+decides. Several outputs share G, and `linear` and the box are in the units of their `Model`, with a row for each.
 
 A member is a term's place in the pool, and a position is a column's. The pool ends with a column of zeros, whose member
 is `empty`. It pads a support, so that supports of any sizes fit in one (batch, slots) tensor.
@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._data.blocks import ChosenColumns, DenseBlock
+from .._data.blocks import ChosenColumns, DenseBlock, dense_values
 from .._families.family import Derivatives
 from .._problem.fit import Batch, Columns, Point
+from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.terms import as_index
 
@@ -45,7 +46,7 @@ class Pool:
         terms = gathered.terms
         self.problem, self.ranks, self.terms, self.block = problem, problem.ranks, gathered.terms, gathered.block
         self.index = pad(gathered.index, (0, 1), value=problem.n)
-        self.forced, self.empty, self.box = len(problem.terms.forced), len(terms), problem.bounds(self.index)
+        self.forced, self.empty = len(problem.terms.forced), len(terms)
         self.spans = None if problem.terms.members is None else self._spans()
         self.width, self.ridge = len(self.index), problem.ridge.at(self.index)
         self._forced_positions = torch.arange(self.forced, device=self.index.device)
@@ -55,20 +56,39 @@ class Pool:
     @cached_property
     def gram(self) -> Tensor:
         """G, as (positions + 1, positions + 1)."""
-        gram = self.ranks.sum_(self.block.gram(self._weights))
+        if self.problem.family.couples_rows:
+            gram = self._coupled_roots[:-1] @ self._coupled_roots[:-1].T
+        else:
+            gram = self.ranks.sum_(self.block.gram(self._weights))
         return self.ridge.add_curvature_(pad(gram, (0, 1, 0, 1)))
 
     @cached_property
+    def model(self) -> Model:
+        return Model.of(self.problem, self._derivatives or self.problem.family.quadratic_model(self._point.score))
+
+    @cached_property
+    def box(self) -> Tensor | None:
+        """The bounds, as (2, outputs, positions + 1)."""
+        box = self.problem.bounds(self.index)
+        return None if box is None else self.model.scaled(box.view(2, -1, self.width))
+
+    @cached_property
     def linear(self) -> Tensor:
-        problem, point = self.problem, self._point
-        slopes, pulls = self._model.slope * problem.rows.weights, point.score * self._weights
-        if self.box is None:
-            return self._collect(pulls - slopes)
-        # What presses a nonzero coefficient against its bound can gain nothing.
-        x = problem.carry(point.index, point.x, self.index)
-        gradient = self.ridge.add_slope(self._collect(slopes), x)
-        pressed = x == torch.where(gradient > 0, self.box[0], self.box[1])
-        return self.ridge.add_slope(self._collect(pulls), x) - gradient.masked_fill_(pressed & (x != 0), 0)
+        """It is (outputs, positions + 1)."""
+        problem, point, model = self.problem, self._point, self.model
+        slopes = problem.rows.weigh(model.slope)
+        if self.box is None and model.units is None and not problem.family.couples_rows:  # It saves a product.
+            return self._collect(point.score * self._weights - slopes)
+        x = model.scaled(problem.carry(point.index, point.x, self.index))
+        gradient = self.ridge.add_slope(self._collect(slopes), model.for_ridge(x))
+        if self.box is not None:  # What presses a nonzero coefficient against its bound can gain nothing.
+            pressed = x == torch.where(gradient > 0, self.box[0], self.box[1])
+            gradient.masked_fill_(pressed & (x != 0), 0)
+        return self.ridge.add_slope(self._pulls(), x) - gradient
+
+    def unscaled(self, u: Tensor) -> Tensor:
+        """Return the problem's coefficients for (batch, outputs, size) ones of the model."""
+        return self.model.unscaled(u) if self.problem.family.output_shape else u[:, 0]
 
     def members(self, supports: Sequence[Sequence[int]], slots: int | None = None) -> Tensor:
         """Return lists of terms as (batch, slots) members. By default there are slots for the longest."""
@@ -157,20 +177,29 @@ class Pool:
         is_wide = self.width > max(_SMALL_GRAM, _WIDE * self.problem.rows.count)
         if not (is_wide and self.spans is None and isinstance(self.block, DenseBlock)):
             return None
-        roots = self.block.values * self._weights**0.5
+        couples_rows = self.problem.family.couples_rows
+        roots = self._coupled_roots[:-1] if couples_rows else self.block.values * self._weights**0.5
         return torch.cat([roots, roots.new_zeros(1, roots.shape[1])])  # torch 2.9 cannot pad on a rank without rows.
-
-    @cached_property
-    def _model(self) -> Derivatives:
-        return self._derivatives or self.problem.family.quadratic_model(self._point.score)
 
     @cached_property
     def _weights(self) -> Tensor | float:
         weights = self.problem.rows.weights
-        return weights if self.problem.family.is_quadratic else self._model.curvature * weights
+        return weights if self.problem.family.is_quadratic else self.model.curvature * weights
+
+    @cached_property
+    def _coupled_roots(self) -> Tensor:
+        """R for a loss that couples rows, with the point's score as one more column."""
+        score = self._point.score
+        return self.problem.family.roots(score, torch.cat([dense_values(self.block, score), score[None]]))
+
+    def _pulls(self) -> Tensor:
+        """Return each column's product with the point's score, under the model's curvature."""
+        if self.problem.family.couples_rows:
+            return pad(self._coupled_roots[-1:] @ self._coupled_roots[:-1].T, (0, 1))
+        return self._collect(self.model.scaled(self._point.score) * self._weights)
 
     def _collect(self, values: Tensor) -> Tensor:
-        return pad(self.ranks.sum_(self.block.collect(values)), (0, 1))
+        return torch.atleast_2d(pad(self.ranks.sum_(self.block.collect(values)), (0, 1)))
 
     def _spans(self) -> Tensor:
         widths = as_index([*(self.problem.terms.width([term]) for term in self.terms), 0], self.index.device)

@@ -1,6 +1,7 @@
 """Other local minima on the same columns, for a loss that is not convex."""
 
 import math
+from dataclasses import replace
 
 import torch
 
@@ -14,6 +15,8 @@ def restart(run: Run, fit: Fit, effort: float = 1.0) -> Fit:
     problem, settings = run.problem, run.settings
     if not len(fit.index) or not problem.family.may_be_local(fit.score):
         return fit
+    if problem.family.parts:
+        return _restart_each(run, fit, effort)
     columns, generator = problem.gather(fit.terms), torch.Generator().manual_seed(0)
     size = len(fit.index)
     count = math.ceil(effort * run.rivals_afforded(settings.restarts, size))
@@ -29,3 +32,16 @@ def restart(run: Run, fit: Fit, effort: float = 1.0) -> Fit:
             break
         fit = found
     return fit
+
+
+def _restart_each(run: Run, fit: Fit, effort: float) -> Fit:
+    """Restart each output by itself. A start that is lucky for all at once would be rare."""
+    problem, starts = run.problem, []
+    for place, (x, score) in enumerate(zip(fit.x, fit.score, strict=True)):
+        alone = problem.output(place)
+        own = replace(fit, x=x, score=score, loss=problem.ranks.from_first(float(alone.value(fit.index, x, score))))
+        own = restart(replace(run, problem=alone), own, effort)
+        starts.append(alone.carry(own.index, own.x, fit.index))
+    batch = Batch([fit.terms], fit.index[None], problem.gather(fit.terms).block)
+    found = Refits(problem, batch, torch.stack(starts)[None], is_local=True).best()
+    return found if found.loss < fit.loss else fit

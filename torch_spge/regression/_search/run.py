@@ -63,7 +63,9 @@ class Run:
 
     def rivals_afforded(self, wanted: int, size: int) -> int:
         """Return how many of `wanted` supports of `size` columns to work on side by side."""
-        entries = self.problem.rows.count * (size + self.settings.refit_overhead)
+        problem, coupled = self.problem, self.problem.coupled_outputs
+        vectors = self.settings.refit_overhead + self.settings.output_overhead * (problem.outputs - 1)
+        entries = problem.rows.count * (size + vectors) + (coupled**2 - 1) * size**2
         return min(max(self.settings.rival_entries // entries, self.settings.least_rivals), wanted)
 
     def _ample_rows(self, k: int) -> float:

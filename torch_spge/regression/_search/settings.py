@@ -128,6 +128,8 @@ class Settings:
     rival_entries: int = 2**20
     # counting a refit's own vectors over the rows as this many columns.
     refit_overhead: int = 12
+    # Each further output counts as this many: its score, slope and curvature.
+    output_overhead: int = 3
     # However many rows there are, so that an error of the model in its best proposal is not final.
     least_rivals: int = 3
     # The steps of reweighted least squares that they get, which rank them nearly as their refits would,

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from .._data.batches import picked
 from .._problem.fit import Fit, Point
 from .._refit.refit import Refits
 from .._refit.reweighted import approach
@@ -70,17 +71,17 @@ class Ranking:
     def points(self, sizes: Sequence[int], steps: int) -> list[Point]:
         """Return points near the minima on leading terms: the model's, after some steps if it is inexact."""
         pool, problem, points = self.pool, self.pool.problem, []
-        exact_scores = pool.block.combine(self.coefficients[list(sizes), :-1]) if problem.is_quadratic else None
+        exact_scores = pool.block.combine(self.coefficients[list(sizes), ..., :-1]) if problem.is_quadratic else None
         for place, k in enumerate(sizes):
             terms = tuple(sorted(self.terms[:k]))
             positions = pool.positions(pool.members([terms]))
-            x = self.coefficients[k, positions]
+            x = picked(self.coefficients[k : k + 1], positions)
             if exact_scores is None:
                 x, (score,), _ = approach(problem, pool.batch([terms]), x, None, steps)
             else:
                 score = exact_scores[place]
             size = pool.forced + problem.terms.width(terms)
-            points.append(Point(terms, pool.index[positions[0, :size]], x[0, :size], score))
+            points.append(Point(terms, pool.index[positions[0, :size]], x[0, ..., :size], score))
         return points
 
 

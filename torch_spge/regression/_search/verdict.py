@@ -41,7 +41,8 @@ def judge(run: Run, fit: Fit, support: Supports, coherence: float) -> Verdict:
     facts = torch.stack([dispersion / rows, support.gains().max(), swaps.max(), own[0], others.min()])
     noise, gain, swap, *rest = problem.ranks.from_first(torch.cat([facts, support.costs()[0, :size]])).tolist()
     distinctness, costs = min(rest[:2]), sorted(rest[2:], reverse=True)
-    chance, cost = noise * math.log(max(problem.terms.count, 2)), costs[-1] if costs else 0.0
+    chance = noise * problem.family.freedom(fit.score).widened(2 * math.log(max(problem.terms.count, 2))) / 2
+    cost = costs[-1] if costs else 0.0
 
     needed = _clear_margin(settings, size)
     if run.is_narrow:

@@ -2,6 +2,7 @@
 
 import torch
 
+from .._data.batches import picked
 from .._problem.fit import Fit
 from .._refit.refit import Refits
 from . import moves
@@ -39,7 +40,7 @@ def walk(run: Run, fit: Fit, sizes: list[int], ranking: Ranking, coherence: floa
     count = run.rivals_afforded(len(sizes), 0)  # They share the pool's columns.
     for first in range(0, len(sizes), count):
         part = supports[first : first + count]
-        start = torch.cat(coefficients[first : first + count]).gather(1, pool.positions(pool.members(part)))
+        start = picked(torch.cat(coefficients[first : first + count]), pool.positions(pool.members(part)))
         refits = Refits(problem, pool.batch(part), start)
         fits += [refits.fit(place) for place in range(len(part))]
     return fits

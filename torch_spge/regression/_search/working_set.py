@@ -44,8 +44,8 @@ class WorkingSet:
         self._sum, self._from_first = problem.ranks.sum_, problem.ranks.from_first
         family, rows, forced = problem.family, problem.rows, len(problem.terms.forced)
         dtype = family.search_dtype
-        gradient = problem.design.correlate((row_slopes * rows.shares)[None])[0]
-        slopes = problem.feasible_slope(gradient)
+        gradient = problem.design.correlate(row_slopes * rows.shares)
+        slopes = problem.sizes(problem.feasible_slope(gradient))
         merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
         self.index = problem.terms.index(self._from_first(problem.terms.best(merits, size)))
         self._block = problem.design.block(self.index, dtype)
@@ -64,7 +64,7 @@ class WorkingSet:
         if family.is_quadratic and (len(self.index) <= settings.gram_columns or rows.ranks.size > 1):
             # The gradient is then `gram @ x + linear`, whatever the number of rows.
             self._gram = self._sum(self._block.gram(self._shares if rows.weighted else 1.0)).to(dtype)
-            self._linear = self._collect(self._base)
+            self._linear = self._collect(self._base.expand(*family.output_shape, -1))
 
         steepest = slopes[self.index[forced:]].max()
         self.steepest, lipschitz = self._from_first(torch.stack([steepest, self._lipschitz(gradient)])).tolist()
@@ -77,37 +77,43 @@ class WorkingSet:
         """Take SPGE steps, with a penalty whose slope is `threshold`."""
         x, previous, t, beta = start.x, start.previous, start.t, start.beta
         length, h = self.lr * self._common_weight, self.penalised * (threshold * self.lr)
-        v = self._settings.v_per_threshold * threshold
+        v, problem = self._settings.v_per_threshold * threshold, self._problem
         for _ in range(count):
             beta, t = step.extrapolation(t, momentum=self._settings.momentum)
             y = step.extrapolate(x, previous, beta)
             if self._gram is None:
                 gradient = self._collect(scaled_gradient(self._block.combine(y).add_(self._base)))
-            else:
+            elif y.ndim == 1:
                 gradient = torch.addmv(self._linear, self._gram, y)
-            previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
+            else:
+                gradient = torch.addmm(self._linear, y, self._gram)
+            if y.ndim == 1:
+                previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
+            else:
+                previous, x = x, step.descend_together(x, y, gradient, length, h, v, self._box, problem.sizes)
         x, previous = self._from_first((x, previous))  # So the ranks drift apart for one stage at most.
         return Iterate(x, previous, t, beta)
 
     def size(self, x: Tensor, threshold: float) -> Tensor:
         """Return the number of terms that have reached v."""
-        large = torch.hardshrink(x, self._settings.v_per_threshold * threshold).mul_(self.penalised)
-        terms = self._problem.terms
+        terms, sizes = self._problem.terms, self._problem.sizes(x)
+        large = torch.hardshrink(sizes, self._settings.v_per_threshold * threshold).mul_(self.penalised)
         if terms.members is not None:
             groups = terms.of_columns(self.index.clamp(max=self._problem.n - 1))
             large = large.new_zeros(len(terms.members)).index_add_(0, groups, large.abs_())
         return large.count_nonzero()
 
     def spread(self, x: Tensor) -> Tensor:
-        """Return the penalised coefficient of each column of A."""
-        return x.new_zeros(self._problem.n + 1).scatter_(0, self.index, x * self.penalised)[:-1]
+        """Return the size of the penalised coefficients of each column of A."""
+        return x.new_zeros(self._problem.n + 1).scatter_(0, self.index, self._problem.sizes(x) * self.penalised)[:-1]
 
     def coherence(self, x: Tensor) -> float:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
-        probes = (x.abs() * self.penalised).topk(min(self._settings.coherence_probes, len(x))).indices[:, None]
+        sizes = self._problem.sizes(x).abs() * self.penalised
+        probes = sizes.topk(min(self._settings.coherence_probes, len(sizes))).indices[:, None]
         if self._gram is None:
             probes = self._from_first(probes)
-            picks = x.new_zeros(len(probes), len(x)).scatter_(1, probes, 1.0)
+            picks = x.new_zeros(len(probes), len(sizes)).scatter_(1, probes, 1.0)
             products = self._collect(self.score(picks))
         else:
             products = self._gram[probes[:, 0]]
@@ -115,7 +121,7 @@ class WorkingSet:
 
     def _lipschitz(self, gradient: Tensor) -> Tensor:
         """Return about the largest eigenvalue of the columns' Gram, by power iteration."""
-        signs = gradient[self.index.clamp(max=self._problem.n - 1)].sign_()
+        signs = torch.atleast_2d(gradient)[0, self.index.clamp(max=self._problem.n - 1)].sign_()
         vector = signs.add_(0.5).to(self.penalised.dtype)  # The half keeps every entry off zero.
         for _ in range(self._settings.power_iterations):
             before = vector.mul_(self._common_weight)

@@ -7,24 +7,26 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from .._families.family import Freedom
 from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._search.settings import Settings
 
-_LEAST_DISPERSION = 1e-100  # A perfect fit has none.
+_LEAST_DISPERSION = 1e-200  # A perfect fit has none.
 _CHANCE_PER_COLUMN = 3  # A useless column gains 1 on average, with a deviation of 1.4.
 
 
 class Entry(NamedTuple):
-    """A point, its loss, and the fields of its `Evidence`."""
+    """A point, its loss, and the fields of its `Evidence`, which have a value for each part of the family."""
 
     point: Point
     loss: float
-    judged_loss: float
-    dispersion: float
-    rows: float
-    deviance: float
+    judged_losses: list[float]
+    dispersions: list[float]
+    rows: list[float]
+    deviances: list[float]
 
 
 class Criterion(ABC):
@@ -36,7 +38,6 @@ class Criterion(ABC):
     """
 
     limit: int
-    _column_score: float  # What one more column adds to a score.
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -45,9 +46,9 @@ class Criterion(ABC):
     def enter(self, points: Sequence[Point]) -> None:
         """Keep each point that is the best of its size so far."""
         problem = self._problem
-        facts = [torch.stack([problem.value(p), *problem.family.evidence(p.score, len(p.index))]) for p in points]
-        for point, numbers in zip(points, problem.ranks.from_first(torch.stack(facts)).tolist(), strict=True):
-            size, entry = len(point.terms), Entry(point, *numbers)
+        facts = problem.ranks.from_first(torch.stack([self._facts(point) for point in points])).tolist()
+        for point, (losses, *evidence) in zip(points, facts, strict=True):
+            size, entry = len(point.terms), Entry(point, losses[0], *evidence)
             if entry.loss < (self.entries[size].loss if size in self.entries else math.inf):
                 self.entries[size] = entry
 
@@ -70,6 +71,17 @@ class Criterion(ABC):
         scores = self._scores(lenient=False)
         return size not in scores or scores[size] - min(scores.values()) <= self._column_score
 
+    def _facts(self, point: Point) -> Tensor:
+        """Return the numbers of a point's entry, as (5, parts)."""
+        loss = self._problem.value(point.index, point.x, point.score)
+        evidence = self._problem.family.evidence(point.score, len(point.index))
+        return torch.stack([loss.expand_as(evidence.loss), *evidence]).view(5, -1)
+
+    @property
+    @abstractmethod
+    def _column_score(self) -> float:
+        """What one more column adds to a score."""
+
     @abstractmethod
     def price(self, size: int) -> float:
         """Return the fall in the loss that would just pay for one more column, beside the entry of this size."""
@@ -85,7 +97,11 @@ class Price(Criterion):
     def __init__(self, problem: Problem, lam: float) -> None:
         super().__init__(problem)
         self.limit = problem.largest_size
-        self._column_score = lam / problem.family.user_change(1.0)
+        self._lam = lam / problem.family.user_change(1.0)
+
+    @property
+    def _column_score(self) -> float:
+        return self._lam
 
     def price(self, size: int) -> float:
         return self._column_score
@@ -100,6 +116,7 @@ class ExtendedBic(Criterion):
 
     The deviance adds up each fall of the loss over the logarithmic mean of the dispersions at its two ends. For the
     squared loss that is about `rows * log(loss)`. For the l1 loss the dispersion is robust, so outliers hide no gain.
+    Outputs add their deviances, and a term then costs what is as rare for all of them as its cost is for one.
 
     Attributes:
         widest: The columns from which a fit with categories is too near interpolation to be judged.
@@ -111,20 +128,31 @@ class ExtendedBic(Criterion):
         is_saturated = problem.largest_size >= settings.saturated * rows
         self.limit = rows // 2 if is_saturated else problem.largest_size
         self.widest = settings.saturated * rows if problem.design.matrix.header.levels else math.inf
-        self._column_score = self._cost(1, 1, lenient=False)
+        self._freedom = Freedom()
+
+    @property
+    def _column_score(self) -> float:
+        return self._cost(1, 1, lenient=False)
+
+    def enter(self, points: Sequence[Point]) -> None:
+        super().enter(points)
+        # The residuals of the largest entry have the least signal left, which would pass for dependent noise.
+        largest = self.entries[max(self.entries)].point
+        if any(point is largest for point in points):
+            self._freedom = self._problem.family.freedom(largest.score)
 
     def price(self, size: int) -> float:
         entry = self.entries[size]
-        return self._column_score * entry.dispersion / (2 * entry.rows)
+        each = [dispersion / (2 * rows) for dispersion, rows in zip(entry.dispersions, entry.rows, strict=True)]
+        return self._column_score * sum(each) / len(each)
 
     def _scores(self, lenient: bool) -> dict[int, float]:
-        deviance, further = 0.0, self.entries[0].deviance
+        deviance, further = 0.0, sum(self.entries[0].deviances)
         scores = {0: further}
         for smaller, size in pairwise(sorted(self.entries)):
             before, after = self.entries[smaller], self.entries[size]
-            dispersion = _logarithmic_mean(before.dispersion, after.dispersion)
-            deviance -= 2 * after.rows * (before.judged_loss - after.judged_loss) / dispersion
-            further = min(further, after.deviance)  # No fit aims at it, so a rise says nothing against a column.
+            deviance -= _fall_in_deviance(before, after)
+            further = min(further, sum(after.deviances))  # No fit aims at it, so a rise says nothing against a column.
             columns = self._problem.terms.width(after.point.terms)
             scores[size] = (
                 deviance + further + self._cost(size, columns, lenient) if columns < self.widest else math.inf
@@ -134,8 +162,16 @@ class ExtendedBic(Criterion):
     def _cost(self, size: int, columns: int, lenient: bool) -> float:
         count = max(self._problem.terms.count, 1)
         if lenient:  # A little more than the best terms of pure noise would gain.
-            return 2 * math.log(math.comb(count, size)) + _CHANCE_PER_COLUMN * columns
-        return columns * math.log(max(self._problem.rows.count, 2)) + 2 * size * math.log(count)
+            cost = 2 * math.log(math.comb(count, size)) + _CHANCE_PER_COLUMN * columns
+        else:
+            cost = columns * math.log(max(self._problem.rows.count, 2)) + 2 * size * math.log(count)
+        return size * self._freedom.widened(cost / size, columns / size)
+
+
+def _fall_in_deviance(before: Entry, after: Entry) -> float:
+    dispersions = map(_logarithmic_mean, before.dispersions, after.dispersions)
+    parts = zip(before.judged_losses, after.judged_losses, after.rows, dispersions, strict=True)
+    return sum(2 * rows * (higher - lower) / dispersion for higher, lower, rows, dispersion in parts)
 
 
 def _logarithmic_mean(a: float, b: float) -> float:

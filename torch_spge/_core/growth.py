@@ -1,0 +1,14 @@
+"""An exponential that does not overflow."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_RANGE = 0.75  # Of the dtype's exponents. The rest is room for the tangent, and for a sum over rows.
+
+
+def tamed_exp(values: Tensor) -> Tensor:
+    """Return the exponential up to 66 in float32, or 532 in float64, and its tangent beyond."""
+    within = values.clamp(max=_RANGE * math.log(torch.finfo(values.dtype).max))
+    return within.exp() * (values - within + 1)

@@ -1,0 +1,137 @@
+"""Cox's proportional hazards."""
+
+from typing import Self
+
+from torch import Tensor
+
+from ..._core.risk_sets import RiskSets
+from ...losses import CoxLoss, SmoothedLoss
+from .._data.blocks import Block, dense_values
+from .._data.inputs import refuse_rows
+from .._data.ranks import Ranks
+from .._data.rows import RowBatch, Rows
+from .family import Derivatives, Family, Response, ScaledGradient
+from .registry import register
+
+_CURVATURE_PER_EVENT = 2.0  # SPGE's bound, over the share of events: at a good fit, the rows that count expect so many.
+_LEAST_CURVATURE = 1e-14  # Of that bound. A column may vary only among rows that are in no risk set.
+
+
+@register(CoxLoss, "cox")
+class Cox(Family):
+    """The negative log partial likelihood, over the number of rows. Its target is (2, rows): times, and events.
+
+    It ignores a constant score. The solver still has an intercept, which centres the columns and is never reported.
+    """
+
+    is_entrywise = False
+    couples_rows = True
+    fits_numbers = fits_classes = False
+    is_convex = True
+    least_ridge = 2e-5  # With less, folds whose likelihood happens to be monotone ask for certainty.
+    perfect_loss = 1e-10
+
+    @staticmethod
+    def check_target(target: Tensor) -> None:
+        if target.shape[:-1] != (2,):
+            raise ValueError(
+                f"b must have two columns with the Cox loss, time and event, got shape "
+                f"{tuple(reversed(target.shape))}; pass np.column_stack([time, event])"
+            )
+        times, events = target
+        refuse_rows(times < 0, times, "the times in b's first column must not be negative", "count them from the start")
+        wrong, rule = (events != 0) & (events != 1), "the events in b's second column must be 1, or 0 if censored"
+        refuse_rows(wrong, events, rule, "pass the time first, and the event second")
+        if len(events) and not events.any():
+            raise ValueError(f"b has no event: its second column is 0 in rows 0 to {len(events) - 1}; mark events by 1")
+
+    @staticmethod
+    def check_options(intercept: bool, ranks: Ranks) -> None:
+        if intercept:
+            raise ValueError(
+                "the Cox loss has no intercept, since the baseline hazard absorbs it; pass intercept=False"
+            )
+        if ranks.is_group:
+            raise ValueError(
+                "the Cox loss cannot share rows between processes, since its risk sets couple them, so process_group "
+                "must be None; gather the rows on one process"
+            )
+
+    @staticmethod
+    def strata(target: Tensor) -> Tensor:
+        return target[1]
+
+    def __init__(self, loss: SmoothedLoss, response: Response) -> None:
+        super().__init__(loss, response)
+        self._events = self.target[1]
+        if response.units is None and not self._events.any():
+            raise ValueError("b has no event among the rows of positive sample_weight, or in a fold; include some")
+        self._bind_rows()
+
+    def under(self, rows: Rows) -> Self:
+        family = super().under(rows)
+        family._bind_rows()
+        return family
+
+    def value(self, score: Tensor) -> Tensor:
+        return self._risk_sets.losses(score + self.offset).sum(-1) / self._count
+
+    def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
+        return self.value(score)
+
+    def derivatives(self, score: Tensor, mu: float) -> Derivatives:
+        # The curvature is that of Poisson counts at these expectations. It only serves to pick candidates.
+        expected = self._expected(score + self.offset)
+        return Derivatives(expected - self._events, expected)
+
+    def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
+        roots = self.roots(score, dense_values(columns, score))
+        hessian = roots @ roots.mT
+        hessian.diagonal(0, -2, -1).add_(_LEAST_CURVATURE * self.curvature_bound(1.0))
+        return hessian
+
+    def roots(self, score: Tensor, columns: Tensor) -> Tensor:
+        return self._risk_sets.roots(score + self.offset, columns).mul_(self._count.rsqrt()[..., None, None])
+
+    def curvature_bound(self, mu: float) -> float:
+        return _CURVATURE_PER_EVENT * max(self._event_share, 1 / self.rows.count)
+
+    def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
+        bound = self.curvature_bound(mu)
+        return lambda prediction: self._expected(prediction).sub_(self._events).div_(bound)
+
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        slope, curvature = self.derivatives(score, 1.0)
+        return Derivatives(slope, curvature + 1e-6 * self.curvature_bound(1.0))
+
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        return score.new_ones(())
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self.rows.mean(self._events)
+
+    def held_out(self, score: Tensor, train: Tensor, test: Tensor) -> Tensor:
+        """Return what the held-out rows add to the training rows' likelihood (Verweij and van Houwelingen, 1993).
+
+        Risk sets among the held-out rows alone would be small, and a single row's would say nothing.
+        """
+        unit = (train > 0).sum(-1, keepdim=True) / train.sum(-1, keepdim=True)
+        both, alone = (
+            RiskSets(self.target.T, own * unit).losses(score + self.offset).sum(-1) for own in (train + test, train)
+        )
+        return (both - alone) / (test * unit).sum(-1)
+
+    def telling_rows(self) -> int:
+        return int(self._events.sum())
+
+    def _bind_rows(self) -> None:
+        """Make the risk sets, under weights whose mean is 1."""
+        shares = self.rows.weights if isinstance(self.rows, RowBatch) else self.rows.shares
+        self._count = (shares > 0).sum(-1).double()
+        self._weights = shares * self._count.unsqueeze(-1)
+        self._risk_sets = RiskSets(self.target.T, self._weights)
+        self._event_share = float(self.rows.shares @ self._events)
+
+    def _expected(self, prediction: Tensor) -> Tensor:
+        """Return the events that each row is expected to have had."""
+        return self._risk_sets.expected(prediction).div_(self._weights).nan_to_num_(0, 0)

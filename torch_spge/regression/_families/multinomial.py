@@ -1,0 +1,105 @@
+"""Many classes, with a score for each."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ...losses import LogisticLoss, MultinomialLoss, SmoothedLoss
+from .._data.blocks import Block
+from .._data.inputs import refuse_rows
+from .._data.ranks import Ranks
+from .family import Derivatives, Freedom, Response, ScaledGradient
+from .registry import register
+from .two_classes import Classes
+
+
+@register(MultinomialLoss, "multinomial")
+class Multinomial(Classes):
+    """The cross-entropy of (classes, rows) scores, for a one-hot target of that shape.
+
+    Adding one number to all of a row's scores changes nothing, so `canonical` centres each column's coefficients.
+    """
+
+    is_entrywise = False
+    gives_log_odds = True
+    is_convex = True
+    perfect_loss = 1e-10
+    search_dtype = torch.float32
+
+    @staticmethod
+    def check_target(target: Tensor) -> None:
+        if target.ndim > 1:
+            raise ValueError(
+                f"b must hold one class number for each row, got shape {tuple(target.T.shape)}; for one-hot rows, pass "
+                "b.argmax(1)"
+            )
+        wrong = (target < 0) | (target.frac() != 0)
+        refuse_rows(wrong, target, "b must hold class numbers 0, 1, 2 and so on", "L0Classifier takes any labels")
+
+    @staticmethod
+    def recoded(target: Tensor, ranks: Ranks) -> Tensor:
+        largest = float(ranks.max_(functional.pad(target, (1, 0)).max()))
+        if not largest:
+            raise ValueError("b holds only class 0, and the multinomial loss needs two classes or more; add their rows")
+        # With a gap in the numbers, one lies among the first `rows + 1`.
+        count = int(min(largest, ranks.total(len(target), target.device))) + 1
+        is_seen = ranks.max_(target.new_zeros(count + 1).index_fill_(0, target.clamp(max=count).long(), 1))[:count]
+        if not is_seen.all():
+            raise ValueError(
+                f"b has class numbers up to {largest:.0f} but no row of class {int((is_seen == 0).nonzero()[0])}; "
+                "number the classes from 0 without gaps, as np.unique(b, return_inverse=True) does, or use L0Classifier"
+            )
+        return (target == torch.arange(count, device=target.device)[:, None]).double()
+
+    @staticmethod
+    def predict(score: Tensor) -> Tensor:
+        return score.softmax(-1)
+
+    @staticmethod
+    def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
+        return LogisticLoss()
+
+    def __init__(self, loss: SmoothedLoss, response: Response) -> None:
+        super().__init__(loss, response)
+        classes = len(self.target)
+        self.output_shape, self.importance = (classes,), self.target.new_ones(classes)
+        self.coupling = classes / (classes - 1)  # Exact where all classes are as likely.
+
+    def value(self, score: Tensor) -> Tensor:
+        return -self.rows.mean((score + self.offset).log_softmax(-2).mul_(self.target).sum(-2))
+
+    def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
+        return self.value(score)
+
+    def derivatives(self, score: Tensor, mu: float) -> Derivatives:
+        chances = (score + self.offset).softmax(-2)
+        return Derivatives(chances - self.target, chances - chances.square())
+
+    def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
+        # A row's own is `diag(p) - p p^T`, for its chances p. `curvature` is the diagonal of that.
+        chances, classes, size = (score + self.offset).softmax(-2), len(self.target), columns.size
+        hessian = score.new_empty(len(score), classes, size, classes, size)
+        for first in range(classes):
+            hessian[:, first, :, first] = columns.gram(self.rows.weigh(curvature[:, first]))
+            own = self.rows.weigh(-chances[:, first])
+            for second in range(first):
+                block = columns.gram(own * chances[:, second])
+                hessian[:, first, :, second], hessian[:, second, :, first] = block, block
+        return self.rows.ranks.sum_(hessian.view(len(score), classes * size, classes * size))
+
+    def canonical(self, x: Tensor, box: Tensor | None) -> Tensor:
+        shift = x.mean(-2, keepdim=True)
+        if box is None:
+            return x - shift
+        lower, upper = box
+        return (x - shift.clamp_((x - upper).amax(-2, keepdim=True), (x - lower).amin(-2, keepdim=True))).clamp_(*box)
+
+    def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
+        target, bound = self.target.to(score.dtype), self.curvature_bound(mu)
+        return lambda prediction: prediction.softmax(-2).sub_(target).div_(bound)
+
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        return score.new_ones(())
+
+    def freedom(self, score: Tensor) -> Freedom:
+        return Freedom(len(self.target) - 1)

@@ -1,0 +1,122 @@
+"""Several outputs of a loss that has a term for each entry. They share their columns, and nothing else."""
+
+import copy
+from collections.abc import Iterable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._data.rows import Rows
+from .family import Derivatives, Evidence, Family, Freedom, Response, ScaledGradient
+
+_LEAST_IMPORTANCE = 1e-100  # Over the largest. The model divides by its root.
+
+
+class SeveralOutputs(Family):
+    """The mean loss of some families, one for each output. Each keeps its own units, and so is fitted as if alone.
+
+    `value` is the sum of theirs times `importance`, which undoes those units. Derivatives are each output's own.
+    """
+
+    def __init__(self, parts: list[Family]) -> None:
+        first, largest = parts[0], max(parts, key=lambda part: part.scale)
+        self.parts, self.output_shape = parts, (len(parts),)
+        self.loss, self.rows, self.degree, self.scale = first.loss, first.rows, first.degree, largest.scale
+        self.is_quadratic, self.has_outliers = first.is_quadratic, first.has_outliers
+        self.least_ridge, self.loss_per_nat = first.least_ridge, first.loss_per_nat / len(parts)
+        self.refit_method, self.search_dtype = first.refit_method, first.search_dtype
+        self.is_convex = all(part.is_convex for part in parts)
+        self.base = torch.stack([part.base for part in parts])
+        sizes = [max((part.scale / largest.scale) ** self.degree, _LEAST_IMPORTANCE) for part in parts]
+        self._mean_size = sum(sizes) / len(sizes)
+        self._weigh(self.base.new_tensor(sizes))
+
+    def weighing(self, importance: Tensor) -> Self:
+        """Return the family with the outputs in other proportions. Its value then has no meaning for the user."""
+        family = copy.copy(self)
+        family._weigh(importance)
+        return family
+
+    def under(self, rows: Rows) -> Self:
+        family = super().under(rows)
+        family.parts = [part.under(rows) for part in self.parts]
+        return family
+
+    def on_sample(self, response: Response) -> Self:
+        parts = [part.on_sample(response.output(place)) for place, part in enumerate(self.parts)]
+        return type(self)(parts).weighing(self.importance)
+
+    def units(self) -> Tensor:
+        return torch.stack([part.units() for part in self.parts])
+
+    def value(self, score: Tensor) -> Tensor:
+        return self._total(part.value(own) for part, own in self._each(score))
+
+    def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
+        return self._total(part.smoothed_value(own, mu) for part, own in self._each(score))
+
+    def is_perfect(self, loss: float) -> bool:
+        return loss + self.constant <= self._perfect_loss
+
+    def may_be_local(self, score: Tensor) -> bool:
+        return any(part.may_be_local(own) for part, own in self._each(score))
+
+    def user_change(self, change: float) -> float:
+        return super().user_change(change * self._mean_size)
+
+    def mu(self, score: Tensor) -> Tensor:
+        return self._total(part.mu(own).double() for part, own in self._each(score))
+
+    def curvature_bound(self, mu: float) -> float:
+        return self.parts[0].curvature_bound(mu)
+
+    def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
+        # Each output has the smoothing that suits its own residuals.
+        mus = self.rows.ranks.from_first(torch.stack([part.mu(own) for part, own in self._each(score)])).tolist()
+        each = zip(self._each(score), mus, strict=True)
+        functions = [part.scaled_gradient(own, own_mu, cutoff) for (part, own), own_mu in each]
+        return lambda values: torch.stack([function(own) for function, own in zip(functions, values, strict=True)])
+
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        likes = [None] * len(self.parts) if like is None else like.unbind(-2)
+        models = [part.quadratic_model(own, near) for (part, own), near in zip(self._each(score), likes, strict=True)]
+        return Derivatives(*(torch.stack(field, dim=-2) for field in zip(*models, strict=True)))
+
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        return self._total(part.dispersion(own, size) for part, own in self._each(score)) / len(self.parts)
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self._total(part.noise_level(own) for part, own in self._each(score))
+
+    def effective_rows(self, score: Tensor) -> Tensor:
+        return self._total(part.effective_rows(own) for part, own in self._each(score))
+
+    def evidence(self, score: Tensor, size: int) -> Evidence:
+        each = [part.evidence(own, size) for part, own in self._each(score)]
+        loss, dispersion, rows, deviance = (torch.stack(field) for field in zip(*each, strict=True))
+        return Evidence(loss * self.importance, dispersion * self.importance, rows, deviance)
+
+    def freedom(self, score: Tensor) -> Freedom:
+        slopes = self.rows.weigh(self.quadratic_model(score).slope)
+        products = self.rows.ranks.sum_(slopes @ slopes.T)
+        factors = products.diagonal().rsqrt().nan_to_num_(0, 0)
+        largest = torch.linalg.eigvalsh((products * factors * factors[:, None]).nan_to_num_(0, 0, 0))[-1]
+        return Freedom(len(self.parts), max(float(self.rows.ranks.from_first(largest)), 1.0))
+
+    def telling_rows(self) -> int:
+        return max(part.telling_rows() for part in self.parts)
+
+    def _weigh(self, importance: Tensor) -> None:
+        self.importance = importance / importance.sum()
+        shares = list(zip(self.importance.tolist(), self.parts, strict=True))
+        self.constant = sum(share * part.constant for share, part in shares)
+        self.left_out = self.importance @ torch.stack([part.left_out for part in self.parts])
+        # No output may hide an error behind its small share.
+        self._perfect_loss = self.constant + min(share * (part.perfect_loss - part.constant) for share, part in shares)
+
+    def _each(self, score: Tensor) -> Iterable[tuple[Family, Tensor]]:
+        return zip(self.parts, score.unbind(-2), strict=True)
+
+    def _total(self, values: Iterable[Tensor]) -> Tensor:
+        return torch.stack(list(values), dim=-1) @ self.importance

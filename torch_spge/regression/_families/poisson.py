@@ -1,0 +1,92 @@
+"""Poisson regression, for counts and rates."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._core.growth import tamed_exp
+from ...losses import PoissonLoss, SmoothedLoss
+from .._data.inputs import refuse_rows
+from .family import Derivatives, Family, Response, ScaledGradient
+from .registry import register
+
+_NO_RATE = 1e-12  # In place of a mean target of 0.
+_LEAST_CURVATURE = 1e-6  # Of the cushion, in a model.
+
+
+@register(PoissonLoss, "poisson")
+class Poisson(Family):
+    """Half the deviance, `rate - target * (1 + log(rate / target))`, for `rate = exp(score + offset)`.
+
+    Its curvature is the rate, which has no bound. So SPGE follows a convex stand-in whose curvature is at most 1: its
+    slope is the gap between the logarithms of rate and target, each with a cushion added. A few huge counts then do not
+    choose the columns alone.
+    """
+
+    fits_classes = False
+    needs_positive_targets = True
+    is_convex = True
+    search_dtype = torch.float32
+
+    @staticmethod
+    def check_target(target: Tensor) -> None:
+        refuse_rows(target < 0, target, "b must not be negative with the Poisson loss", "pass counts or rates")
+
+    @staticmethod
+    def predict(score: Tensor) -> Tensor:
+        return tamed_exp(score)
+
+    def __init__(self, loss: SmoothedLoss, response: Response) -> None:
+        super().__init__(loss, response)
+        rows, target = self.rows, self.target
+        mean = float(rows.mean(target)) or _NO_RATE
+        if response.intercept and response.units is None:  # A zero score is then the best constant.
+            top = rows.largest(self.offset)
+            self.centre = rows.ranks.from_first(
+                math.log(mean) - float(top + rows.mean((self.offset - top).exp()).log())
+            )
+        self.base = self.offset = self.offset + self.centre
+        self.left_out = target - torch.xlogy(target, target)
+        self.constant = float(rows.mean(self.left_out))
+        self.perfect_loss = self.constant + 1e-14 * mean
+        # A zero counts as about half of the usual small target.
+        self._cushion = float(self.typical(target, 0.1, tied=0.0)) / 2 or _NO_RATE
+        self._log_target = torch.where(target > 0, target, 1.0).log()
+        # Whole counts vary at least as Poisson's law says. Rates and amounts may have any units.
+        self._least_dispersion = 0.0 if rows.mean(target.frac()) else 1.0
+
+    def value(self, score: Tensor) -> Tensor:
+        prediction = score + self.offset
+        excess = tamed_exp(prediction).sub_(self.target)
+        return self.rows.mean(excess.addcmul_(self.target, prediction.sub_(self._log_target), value=-1))
+
+    def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
+        return self.value(score)
+
+    def derivatives(self, score: Tensor, mu: float) -> Derivatives:
+        rate = tamed_exp(score + self.offset)
+        return Derivatives(rate - self.target, rate)
+
+    def curvature_bound(self, mu: float) -> float:
+        return 1.0
+
+    def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
+        shift, aim = math.log(self._cushion), (self.target / self._cushion).log1p().to(score.dtype)
+        return lambda prediction: functional.softplus(prediction.sub_(shift)).sub_(aim)
+
+    def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
+        # From far below a target, Newton's step overshoots by the exponential of the gap. The secant's does not.
+        slope, rate = self.derivatives(score, 1.0)
+        gap = (slope.neg().clamp_(min=0) / (rate + self._cushion)).log1p_()
+        secant = (rate + self._cushion) * (gap.expm1() / gap).nan_to_num_(1.0) - self._cushion
+        return Derivatives(slope, secant.clamp_(min=self._cushion * _LEAST_CURVATURE))
+
+    def dispersion(self, score: Tensor, size: int) -> Tensor:
+        rows, (slope, rate) = self.rows, self.derivatives(score, 1.0)
+        sandwich = rows.mean(rows.weigh(slope.square())) * rows.effective / rows.mean(rate)
+        return (sandwich * self.inflation(size)).nan_to_num_(0).clamp_(min=self._least_dispersion)
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self.value(score)

@@ -1,0 +1,57 @@
+"""The deviation of the residual, for a loss whose argument is left to the solver. It comes from a first fit."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ._data.ranks import Ranks
+from ._families.registry import bind, pilot_of
+from ._problem.arguments import Arguments
+from ._problem.fit import Fit
+from ._problem.problem import Problem
+from ._refit.refit import refit
+from ._search.budget import Budget
+from ._search.memory import require_memory
+from ._search.monitor import Monitor
+from ._search.run import Run
+from ._search.settings import Settings
+from ._search.subset import best_subset
+from ._selection.balance import choose_in_balance
+
+_MEDIAN_PER_DEVIATION = 0.6744897501960817  # Of a normal variable's size.
+_ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
+_SETTLED = 1e-4  # The change of the deviation, as a share of it, that ends them.
+
+
+def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments:
+    """Return the arguments with the deviation that their loss needs, if it needs one.
+
+    The first fit has the one size asked for, or else the criterion's. On its columns, the loss's own fit and the
+    deviation are then made to agree.
+    """
+    pilot = pilot_of(arguments.loss)
+    if pilot is None or arguments.deviation is not None:
+        return arguments
+    first, budget = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), Budget(arguments.max_iter)
+    run, size = Run(first, settings, budget, Monitor(first, budget, None, None)), arguments.n_nonzero
+    require_memory(first, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
+    x0 = None if arguments.x0 is None else first.point(arguments.x0)
+    fit = (best_subset(run, size, x0) if isinstance(size, int) else choose_in_balance(run, x0)).fit
+    columns, deviation = first.gather(fit.terms), _deviation(first, fit)
+    for _ in range(_ROUNDS):
+        response = replace(first.response, deviation=deviation)
+        problem = replace(first, response=response, family=bind(arguments.loss, response))
+        fit = refit(problem, columns, problem.carry(fit.index, fit.x, columns.index))
+        before, deviation = deviation, _deviation(problem, fit)
+        if ranks.from_first(((deviation - before).abs() <= _SETTLED * before).all()):
+            break
+    return replace(arguments, deviation=deviation)
+
+
+def _deviation(problem: Problem, fit: Fit) -> Tensor:
+    """Return each output's median absolute residual as a normal deviation, in the user's units."""
+    family = problem.family
+    medians = [problem.rows.quantile(own) for own in torch.atleast_2d(fit.score + family.base).abs()]
+    deviation = torch.stack(medians).view(family.output_shape) * family.units()[..., 1] / _MEDIAN_PER_DEVIATION
+    return problem.ranks.from_first(deviation)
