@@ -93,9 +93,12 @@ class RiskSets:
     def _sums(self, score: Tensor) -> "_Sums":
         score = score[..., self._order]
         own = score + self._log_weights
-        running = own.logcumsumexp(-1)
+        running = own.detach().logcumsumexp(-1)
+        if own.requires_grad:  # torch's second derivative of logcumsumexp is wrong where a slope is 0. This adds log 1.
+            running = running + _running_sums(torch.ones_like(own).unsqueeze(-1), own, running).squeeze(-1).log()
         after = running[..., self._last] + self._log_after
-        return _Sums(score, own, running, after, torch.logaddexp(after, running[..., self._before] + self._log_before))
+        ratio = (running[..., self._before] + self._log_before - after).exp()  # It is below the number of ties.
+        return _Sums(score, own, running, after, after + ratio.log1p())
 
 
 class _Sums(NamedTuple):
@@ -126,12 +129,12 @@ def _running_sums(values: Tensor, own: Tensor, running: Tensor) -> Tensor:
     """
     rows = values.shape[-2]
     if rows <= _CHUNK:
-        return (own.unsqueeze(-2) - running.unsqueeze(-1)).clamp_(max=0).exp_().tril_() @ values
+        return (own.unsqueeze(-2) - running.unsqueeze(-1)).clamp_(max=0).exp_().tril() @ values
     spare = -rows % _CHUNK
     values = pad(values, (0, 0, 0, spare)).unflatten(-2, (-1, _CHUNK))
     own, running = (pad(logs, (0, spare)).unflatten(-1, (-1, _CHUNK)) for logs in (own, running))
     sums, ends = _running_sums(values, own, running), running[..., :-1, -1]
-    carried = _running_sums(sums[..., :-1, -1, :], ends, ends)
+    carried = _running_sums(sums[..., :-1, -1, :].clone(), ends, ends)
     fading = (ends.unsqueeze(-1) - running[..., 1:, :]).clamp_(max=0).exp_()
     sums[..., 1:, :, :].addcmul_(fading.unsqueeze(-1), carried.unsqueeze(-2))
     return sums.flatten(-3, -2)[..., :rows, :]

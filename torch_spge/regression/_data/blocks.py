@@ -13,6 +13,8 @@ from .batches import picked, placed, times
 from .sparse import Entries
 
 _CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
+_LEAST_ROWS = 128  # In such a chunk, below which a product is slow.
+_COLUMNS_PER_GRAM = 1.5  # Up to so many columns for each of several Grams, their pairs' products are the faster way.
 
 
 class Block(ABC):
@@ -37,6 +39,10 @@ class Block(ABC):
     @abstractmethod
     def gram(self, weights: Tensor | float) -> Tensor:
         """Return the columns' products with each other under (..., rows) weights, as (..., size, size)."""
+
+    def grams(self, weights: Tensor) -> Tensor:
+        """Return a Gram under each of (batch, count, rows) weights, as (batch, count, size, size)."""
+        return torch.stack([self.gram(own) for own in weights.unbind(1)], dim=1)
 
     def take(self, positions: Tensor) -> "Block":
         """Return a batch with the columns at (batch, size) positions. The position past the last gives zeros."""
@@ -82,6 +88,20 @@ class DenseBlock(Block):
         for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
             gram = gram + (part * own.unsqueeze(-2)) @ part.mT
         return gram
+
+    def grams(self, weights: Tensor) -> Tensor:
+        (batch, count, _), size = weights.shape, self.size
+        if not 0 < size <= _COLUMNS_PER_GRAM * count:
+            return super().grams(weights)
+        # The products of each pair of columns are made once, and serve all the weights.
+        first, second = torch.tril_indices(size, size, device=weights.device)
+        sums = weights.new_zeros(batch, count, len(first))
+        length = max(_CHUNK // (batch * len(first)), _LEAST_ROWS)
+        for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
+            sums += own @ part.index_select(-2, first).mul_(part.index_select(-2, second)).mT
+        grams = weights.new_empty(batch, count, size, size)
+        grams[:, :, first, second] = grams[:, :, second, first] = sums
+        return grams
 
     def take(self, positions: Tensor) -> Block:
         size, rows = self.values.shape

@@ -28,6 +28,7 @@ class Cox(Family):
     couples_rows = True
     fits_numbers = fits_classes = False
     is_convex = True
+    has_local_model = True
     least_ridge = 2e-5  # With less, folds whose likelihood happens to be monotone ask for certainty.
     perfect_loss = 1e-10
 

@@ -134,6 +134,7 @@ class Family:
     output_shape: tuple[int, ...] = ()  # () for one output, and (q,) for q.
     degree = 0.0  # The loss grows as this power of the target's scale; 0 if it cannot be rescaled.
     is_quadratic = False  # Whether it is `mean((score + base)**2) / 2`.
+    has_local_model = False  # Whether its curvature changes so much with the fit that a search must `regrow`.
     has_outliers = False  # Whether `scaled_gradient` heeds its `cutoff`.
     perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
     least_ridge = 1e-6  # That cross-validation tries, in units of the curvature. Spectra need so little.

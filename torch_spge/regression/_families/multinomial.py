@@ -23,6 +23,7 @@ class Multinomial(Classes):
     is_entrywise = False
     gives_log_odds = True
     is_convex = True
+    has_local_model = True
     perfect_loss = 1e-10
     search_dtype = torch.float32
 
@@ -78,14 +79,12 @@ class Multinomial(Classes):
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
         # A row's own is `diag(p) - p p^T`, for its chances p. `curvature` is the diagonal of that.
         chances, classes, size = (score + self.offset).softmax(-2), len(self.target), columns.size
-        hessian = score.new_empty(len(score), classes, size, classes, size)
-        for first in range(classes):
-            hessian[:, first, :, first] = columns.gram(self.rows.weigh(curvature[:, first]))
-            own = self.rows.weigh(-chances[:, first])
-            for second in range(first):
-                block = columns.gram(own * chances[:, second])
-                hessian[:, first, :, second], hessian[:, second, :, first] = block, block
-        return self.rows.ranks.sum_(hessian.view(len(score), classes * size, classes * size))
+        first, second = torch.tril_indices(classes, classes, -1, device=score.device)
+        weights = torch.cat([curvature, chances[:, first].mul_(chances[:, second]).neg_()], dim=1)
+        grams = self.rows.ranks.sum_(columns.grams(self.rows.weigh(weights)))
+        places = torch.diag(torch.arange(classes, device=score.device))
+        places[first, second] = places[second, first] = torch.arange(classes, weights.shape[1], device=score.device)
+        return grams[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)
 
     def canonical(self, x: Tensor, box: Tensor | None) -> Tensor:
         shift = x.mean(-2, keepdim=True)

@@ -24,6 +24,7 @@ class SeveralOutputs(Family):
         self.parts, self.output_shape = parts, (len(parts),)
         self.loss, self.rows, self.degree, self.scale = first.loss, first.rows, first.degree, largest.scale
         self.is_quadratic, self.has_outliers = first.is_quadratic, first.has_outliers
+        self.has_local_model = first.has_local_model
         self.least_ridge, self.loss_per_nat = first.least_ridge, first.loss_per_nat / len(parts)
         self.refit_method, self.search_dtype = first.refit_method, first.search_dtype
         self.is_convex = all(part.is_convex for part in parts)

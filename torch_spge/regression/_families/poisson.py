@@ -28,6 +28,7 @@ class Poisson(Family):
     fits_classes = False
     needs_positive_targets = True
     is_convex = True
+    has_local_model = True
     search_dtype = torch.float32
 
     @staticmethod

@@ -139,6 +139,15 @@ class Settings:
     # The runners-up among those whose neighbours the next round looks at too.
     runners_up: int = 3
 
+    # Entries of A up to which a likelihood's fit is regrown from its parts. Each part costs a scan or two of A.
+    regrow_entries: int = 2**21
+    # The rounds of that at most. One that finds nothing is the last.
+    regrow_rounds: int = 4
+    # The small parts in a round, beside those that lack one term. They lead to supports that share little with the fit.
+    short_stems: int = 8
+    # The first terms that are tried on each, since a model's best is often only the loss's second or third.
+    branches: int = 4
+
     # Random starts on the same columns, for a loss that is not convex. Its best minimum's basin can be a tenth of all.
     restarts: int = 32
     # Their rounds at most. Each starts around the best so far, and one that finds nothing is the last.

@@ -5,6 +5,7 @@ from .continuation import Pace, search
 from .enumeration import Answer, Enumeration
 from .exchange import Outcome, exchange
 from .explore import explore
+from .regrow import regrow
 from .restarts import restart
 from .run import Run
 from .trim import trim_and_refit
@@ -41,7 +42,7 @@ def finish(run: Run, enumeration: Enumeration, outcome: Outcome, k: int, effort:
     if answer.is_optimal:
         return answer
     is_settled = outcome.verdict.is_clear or k > run.settings.large or len(answer.fit.terms) == run.problem.terms.count
-    fit = answer.fit if is_settled else explore(run, answer.fit, k, effort)
+    fit = answer.fit if is_settled else regrow(run, explore(run, answer.fit, k, effort), k, effort)
     return Answer(restart(run, fit, effort), is_optimal=False)
 
 
