@@ -140,6 +140,8 @@ class Enumeration:
         effort = settings.quadratic_effort if problem.is_quadratic else 1.0
         if problem.family.refit_method is RefitMethod.NEWTON and problem.family.loss.kappa:
             effort = settings.smoothing_effort
+        if problem.family.couples_rows:
+            effort = settings.coupled_effort
         if not problem.family.is_convex:
             effort *= settings.nonconvex_effort
         return math.ceil((problem.rows.count + settings.overhead_rows) * width * effort)

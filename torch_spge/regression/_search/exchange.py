@@ -30,7 +30,7 @@ def exchange(run: Run, fit: Fit, k: int, coherence: float, hint: Sequence[int] =
     """
     problem, settings = run.problem, run.settings
     if not (k and settings.exchange):
-        return Outcome(fit, Verdict(math.inf, 0.0, 0.0, 0.0, is_clear=True, has_core=False))
+        return Outcome(fit, Verdict(math.inf, 0.0, 0.0, 0.0, is_clear=True, is_plausible=True, has_core=False))
     rivals = Rivals(run, fit)
     for _ in range(settings.most_rounds):
         pool, least_gain = gather_pool(run, fit, k, hint, coherence), problem.least_gain(fit.loss)

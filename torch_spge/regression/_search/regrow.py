@@ -17,17 +17,15 @@ from .exchange import exchange
 from .pool import Support
 from .run import Run
 from .supports import supports_of
+from .trim import Ranking
 
 
-def regrow(run: Run, fit: Fit, k: int, effort: float) -> Fit:
-    """Improve a fit of at most k terms, if its loss needs this and its table is small. `effort` is a share of the work."""
-    problem, settings = run.problem, run.settings
-    if not problem.family.has_local_model or problem.design.entries > settings.regrow_entries:
-        return fit
-    generator, seen = torch.Generator().manual_seed(k), {fit.terms}
-    for _ in range(math.ceil(settings.regrow_rounds * effort)):
+def regrow(run: Run, fit: Fit, k: int, is_thorough: bool) -> Fit:
+    """Improve a fit of at most k terms. Unless that `is_thorough`, only its weakest terms are dropped."""
+    problem, generator, seen = run.problem, torch.Generator().manual_seed(k), {fit.terms}
+    for _ in range(math.ceil(run.settings.regrow_rounds * run.thrift)):
         before = fit
-        for stem in _stems(before.terms, math.ceil(settings.short_stems * effort), generator):
+        for stem in _stems(run, before, is_thorough, generator):
             if problem.family.is_perfect(fit.loss):
                 return fit
             found = _grown(run, before, stem, k, seen)
@@ -39,11 +37,12 @@ def regrow(run: Run, fit: Fit, k: int, effort: float) -> Fit:
     return fit
 
 
-def _stems(terms: Support, count: int, generator: torch.Generator) -> Iterator[Support]:
-    """Yield the terms without each one in turn, and then `count` random parts of up to half of them."""
-    for place in range(len(terms)):
-        yield terms[:place] + terms[place + 1 :]
-    for turn in range(count if len(terms) > 1 else 0):
+def _stems(run: Run, fit: Fit, is_thorough: bool, generator: torch.Generator) -> Iterator[Support]:
+    """Yield the fit's terms without each one in turn, the weakest first, and then random parts of up to half of them."""
+    terms, settings = fit.terms, run.settings
+    for lost in Ranking.of(run, fit).terms[::-1][: None if is_thorough else settings.least_stems]:
+        yield tuple(term for term in terms if term != lost)
+    for turn in range(settings.short_stems if is_thorough and len(terms) > 1 else 0):
         places = torch.randperm(len(terms), generator=generator, device="cpu")[: turn % (len(terms) // 2 + 1)]
         yield tuple(terms[place] for place in sorted(places.tolist()))
 
@@ -52,7 +51,8 @@ def _grown(run: Run, fit: Fit, stem: Support, k: int, seen: set[Support]) -> Fit
     """Return the best fit that grows from a part of another, without the rest of it. None is tried twice."""
     problem, columns = run.problem, run.problem.gather(stem)
     start = refit(problem, columns, problem.carry(fit.index, fit.x, columns.index))
-    pool, least_gain = gather_pool(run, start, k, fit.terms, coherence=1.0), problem.least_gain(fit.loss)
+    pool = gather_pool(run, start, k, fit.terms, coherence=1.0 if run.is_small else 0.0)
+    least_gain = problem.least_gain(fit.loss)
     lost = pool.members([[term for term in fit.terms if term not in stem]])
     allowed = torch.ones(1, pool.empty + 1, dtype=torch.float64, device=problem.device).scatter_(1, lost, 0.0)
 

@@ -33,9 +33,21 @@ class Run:
         budget = Budget(self.budget.max_iter)
         return Run(problem, self.settings, budget, Monitor(problem, budget, None, None))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a scan of A costs little more than a refit."""
+        return self.problem.design.entries <= self.settings.cheap_scan
+
+    @property
+    def thrift(self) -> float:
+        """The share of the usual rows and rounds that will do. It is less where more search is dear."""
+        family = self.problem.family
+        is_dear = not self.is_small and (family.has_local_model or family.output_shape)
+        return self.settings.dear_share if is_dear else 1.0
+
     def has_ample_rows(self, k: int) -> bool:
         """Whether there are so many rows that k true terms would be easy to find."""
-        return self.problem.rows.count > self._ample_rows(k)
+        return self.problem.rows.count > self._ample_rows(k) * self.thrift
 
     def row_step(self, k: int) -> int:
         """Return s such that every s-th row is plenty to find k strong terms, or 1 if that would save little."""

@@ -140,9 +140,11 @@ class Settings:
     runners_up: int = 3
 
     # Entries of A up to which a likelihood's fit is regrown from its parts. Each part costs a scan or two of A.
-    regrow_entries: int = 2**21
+    cheap_scan: int = 2**21
     # The rounds of that at most. One that finds nothing is the last.
     regrow_rounds: int = 4
+    # On a larger table, or a clear one, the weakest terms that it is regrown without. Near ties lie among those.
+    least_stems: int = 2
     # The small parts in a round, beside those that lack one term. They lead to supports that share little with the fit.
     short_stems: int = 8
     # The first terms that are tried on each, since a model's best is often only the loss's second or third.
@@ -169,6 +171,8 @@ class Settings:
     quadratic_effort: float = 0.1
     # a nonsmooth loss without a family of its own takes steps for each of many mu,
     smoothing_effort: float = 3.0
+    # one that couples rows takes running sums of every column,
+    coupled_effort: float = 4.0
     # and one that is not convex takes several rounds, which prove nothing.
     nonconvex_effort: float = 4.0
 
@@ -188,6 +192,11 @@ class Settings:
     many_terms: int = 12
     # But not with this many rows over `k log(terms)`, where the quick search does as well.
     ample_rows: float = 5.0
+    # The share of those rows, and of the rounds of search, on a large table with several outputs or a local model.
+    # A round then costs several scans of A, and seldom finds a true term.
+    dear_share: float = 0.4
+    # A fit is not regrown if its weakest term is this far above chance, and no other stands out: it looks like the truth.
+    plausible_margin: float = 1.2
 
     # ---- An unknown size ----
 

@@ -41,8 +41,13 @@ def finish(run: Run, enumeration: Enumeration, outcome: Outcome, k: int, effort:
     answer = enumeration.best(outcome.fit, k)
     if answer.is_optimal:
         return answer
-    is_settled = outcome.verdict.is_clear or k > run.settings.large or len(answer.fit.terms) == run.problem.terms.count
-    fit = answer.fit if is_settled else regrow(run, explore(run, answer.fit, k, effort), k, effort)
+    problem, verdict, fit = run.problem, outcome.verdict, answer.fit
+    has_room = k <= run.settings.large and len(fit.terms) < problem.terms.count
+    if has_room and not verdict.is_clear:
+        fit = explore(run, fit, k, effort * run.thrift)
+    if has_room and problem.family.has_local_model and not (verdict.is_plausible and fit is outcome.fit):
+        is_thorough = run.is_small and effort == 1 and not verdict.is_clear
+        fit = regrow(run, fit, k, is_thorough)
     return Answer(restart(run, fit, effort), is_optimal=False)
 
 

@@ -21,6 +21,7 @@ class Verdict(NamedTuple):
         swap: The fall from the best swap, or from filling an empty slot.
         chance: The fall that the best of so many useless terms would give.
         is_clear: Whether no other support of its size can be expected to come near.
+        is_plausible: Whether each of its terms is beyond chance, and no other is.
         has_core: Whether some of its terms stand out so, and the size is too large for them.
     """
 
@@ -29,6 +30,7 @@ class Verdict(NamedTuple):
     swap: float
     chance: float
     is_clear: bool
+    is_plausible: bool
     has_core: bool
 
 
@@ -56,7 +58,8 @@ def judge(run: Run, fit: Fit, support: Supports, coherence: float) -> Verdict:
     is_easy = is_distinct and run.has_ample_rows(size) and not (run.is_narrow or problem.family.loss.kappa)
     stands = is_evidence and (is_easy or cost > needed * max(gain, chance))
     is_clear = stands or size == problem.terms.count or problem.family.is_perfect(fit.loss)
-    return Verdict(cost, gain, swap, chance, is_clear, has_core(settings, costs))
+    is_plausible = is_evidence and max(gain, chance) * settings.plausible_margin < cost
+    return Verdict(cost, gain, swap, chance, is_clear, is_plausible, has_core(settings, costs))
 
 
 def has_core(settings: Settings, costs: Sequence[float]) -> bool:
