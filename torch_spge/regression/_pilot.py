@@ -5,7 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..losses import SmoothedLoss
 from ._data.ranks import Ranks
+from ._families.family import LEAST_MU
 from ._families.registry import bind, pilot_of
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
@@ -22,13 +24,13 @@ from ._selection.balance import choose_in_balance
 _MEDIAN_PER_DEVIATION = 0.6744897501960817  # Of a normal variable's size.
 _ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
 _SETTLED = 1e-4  # The change of the deviation, as a share of it, that ends them.
+_NEAR = 0.05  # The change that is not worth another search. A median of a few hundred rows is no more precise.
 
 
 def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments:
     """Return the arguments with the deviation that their loss needs, if it needs one.
 
-    The first fit has the one size asked for, or else the criterion's. On its columns, the loss's own fit and the
-    deviation are then made to agree.
+    The first fit has the one size asked for, or else the criterion's.
     """
     pilot = pilot_of(arguments.loss)
     if pilot is None or arguments.deviation is not None:
@@ -38,15 +40,34 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
     require_memory(first, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
     x0 = None if arguments.x0 is None else first.point(arguments.x0)
     fit = (best_subset(run, size, x0) if isinstance(size, int) else choose_in_balance(run, x0)).fit
-    columns, deviation = first.gather(fit.terms), _deviation(first, fit)
+    return replace(arguments, deviation=_settled(first, fit, arguments.loss))
+
+
+def revised(arguments: Arguments, problem: Problem, fit: Fit) -> Arguments | None:
+    """Return the arguments with the deviation on this fit's columns, if the first fit's was far from that."""
+    before = problem.response.deviation
+    if before is None or arguments.deviation is not None:
+        return None
+    deviation = _settled(problem.with_ridge(0.0), fit, arguments.loss)
+    return None if _is_within(_NEAR, deviation, before, problem) else replace(arguments, deviation=deviation)
+
+
+def _settled(problem: Problem, fit: Fit, loss: SmoothedLoss) -> Tensor:
+    """Return the deviation that gives itself again, as that of the loss's own fit on these columns."""
+    columns, deviation = problem.gather(fit.terms), _deviation(problem, fit)
     for _ in range(_ROUNDS):
-        response = replace(first.response, deviation=deviation)
-        problem = replace(first, response=response, family=bind(arguments.loss, response))
+        response = replace(problem.response, deviation=deviation)
+        problem = replace(problem, response=response, family=bind(loss, response))
         fit = refit(problem, columns, problem.carry(fit.index, fit.x, columns.index))
         before, deviation = deviation, _deviation(problem, fit)
-        if ranks.from_first(((deviation - before).abs() <= _SETTLED * before).all()):
+        if _is_within(_SETTLED, deviation, before, problem):
             break
-    return replace(arguments, deviation=deviation)
+    return deviation
+
+
+def _is_within(share: float, deviation: Tensor, before: Tensor, problem: Problem) -> bool:
+    allowed = share * before + LEAST_MU * problem.family.units()[..., 1]
+    return bool(problem.ranks.from_first(((deviation - before).abs() <= allowed).all()))
 
 
 def _deviation(problem: Problem, fit: Fit) -> Tensor:

@@ -14,7 +14,6 @@ from .family import Derivatives, Family, Response, ScaledGradient
 from .registry import register
 
 _CURVATURE_PER_EVENT = 2.0  # SPGE's bound, over the share of events: at a good fit, the rows that count expect so many.
-_LEAST_CURVATURE = 1e-14  # Of that bound. A column may vary only among rows that are in no risk set.
 
 
 @register(CoxLoss, "cox")
@@ -30,7 +29,7 @@ class Cox(Family):
     is_convex = True
     has_local_model = True
     least_ridge = 2e-5  # With less, folds whose likelihood happens to be monotone ask for certainty.
-    perfect_loss = 1e-10
+    perfect_loss = 1e-8  # Scores that order all events are so large that rounding hides less.
 
     @staticmethod
     def check_target(target: Tensor) -> None:
@@ -87,9 +86,7 @@ class Cox(Family):
 
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
         roots = self.roots(score, dense_values(columns, score))
-        hessian = roots @ roots.mT
-        hessian.diagonal(0, -2, -1).add_(_LEAST_CURVATURE * self.curvature_bound(1.0))
-        return hessian
+        return roots @ roots.mT
 
     def roots(self, score: Tensor, columns: Tensor) -> Tensor:
         return self._risk_sets.roots(score + self.offset, columns).mul_(self._count.rsqrt()[..., None, None])

@@ -83,8 +83,8 @@ class Huber(Family):
         return Derivatives(residual.mul_(weights), weights)
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
-        # The sandwich. Unlike the model's, the loss's own curvature is 0 beyond the kink.
-        rows, mu, slope = self.rows, self.mu(score), self.quadratic_model(score).slope
+        # The sandwich. The curvature is a mean over a window that holds enough rows, however small delta is.
+        rows, mu, slope = self.rows, self.mu(score), self.derivatives(score, 1.0).slope
         curvature = rows.mean((score + self.base).abs_().le_(mu)) * (self.delta / mu)
         variance = rows.mean(rows.weigh(slope.square())) * rows.effective
         return (variance / curvature * self.inflation(size)).clamp_(min=LEAST_MU**2)

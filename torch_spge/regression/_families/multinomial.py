@@ -64,6 +64,12 @@ class Multinomial(Classes):
         super().__init__(loss, response)
         classes = len(self.target)
         self.output_shape, self.importance = (classes,), self.target.new_ones(classes)
+        if self.rows.mean(self.offset.abs()).any() and self.offset.ndim == 1:
+            raise ValueError(
+                "offset has one value for each row, which adds the same to all classes and so does nothing; pass one "
+                f"for each of the {classes} classes, as (rows, {classes})"
+            )
+        self._is_other = 1 - torch.diag(self.importance)
         self.coupling = classes / (classes - 1)  # Exact where all classes are as likely.
 
     def value(self, score: Tensor) -> Tensor:
@@ -74,7 +80,8 @@ class Multinomial(Classes):
 
     def derivatives(self, score: Tensor, mu: float) -> Derivatives:
         chances = (score + self.offset).softmax(-2)
-        return Derivatives(chances - self.target, chances - chances.square())
+        others = self._is_other @ chances  # `1 - chances` would lose the digits that keep the Hessian definite.
+        return Derivatives(torch.where(self.target > 0, -others, chances), chances * others)
 
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
         # A row's own is `diag(p) - p p^T`, for its chances p. `curvature` is the diagonal of that.

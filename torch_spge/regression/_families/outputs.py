@@ -88,7 +88,9 @@ class SeveralOutputs(Family):
         return self._total(part.dispersion(own, size) for part, own in self._each(score)) / len(self.parts)
 
     def noise_level(self, score: Tensor) -> Tensor:
-        return self._total(part.noise_level(own) for part, own in self._each(score))
+        # A mean over independent outputs is steadier than one output's loss, so a smaller change of it counts.
+        count, dependence = self.freedom(score)
+        return self._total(part.noise_level(own) for part, own in self._each(score)) * (dependence / count)
 
     def effective_rows(self, score: Tensor) -> Tensor:
         return self._total(part.effective_rows(own) for part, own in self._each(score))

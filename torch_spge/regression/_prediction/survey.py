@@ -71,7 +71,8 @@ class Survey:
         self._grower, self._held_out_score = Grower(problem, train), problem.origin().score
         count = round(math.log(_LARGEST_RIDGE / problem.family.least_ridge, _RIDGE_RATIO)) + 1
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
-        self._ridges = self.curvature().mean() * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
+        self._ridges = problem.typical_output(self.curvature()) * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
+        self._noise: float | None = None
         self.trials: dict[int, Trial] = {}
         self._batches = self._fitted_on([[] for _ in train], self._held_out_score)
         self._enter(0)
@@ -116,7 +117,9 @@ class Survey:
 
     def noise(self) -> float:
         """Return the loss that noise causes beside the best fits so far."""
-        return max(float(self._problem.family.noise_level(self._held_out_score)), 1e-100)
+        if self._noise is None:
+            self._noise = max(float(self._problem.family.noise_level(self._held_out_score)), 1e-100)
+        return self._noise
 
     def curvature(self) -> Tensor:
         """Return the loss's mean curvature beside those fits, as (*outputs, 1)."""
@@ -168,4 +171,4 @@ class Survey:
             own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
             # A row that is never held out gets the mean of the folds' scores.
             shares = aligned(self._test + 1e-100, own)
-            self._held_out_score = (own * shares).sum(0) / shares.sum(0)
+            self._held_out_score, self._noise = (own * shares).sum(0) / shares.sum(0), None

@@ -145,6 +145,12 @@ class Problem:
             return x
         return (self.family.importance.to(x.dtype) @ x.square()).sqrt_()
 
+    def typical_output(self, values: Tensor) -> Tensor:
+        """Return the geometric mean of (*outputs, 1) values, under the outputs' importance."""
+        if not self.family.output_shape:
+            return values
+        return (self.family.importance @ values.log() / self.family.importance.sum()).exp()
+
     def value(self, index: Tensor, x: Tensor, score: Tensor) -> Tensor:
         """Return the loss of some coefficients and their score, with the ridge."""
         loss = self.family.value(score)

@@ -80,7 +80,8 @@ def _minimise_smoothed(
                 break
             step /= _CUT
         going, score = still_going, columns.combine(x)
-    return Minima(x, (x - _clipped(x - gradient, box)).flatten(1).norm(dim=1), ~going), value
+    is_precise = ~going | (value + family.constant <= family.perfect_loss)
+    return Minima(x, (x - _clipped(x - gradient, box)).flatten(1).norm(dim=1), is_precise), value
 
 
 def direction(hessian: Tensor, gradient: Tensor, x: Tensor, box: Tensor | None) -> Tensor:
