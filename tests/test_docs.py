@@ -50,7 +50,8 @@ def describes(written, function):
 
 
 def test_the_reference_is_whole_and_true():
-    listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    reference = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/losses.md").read_text()
+    listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", reference, re.MULTILINE))
     modules = "losses", "plot", "pruning", "sklearn"
     public = {f"{module}.{name}" for module in modules for name in getattr(torch_spge, module).__all__}
     assert listed.keys() >= (public | set(torch_spge.__all__)) - set(modules)
