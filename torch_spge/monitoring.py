@@ -48,6 +48,7 @@ class TensorBoardLogger(Recorder):
 
     A failure to write warns once and never ends a run. With several processes only rank 0 writes; call `log` on all.
     The folder is made at the first write, so the logger may be older than the process group.
+    As a context manager, it calls `close` at the end.
 
     Args:
         directory_or_writer: A folder for the event files, or your own `SummaryWriter`, which is left open.

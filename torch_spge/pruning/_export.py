@@ -71,8 +71,8 @@ def _counts(size: int, nonzeros: int) -> list[str]:
 def report(model: nn.Module) -> Report:
     """Return the zeros in the weights that a model really uses. Print it for a table.
 
-    `.sparsity` is their share in the layers, and `.overall` in all matrices but embeddings. `.skipped` says why each
-    other matrix is not pruned.
+    `.sparsity` is their share in the layers, and `.overall` in all matrices but embeddings. `.layers` has each weight's
+    shape and number of nonzeros, and `.skipped` says why each other matrix is not pruned. Both go by name.
 
     Example:
         >>> layer = nn.Linear(4, 2)

@@ -1,4 +1,8 @@
-"""Training a pruned model, with its zeros held, to put out what it did before."""
+"""Training a pruned model, with its zeros held, to put out what it did before.
+
+The rate warms up and then falls to zero. Trial steps set it so that a first step moves its own piece's outputs by more
+than their error. That overshoots, but the falling rate settles it.
+"""
 
 import itertools
 import re

@@ -12,6 +12,7 @@ class Recurrence:
     """One call of `torch.lstm`, `gru`, `rnn_tanh` or `rnn_relu`, on a padded or a packed batch.
 
     The states that a direction puts out stand for those that it is fed, which are the same ones a step later.
+    They are those from before the weight's own pruning changes them.
     """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
