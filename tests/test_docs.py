@@ -1,6 +1,5 @@
-"""The manual's code runs, its links lead somewhere, and its reference gives the real signatures."""
+"""The manual's code runs, its links lead somewhere, and its reference has every public name and no other."""
 
-import inspect
 import re
 from functools import partial
 from operator import attrgetter
@@ -16,11 +15,23 @@ from examples.benchmarks.ranks import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-UNSIGNED = {"Solution"}  # Users never make one.
+REFERENCE = (ROOT / "docs/api.md").read_text()
+MODULES = "losses", "plot", "pruning", "sklearn"
+LOSSES = {f"torch_spge.losses.{name}" for name in torch_spge.losses.__all__}  # Their table is in losses.md.
+PUBLIC = {f"torch_spge.{name}" for name in torch_spge.__all__ if name not in MODULES} | {
+    f"torch_spge.{module}.{name}" for module in MODULES for name in getattr(torch_spge, module).__all__
+}
+HELD_OUT = "torch_spge.regression.solution.HeldOut"  # It is shown as Solution.cv, without this path.
 
 
 def code(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def rendered(text):
+    """The names whose docstrings mkdocstrings puts into a page."""
+    names = set(re.findall(r"^::: (\S+)$", text, re.MULTILINE))
+    return (names - {"torch_spge.losses"}) | LOSSES if "torch_spge.losses" in names else names
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -40,37 +51,26 @@ def test_links(page):
         target = page.parent / path if path else page
         assert target.exists()
         if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            text = target.read_text()
+            headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+            slugs = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+            assert anchor in slugs | rendered(text)
 
 
-def describes(written, function):
-    parameters = inspect.signature(function).parameters.values()
-    return written == str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
+def test_the_reference_renders_every_public_name_and_no_other():
+    assert rendered(REFERENCE) == PUBLIC | {HELD_OUT}
 
 
-def test_the_reference_is_whole_and_true():
-    reference = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/losses.md").read_text()
-    listed = dict(re.findall(r"^\| `([\w.]+)(\(.*?\))?`", reference, re.MULTILINE))
-    modules = "losses", "plot", "pruning", "sklearn"
-    public = {f"{module}.{name}" for module in modules for name in getattr(torch_spge, module).__all__}
-    assert listed.keys() >= (public | set(torch_spge.__all__)) - set(modules)
-    for name, written in listed.items():
-        if name not in UNSIGNED:
-            assert describes(written, attrgetter(name)(torch_spge)), name
+def test_the_tables_of_the_reference_list_every_public_name():
+    listed = re.findall(r"^\| \[`([\w.]+)`\]\(#torch_spge\.\1\)", REFERENCE, re.MULTILINE)
+    assert {f"torch_spge.{name}" for name in listed} == PUBLIC - LOSSES
 
 
-@pytest.mark.parametrize(
-    ("written", "right"),
-    [
-        ("(a, b=1, *, c=2)", True),
-        ("", False),
-        ("(a, b=1", False),
-        ("(a, b=1)", False),
-        ("(a, b=1, ...)", False),
-        ("(a, b=1, c=2)", False),
-        ("(a, b=10, *, c=2)", False),
-    ],
-)
-def test_the_check_of_a_signature_can_fail(written, right):
-    assert describes(written, lambda a, b=1, *, c=2: None) == right
+@pytest.mark.parametrize("name", torch_spge.losses.__all__)
+def test_each_loss_is_on_its_page(name):
+    assert name in (ROOT / "docs/losses.md").read_text()
+
+
+@pytest.mark.parametrize("name", sorted(PUBLIC))
+def test_each_public_name_has_its_own_docstring(name):
+    assert attrgetter(name.removeprefix("torch_spge."))(torch_spge).__doc__  # Or the site would leave it out.
