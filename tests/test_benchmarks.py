@@ -5,14 +5,15 @@ from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import harness, noises, one_shot, recovery, speed, zoo
+from examples.benchmarks import harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, zoo
 from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
-from tests.oracles import brute_force, least_squares, with_ones
+from tests.oracles import brute_force, least_squares, planted, with_ones
 from torch_spge._core.recorder import Recorder
 from torch_spge.regression._driver import answer
 from torch_spge.regression._problem.request import Request
@@ -312,3 +313,42 @@ def test_rows(run):
     (table,) = run()
     assert table["Parameters"][1] < 0.55 * table["Parameters"][0]
     assert min(table["Accuracy"][:2]) > 0.5  # Guessing gives 0.1.
+
+
+def test_loss_speed(run):
+    (found,) = run()
+    assert found["Exact: ours"] == [1] * 4
+
+
+def test_loss_sizes(run):
+    (found,) = run()
+    assert found["The true size of 2"] == found["No column on noise"] == [1] * 4
+
+
+@pytest.fixture
+def few_digits(monkeypatch):
+    """The first two columns stand in for abess's fit."""
+    monkeypatch.setattr(peers, "installed", lambda name: {name: None})
+    monkeypatch.setattr(loss_races, "SIZES", (2,))
+    rival = SimpleNamespace(coef_=np.eye(6, 3) * [1, 1, 0], intercept_=np.zeros(3))
+    monkeypatch.setattr(kinds.Kind, "abess", lambda *_, **__: rival)
+
+
+def test_loss_tables(run, few_digits):
+    (found,) = run()
+    assert found["Table"] == ["digits"]
+    assert 0 < found["k = 2"][0] < 1
+
+
+def test_loss_prediction(run, few_digits):
+    (found,) = run()
+    ours, rival = (float(found[name][0].split(",")[0]) for name in ("Loss, columns and time: ours", "The l1 peer"))
+    assert ours < np.log(3)
+    assert found["Our loss over the best peer's"] == [pytest.approx(ours / rival, abs=0.01)]
+
+
+def test_huber(run, tmp_path):
+    A, b, _ = planted(80, 4, 2)
+    pd.DataFrame(np.column_stack([b, A]), columns=list("yabcd")).to_csv(tmp_path / "crime.csv", index=False)
+    (found,) = run()
+    assert found["Corrupted: huber"][0] < 2 < found["Corrupted: squared"][0]

@@ -5,8 +5,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import huber
 from sklearn.metrics import hinge_loss, log_loss, mean_pinball_loss
 
+from tests.regression.problems import TRUTH, drawn
 from torch_spge import SPGE, MuScheduler, lipschitz, losses
 
 ALL = [
@@ -15,6 +17,7 @@ ALL = [
     losses.HingeLoss(),
     losses.SquaredLoss(),
     losses.LogisticLoss(),
+    losses.HuberLoss(0.7),
     *map(losses.CensoredLoss, (1.0, 1.2, 1.5, 2.0)),
 ]
 every_loss = pytest.mark.parametrize("loss", ALL, ids=str)
@@ -34,6 +37,8 @@ def test_unsmoothed_values_are_scikit_learns(device):
         losses.QuantileLoss(0.2): mean_pinball_loss(y, s, alpha=0.2),
         losses.HingeLoss(): hinge_loss(y, s),
         losses.LogisticLoss(): log_loss(y, s.sigmoid()),
+        losses.HuberLoss(0.7): huber(0.7, (s - y).numpy()).mean(),
+        losses.PoissonLoss(): torch.nn.functional.poisson_nll_loss(s, y),
         losses.CensoredLoss(1.5): np.mean(abs(s.numpy().clip(min=0) - y.numpy()) ** 1.5) / 1.5,
     }
     for loss, value in expected.items():
@@ -103,3 +108,79 @@ def test_lipschitz_is_the_spectral_norm(shape, device):
     assert lipschitz(A, losses.LogisticLoss("sum")) == pytest.approx(norm / 4, rel=1e-8)
     with pytest.raises(ValueError, match="target"):
         lipschitz(A, losses.CensoredLoss(2))
+
+
+LIKELIHOODS = {"poisson": losses.PoissonLoss(), "multinomial": losses.MultinomialLoss(), "cox": losses.CoxLoss()}
+
+
+def likelihood(kind, rows=20):
+    """The loss, a table, its target with ties, and coefficients of zero."""
+    A, b = drawn(kind, rows, 6)
+    x = torch.zeros((6, 3) if kind == "multinomial" else 6, dtype=torch.float64, requires_grad=True)
+    return copy.deepcopy(LIKELIHOODS[kind]), torch.tensor(A), torch.tensor(b.round(1)), x
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_a_likelihood_has_two_true_derivatives_and_compiles(kind):
+    loss, A, b, x = likelihood(kind)
+    x = torch.randn_like(x).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: loss(A @ x, b), x)
+    assert torch.autograd.gradgradcheck(lambda x: loss(A @ x, b), x, torch.ones((), dtype=torch.float64))
+    torch.testing.assert_close(torch.compile(loss, backend="eager", fullgraph=True)(A @ x, b), loss(A @ x, b))
+    with pytest.raises(ValueError, match="prediction has shape"):
+        loss((A @ x)[1:], b)
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_large_scores_never_overflow(kind, dtype, device):
+    loss, A, b, x = likelihood(kind)
+    score = (1e4 * A @ torch.randn_like(x)).to(device, dtype).requires_grad_()
+    value = loss(score, b.to(device, dtype))
+    assert value.isfinite() and torch.autograd.grad(value, score)[0].isfinite().all()
+
+
+def test_a_huge_score_hides_no_other_risk_set():
+    score, target = torch.tensor([1e4, 0, 0]), torch.tensor([[1, 1], [2, 1], [3, 1]])
+    assert losses.CoxLoss("none")(score, target).tolist() == pytest.approx([0, np.log(2), 0])
+
+
+def test_a_target_that_means_nothing_gives_nan():
+    assert losses.CoxLoss()(torch.zeros(2), torch.tensor([[1, 1], [2, 2]])).isnan()
+    assert losses.MultinomialLoss()(torch.zeros(2, 3), torch.tensor([1, 0.5])).isnan()
+
+
+@pytest.mark.parametrize("kind", ["multinomial", "cox"])
+@given(st.integers(0, 999))
+def test_lipschitz_bounds_a_coupled_hessian(kind, seed):
+    loss, A, b, x = likelihood(kind)
+    x = torch.randn(x.shape, dtype=x.dtype, generator=torch.Generator().manual_seed(seed)) * (seed % 4)
+    hessian = torch.autograd.functional.hessian(lambda x: loss(A @ x, b), x).view(x.numel(), -1)
+    assert torch.linalg.matrix_norm(hessian, 2) <= lipschitz(A, loss, b.numpy())
+
+
+def test_what_has_no_value_is_refused():
+    with pytest.raises(ValueError, match="no Lipschitz constant"):
+        lipschitz(torch.ones(2, 2), "poisson", torch.ones(2))
+    with pytest.raises(ValueError, match="target=None"):
+        lipschitz(torch.ones(2, 2), "cox")
+    with pytest.raises(ValueError, match="delta=None"):
+        losses.HuberLoss()(torch.ones(2), torch.ones(2))
+
+
+@pytest.mark.parametrize("kind", LIKELIHOODS)
+def test_spge_and_its_scheduler_reach_a_likelihoods_sparse_minimum(kind):
+    loss, A, b, x = likelihood(kind, 150)
+    optimizer = SPGE([x], lr=0.03 if kind == "poisson" else 1.0, lam=0.02, v=0.2)
+    scheduler = MuScheduler(optimizer, loss, sigma=0.1)
+
+    def closure():
+        optimizer.zero_grad()
+        loss(A @ x, b).backward()
+
+    for _ in range(150):
+        optimizer.step(closure)
+        scheduler.step(loss(A @ x, b))
+    assert set(TRUTH) == set(x.nonzero()[:, 0].tolist())
+    closure()
+    assert x.grad[x.abs() > 0.2].abs().max() < 1e-2

@@ -10,7 +10,7 @@ import sklearn
 import torch
 from sklearn.datasets import load_iris
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, make_scorer, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, GroupKFold, PredefinedSplit, StratifiedKFold, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.oracles import planted, support
+from tests.regression.problems import TRUTH, drawn
 from torch_spge import losses, solve_cv
 from torch_spge.sklearn import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV
 
@@ -27,7 +28,14 @@ REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "rows are counted"
 
 
 @parametrize_with_checks(
-    [L0Regressor(), L0RegressorCV("squared", cv=3), L0Classifier(), L0ClassifierCV(cv=3)],
+    [
+        L0Regressor(),
+        L0Regressor("poisson"),
+        L0RegressorCV("squared", cv=3),
+        L0Classifier(),
+        L0Classifier("multinomial"),
+        L0ClassifierCV(cv=3),
+    ],
     expected_failed_checks=lambda estimator: {} if hasattr(estimator, "cv") else REPEATS,
 )
 def test_scikit_learns_checks(estimator, check):
@@ -53,6 +61,41 @@ def test_cross_validated_losses_are_scikit_learns():
     expected = -cross_val_score(LinearRegression(), A, b, cv=4, scoring="neg_mean_squared_error") / 2
     np.testing.assert_allclose(model.cv_losses_[1], expected)
     assert model.n_nonzero_ == 4
+
+
+@pytest.mark.parametrize("model", [L0Regressor("squared"), L0RegressorCV("squared", cv=2)], ids=["", "cv"])
+def test_several_outputs_have_scikit_learns_shapes(model):
+    A, B = drawn("outputs", 100, 8)
+    peer = LinearRegression().fit(A[:, TRUTH], B)
+    assert model.fit(A, B).support_.tolist() == TRUTH
+    np.testing.assert_allclose(model.coef_[:, TRUTH], peer.coef_, atol=0.06)
+    np.testing.assert_allclose(model.intercept_, peer.intercept_, atol=0.06)
+    assert model.score(A, B) == pytest.approx(peer.score(A[:, TRUTH], B), abs=0.01)
+
+
+@pytest.mark.parametrize("model", [L0Regressor("poisson"), L0RegressorCV("poisson", cv=2)], ids=["", "cv"])
+def test_poisson_predicts_rates(model):
+    A, counts = drawn("poisson", 200, 8)
+    peer = PoissonRegressor(alpha=0, tol=1e-9).fit(A[:, TRUTH], counts)
+    np.testing.assert_allclose(model.fit(A, counts).predict(A), peer.predict(A[:, TRUTH]), rtol=0.2)
+
+
+@pytest.mark.parametrize("model", [L0Classifier, L0ClassifierCV])
+@pytest.mark.parametrize("names", ["abc", "abb"])
+def test_multinomial_is_scikit_learns_on_one_support(model, names):
+    A, classes = drawn("multinomial", 200, 6)
+    labels = np.array(list(names))[classes]
+    ours = model("multinomial", n_nonzero=2 if model is L0Classifier else [2], ridge=0).fit(A, labels)
+    peer = LogisticRegression(C=1e12, tol=1e-10).fit(A[:, ours.support_], labels)
+    assert len(ours.support_) == 2
+    np.testing.assert_allclose(ours.coef_[:, ours.support_], peer.coef_, atol=1e-4)
+    np.testing.assert_allclose(ours.predict_proba(A), peer.predict_proba(A[:, ours.support_]), atol=1e-4)
+
+
+@pytest.mark.parametrize("model", [L0Regressor, L0Classifier])
+def test_cox_has_no_estimator(model):
+    with pytest.raises(ValueError, match="has no scikit-learn estimator"):
+        model("cox").fit(*drawn("cox", 20, 3))
 
 
 def test_three_classes_named_by_strings():

@@ -129,7 +129,7 @@ def huber(options: Namespace) -> None:
                 own += [np.abs(fit.predict(outside).numpy() - b[test]).mean() for fit in fits]
         return [name, *(errors / errors[0, 0]).ravel()[1:]]
 
-    header = ["Table", "Clean: huber", "l1", "A tenth corrupted: squared", "huber", "l1"]
+    header = ["Table", "Clean: huber", "Clean: l1", *(f"Corrupted: {name}" for name in names)]
     table(header, (row(name, *found) for name, found in regression_tables(options)))
 
 

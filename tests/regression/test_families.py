@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from tests.oracles import piecewise_minimum, planted, with_ones
-from tests.regression.problems import LOSSES, problem_of, table, target_for
+from tests.regression.problems import KINDS, LOSSES, problem_of, table, target_for
 from torch_spge import losses, solve
 from torch_spge.regression._data.blocks import DenseBlock
 from torch_spge.regression._families.registry import as_loss, family_of
@@ -34,6 +34,9 @@ def slope_of(function, score):
 
 
 def smoothed(family, mu):
+    if not family.loss.kappa:  # It may have an argument in the user's units.
+        scale, target = family.scale, family.scale * family.target
+        return lambda score: family.loss.exact(scale * (score + family.offset), target) / scale**family.degree
     return lambda score: family.loss.smoothed(score + family.offset, family.target, score.new_tensor(mu))
 
 
@@ -42,7 +45,7 @@ def exact(family):
 
 
 def test_every_built_in_loss_is_tested():
-    tested = {family_of(as_loss(loss)).loss_type.__name__ for loss in LOSSES}
+    tested = {family_of(as_loss(loss)).loss_type.__name__ for loss in [*LOSSES, *KINDS.values()]}
     assert tested == set(losses.__all__) - {"SmoothedLoss"}
 
 
@@ -65,7 +68,7 @@ def test_the_slope_is_autograds(loss, seed, mu):
     torch.testing.assert_close(slope * family.rows.shares, slope_of(lambda s: family.smoothed_value(s, mu), score))
 
 
-@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 @given(seeds)
 def test_a_smooth_familys_hessian_is_autograds(loss, seed):
     family, _ = setting(loss, seed)

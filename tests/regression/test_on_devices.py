@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.oracles import events, planted, series
 from tests.pretend_gpu import GPU, PretendGpu
-from tests.regression.problems import houses
+from tests.regression.problems import KINDS, drawn, houses
 from torch_spge import TensorBoardLogger, losses, plot, solve, solve_cv, solve_path
 from torch_spge.regression._data import design
 from torch_spge.regression._search import memory
@@ -78,6 +78,17 @@ def test_solve(problem, gpu):
     assert str(there).count("\n") == len(there.selected) + 2
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_target(kind, gpu):
+    A, b = map(torch.tensor, drawn(kind, 80, 6, strength=0.5))
+    options = {"loss": KINDS[kind], "intercept": kind != "cox", "bounds": (-0.4, 9)}
+    for call, own in ((solve, {}), (solve_cv, {"cv": 2, "n_nonzero": [2]})):
+        here, there = (call(A.to(on), b.to(on), **options, **own) for on in ("cpu", gpu))
+        assert {there.x.device, there.predict(A.to(gpu)).device} == {gpu}
+        assert (there.selected, there.loss) == (here.selected, pytest.approx(here.loss, rel=1e-3))
+        assert str(there).count("\n") == str(here).count("\n")
+
+
 # What CUDA refuses in deterministic mode, by PyTorch's list, beside a running sum of floats.
 NOT_DETERMINISTIC = {
     "median.dim",
@@ -101,6 +112,12 @@ def test_deterministic_mode_would_refuse_nothing(problem):
     A, b, options = PROBLEMS[problem]()
     with Refusing():
         solve(A, b, intercept=True, **options)
+
+
+@pytest.mark.parametrize("kind", ["multinomial", "cox"])
+def test_deterministic_mode_would_refuse_no_coupled_loss(kind):
+    with Refusing():
+        solve(*drawn(kind, 40, 4), kind, n_nonzero=2)
 
 
 def test_a_path_with_its_picture_and_log(gpu, tmp_path):

@@ -29,6 +29,7 @@ ROUNDED = {
     *("add", "sub", "mul", "div", "pow", "square", "sqrt", "rsqrt", "reciprocal", "log", "sigmoid", "softplus", "lerp"),
     *("addcmul", "addcdiv", "sum", "norm", "linalg_vector_norm", "matmul", "mm", "bmm", "mv", "addmv", "outer"),
     *("linalg_cholesky_ex", "cholesky_solve", "linalg_solve_triangular", "linalg_solve_ex", "linalg_svd", "randn"),
+    *("exp", "_softmax", "_log_softmax", "linalg_eigh", "_linalg_eigh"),
 }
 
 
@@ -80,7 +81,9 @@ def twins(loss, rows=60, columns=24):
     rng = np.random.default_rng(0)
     half = rng.normal(size=(rows, columns // 2))
     b = half[:, :3].sum(1) + rng.normal(size=rows)
-    return np.hstack([half, 3 * half]), {"hinge": b > 0, "logistic": b > 0, "censored": b.clip(0)}.get(loss, b)
+    targets = {"hinge": b > 0, "logistic": b > 0, "censored": b.clip(0), "poisson": b.clip(0).round()}
+    targets |= {"multinomial": np.digitize(b, [-1, 1]), "outputs": np.column_stack([b, 9 * b[::-1]])}
+    return np.hstack([half, 3 * half]), targets.get(loss, b)
 
 
 def outcome(A, b, loss, options, cut):
@@ -150,6 +153,10 @@ def twins_and_a_category():
         case("dependent", "logistic", twins("logistic", columns=8), n_nonzero=1, keep=[0, 4]),
         case("early", "hinge", n_nonzero=3, max_iter=5),
         case("early", "censored", n_nonzero=3, max_iter=5),
+        case("outputs", "squared", twins("outputs", columns=6), ridge=0.01),
+        case("early", "multinomial", n_nonzero=3, max_iter=5),
+        case("regrown", "poisson", twins("poisson", 30, 60), n_nonzero=2, groups=np.arange(60) // 2),
+        case("own delta", "huber", twins("outputs", columns=4), n_nonzero=0, keep=[0]),
     ],
 )
 def test_a_rank_without_rows_follows_the_first_whatever_it_computes(both, A, b, loss, options):
@@ -164,6 +171,7 @@ def test_a_rank_without_rows_follows_the_first_whatever_it_computes(both, A, b, 
     [
         case("categories", "squared", twins_and_a_category(), n_nonzero=2),
         case("dependent", "l1", twins("l1", columns=4), n_nonzero=0, keep=[0, 2]),
+        case("classes on one rank", "multinomial", (twins("l1", columns=4)[0], np.arange(60) // 20), n_nonzero=1),
     ],
 )
 def test_ranks_that_round_differently_return_the_same_bits(both, A, b, loss, options):
@@ -175,6 +183,16 @@ def test_ranks_that_round_differently_return_the_same_bits(both, A, b, loss, opt
 def test_ranks_with_other_instructions_return_the_same_bits(both):
     first, second = both(outcome, *twins("logistic", columns=8), "logistic", {"n_nonzero": 2, "ridge": 0.1}, 30)
     assert first == second
+
+
+def on_cox():
+    with pytest.raises(ValueError) as error:
+        solve(np.eye(3), np.ones((3, 2)), "cox", process_group=dist.group.WORLD)
+    return str(error.value)
+
+
+def test_cox_refuses_ranks(both):
+    assert ["its risk sets couple them" in message for message in both(on_cox)] == [True, True]
 
 
 def on_refusal(backends):

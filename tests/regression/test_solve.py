@@ -31,7 +31,9 @@ def test_every_loss_finds_a_planted_support(loss, dtype, device):
     assert fit.support.tolist() == support(x)
     assert (fit.x.dtype, fit.x.device.type, fit.converged) == (dtype, device.type, True)
     module = as_loss(loss)
-    assert fit.loss == pytest.approx(float(module.unsmoothed(fit.predict(A).double(), b.double())), rel=1e-4)
+    assert fit.loss == pytest.approx(
+        float(module.unsmoothed((A @ fit.x + fit.intercept).double(), b.double())), rel=1e-4
+    )
     assert fit.residual < 1e-3
 
 

@@ -268,7 +268,7 @@ FRAME = pd.DataFrame(A, columns=NAMES)
         ({"b": spoilt(b, 7, np.inf)}, "b has.*row 7"),
         ({"b": b - 99, "loss": "censored"}, "negative"),
         ({"loss": "logistic"}, "two classes"),
-        ({"loss": "huber"}, "loss must be one of 'l1'.*got 'huber'"),
+        ({"loss": "tukey"}, "loss must be one of .*'l1'.*got 'tukey'"),
         ({"sample_weight": spoilt(np.ones(80), 2, -1)}, "sample_weight.*row 2"),
         ({"sample_weight": np.zeros(80)}, "all zero"),
         ({"bounds": (1, 2)}, "bounds must hold 0"),

@@ -38,7 +38,7 @@ def regrow(run: Run, fit: Fit, k: int, is_thorough: bool) -> Fit:
 
 
 def _stems(run: Run, fit: Fit, is_thorough: bool, generator: torch.Generator) -> Iterator[Support]:
-    """Yield the fit's terms without each one in turn, the weakest first, and then random parts of up to half of them."""
+    """Yield the terms without each one in turn, the weakest first. Then yield random parts of up to half of them."""
     terms, settings = fit.terms, run.settings
     for lost in Ranking.of(run, fit).terms[::-1][: None if is_thorough else settings.least_stems]:
         yield tuple(term for term in terms if term != lost)

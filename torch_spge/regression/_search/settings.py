@@ -195,7 +195,7 @@ class Settings:
     # The share of those rows, and of the rounds of search, on a large table with several outputs or a local model.
     # A round then costs several scans of A, and seldom finds a true term.
     dear_share: float = 0.4
-    # A fit is not regrown if its weakest term is this far above chance, and no other stands out: it looks like the truth.
+    # A fit looks like the truth, and is not regrown, if its weakest term is this far above chance and all others.
     plausible_margin: float = 1.2
 
     # ---- An unknown size ----
