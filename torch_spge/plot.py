@@ -31,7 +31,8 @@ def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
     """Draw the coefficients of `solve_path` against the size. The ten largest columns are named, and the rest grey.
 
     Each coefficient is multiplied by its column's deviation, so that columns in any units compare. A category's line is
-    the deviation of its levels' coefficients over the rows.
+    the deviation of its levels' coefficients over the rows. With several outputs or classes, a line is their root mean
+    square.
     """
     fits = sorted(_as_path(solutions), key=lambda fit: len(fit.selected))
     ax, sizes = _axes(ax), [len(fit.selected) for fit in fits]
@@ -49,7 +50,11 @@ def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
         name = str(names[column]) if names else f"x[{column}]"
         named += ax.plot(sizes, lines[column], ".-", color=f"C{rank}", label=name)
     _name_ends(ax, named)
-    ax.set(xlabel="Columns", ylabel="Coefficient times the column's deviation" if is_scaled else "Coefficient")
+    label = "Coefficient times the column's deviation" if is_scaled else "Coefficient"
+    ax.set(
+        xlabel="Columns",
+        ylabel=label if fits[0].x.ndim == 1 else f"{label}\n(root mean square over outputs or classes)",
+    )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if len(columns) > _COLOURS:
         ax.set_title(f"The {_COLOURS} largest of the {len(columns)} columns on the path are named", fontsize="medium")

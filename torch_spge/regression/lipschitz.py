@@ -23,7 +23,7 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
 
     Args:
         A: The inputs, in any form that `solve` takes. For a model with a bias, append a column of ones.
-        loss: The loss, with the reduction that the run will use.
+        loss: The loss, with the reduction that the run will use, or its name.
         target: The targets. Only `CoxLoss`, and `CensoredLoss` with p > 1, need them.
 
     Raises:

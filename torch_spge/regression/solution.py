@@ -26,7 +26,7 @@ class HeldOut:
 
     Attributes:
         sizes: The sizes that were tried, in order.
-        losses: The held-out loss of each size on each fold, under that size's best ridge.
+        losses: The held-out loss of each size on each fold, under that size's best ridge, as (sizes, folds).
         mean_losses: Their mean over the folds, by held-out weight.
         ridges: Each size's best ridge.
         shares: For each entry of `x`, the share of the folds that had its column at the size returned.
@@ -52,7 +52,7 @@ class Solution:
         x: The coefficients, in the user's units, on A's device. A category column has one for each level. With
             several outputs or with the multinomial loss, it is (columns, outputs) or (columns, classes).
         intercept: The intercept, or 0.0 if none was asked for. If `x` has columns, a float64 tensor with one for each.
-        support: The sorted positions of the nonzeros of `x`, or of its rows that have any.
+        support: The sorted positions of the nonzeros of `x`, or of its rows that have any, on A's device.
         loss: The weighted mean of the unsmoothed loss, over the outputs too.
         n_iter: The number of SPGE steps taken.
         converged: False if `max_iter` cut the search short, or the fit on these columns may not be their best.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..regression._data.inputs import as_vector, as_weights
 from ..regression._data.matrix import Matrix
 from ..regression._data.ranks import Ranks
 from ..regression._data.rows import Rows
-from ..regression._families.registry import as_loss, family_of
+from ..regression._families.registry import as_loss, family_of, for_two_classes
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
 from ._base import L0Model, on_host
@@ -37,10 +38,10 @@ class _Labels(NamedTuple):
 
     def problems(self, loss: Any) -> list[tuple[SmoothedLoss, np.ndarray]]:
         """Return each fit's loss and target: one class against the other, all at once, or each against the rest."""
-        family = family_of(loss := as_loss(loss))
+        loss = as_loss(loss)
         if len(self.classes) == 2:
-            return [(family.for_two_classes(loss), np.where(self.codes == 1, 1, -1))]
-        if not family.is_entrywise:
+            return [(for_two_classes(loss), np.where(self.codes == 1, 1, -1))]
+        if not family_of(loss).is_entrywise:
             return [(loss, self.codes)]
         return [(loss, np.where(self.codes == positive, 1, -1)) for positive in range(len(self.classes))]
 
@@ -135,11 +136,11 @@ class L0Classifier(_Classifier):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
     ) -> Self:
-        """Fit the model, and return it."""
+        """Fit the model, and return it. `sample_weight`, `offset` and `logger` are those of `solve`."""
         matrix, labels = self._data(X, y, sample_weight)
-        options = self._options(lam=self.lam, sample_weight=labels.weights, offset=offset, logger=logger)
+        options = partial(self._options, lam=self.lam, sample_weight=labels.weights, offset=offset, logger=logger)
         solver = _solve_warily if self.ridge is None else solve
-        fits = [solver(matrix, target, **options | {"loss": loss}) for loss, target in labels.problems(self.loss)]
+        fits = [solver(matrix, target, **options(loss=loss)) for loss, target in labels.problems(self.loss)]
         self._store(X, matrix.header, fits, offset)
         self.classes_ = labels.classes
         return self

@@ -50,7 +50,9 @@ class _Regressor(RegressorMixin, L0Model):
 
 
 class L0Regressor(_Regressor):
-    """Best-subset regression. The arguments are those of `solve`, and `device` says where to compute.
+    """Best-subset regression. The arguments are those of `solve`, with `fit_intercept` for its `intercept`.
+
+    `device` says where to compute.
 
     To predict, use `L0RegressorCV`. The subset that fits best also fits noise: on a real table with few rows or a weak
     signal, its held-out error can be several times the lasso's.
@@ -94,7 +96,7 @@ class L0Regressor(_Regressor):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, logger: TensorBoardLogger | None = None
     ) -> Self:
-        """Fit the model, and return it."""
+        """Fit the model, and return it. `sample_weight`, `offset` and `logger` are those of `solve`."""
         matrix, y = self._data(X, y)
         options = self._options(lam=self.lam, sample_weight=sample_weight, offset=offset, logger=logger)
         self._store(X, matrix.header, [solve(matrix, y, **options)], offset)

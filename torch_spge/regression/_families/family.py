@@ -71,13 +71,13 @@ class Evidence(NamedTuple):
 
 
 class Freedom(NamedTuple):
-    """How much a useless column gains: a sum of `count` chi-squareds of one degree.
+    """How much a useless column gains: a sum of `degrees` chi-squareds of one degree.
 
     Attributes:
-        dependence: The largest eigenvalue of their roots' correlations: from 1 if they are independent, to `count`.
+        dependence: The largest eigenvalue of their roots' correlations: from 1 if they are independent, to `degrees`.
     """
 
-    count: int = 1
+    degrees: int = 1
     dependence: float = 1.0
 
     def widened(self, gain: float, columns: float = 1.0) -> float:
@@ -86,10 +86,10 @@ class Freedom(NamedTuple):
         The root of such a sum lies near the root of its mean, with tails no wider than a normal's of variance
         `dependence`.
         """
-        if self.count == 1:
+        if self.degrees == 1:
             return gain
         excess = math.sqrt(gain) - math.sqrt(columns)
-        return (math.sqrt(columns * self.count) + math.sqrt(self.dependence) * excess) ** 2
+        return (math.sqrt(columns * self.degrees) + math.sqrt(self.dependence) * excess) ** 2
 
 
 class RefitMethod(Enum):

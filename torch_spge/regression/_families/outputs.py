@@ -89,8 +89,8 @@ class SeveralOutputs(Family):
 
     def noise_level(self, score: Tensor) -> Tensor:
         # A mean over independent outputs is steadier than one output's loss, so a smaller change of it counts.
-        count, dependence = self.freedom(score)
-        return self._total(part.noise_level(own) for part, own in self._each(score)) * (dependence / count)
+        degrees, dependence = self.freedom(score)
+        return self._total(part.noise_level(own) for part, own in self._each(score)) * (dependence / degrees)
 
     def effective_rows(self, score: Tensor) -> Tensor:
         return self._total(part.effective_rows(own) for part, own in self._each(score))

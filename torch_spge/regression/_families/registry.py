@@ -86,6 +86,11 @@ def pilot_of(loss: SmoothedLoss) -> SmoothedLoss | None:
     return family_of(loss).pilot(loss) if _has_closed_forms(loss) else None
 
 
+def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
+    """Return the loss that fits the same model of two classes with a single score."""
+    return family_of(loss).for_two_classes(loss) if _has_closed_forms(loss) else loss
+
+
 def _has_closed_forms(loss: SmoothedLoss) -> bool:
     """Whether its family's maths is that of this loss. A subclass with other values gets autograd instead."""
     own = family_of(loss).loss_type
