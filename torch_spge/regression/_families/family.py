@@ -287,6 +287,10 @@ class Family:
         """
         return self.rows.ranks.sum_(columns.gram(self.rows.weigh(curvature)))
 
+    def bend(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the function that gives the slopes' change for a change of the score. Only coupled outputs need it."""
+        raise NotImplementedError
+
     def roots(self, score: Tensor, columns: Tensor) -> Tensor:
         """Return vectors whose Gram is the Hessian for (..., size, rows) columns. Only coupled rows need them."""
         raise NotImplementedError

@@ -1,5 +1,7 @@
 """Many classes, with a score for each."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -92,6 +94,11 @@ class Multinomial(Classes):
         places = torch.diag(torch.arange(classes, device=score.device))
         places[first, second] = places[second, first] = torch.arange(classes, weights.shape[1], device=score.device)
         return grams[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)
+
+    def bend(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
+        chances = (score + self.offset).softmax(-2)
+        diagonal = curvature + chances.square()
+        return lambda change: (diagonal * change).addcmul_(chances, (chances * change).sum(-2, keepdim=True), value=-1)
 
     def canonical(self, x: Tensor, box: Tensor | None) -> Tensor:
         shift = x.mean(-2, keepdim=True)

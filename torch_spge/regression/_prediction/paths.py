@@ -13,7 +13,7 @@ from .._problem.fit import Batch
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._refit.linear import factorise_, solve_factored
-from .._refit.reweighted import approach
+from .._refit.reweighted import approach, is_rough
 from .columns import FoldColumns
 from .greedy import Candidates, select
 
@@ -88,8 +88,9 @@ class Grower:
     def _affordable(self, batches: Sequence[Paths], width: int) -> list[Paths]:
         problem, outputs = self._problem, self._problem.outputs
         copied = 0 if self._columns.has_grams and problem.is_quadratic else width
-        by_row, hessian = problem.rows.count * (copied + _PER_ROW * outputs), (width * problem.coupled_outputs) ** 2
-        count = max(_ENTRIES // max(by_row, problem.n * outputs, hessian), 1)
+        system = width if is_rough(problem, width, heeds_box=True) else width * problem.coupled_outputs
+        by_row = problem.rows.count * (copied + _PER_ROW * outputs)
+        count = max(_ENTRIES // max(by_row, problem.n * outputs, system**2), 1)
         return [part for paths in batches for part in paths.split(count)]
 
     def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:

@@ -39,6 +39,7 @@ class Refits:
     The censored loss goes by way of its convex stand-in, which forgets the start, unless `is_local`.
 
     Attributes:
+        terms: Those of each support.
         losses: The loss of each.
         is_precise: Whether each is known to be the minimum.
     """
@@ -52,6 +53,7 @@ class Refits:
         self._is_used = (self._x != 0).any(1) if problem.family.output_shape else self._x != 0
         nonzeros = self._is_used[:, len(problem.terms.forced) :].sum(1)
         facts = problem.ranks.from_first(torch.stack([losses, minima.residual, minima.is_precise, nonzeros])).tolist()
+        self.terms = batch.terms
         self.losses, self._residuals, self.is_precise, self._nonzeros = facts
 
     def best(self) -> Fit:

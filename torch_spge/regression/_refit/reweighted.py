@@ -8,7 +8,10 @@ from torch import Tensor
 from .._data.batches import aligned
 from .._problem.fit import Batch
 from .._problem.problem import Problem
+from .conjugate import rough_direction
 from .newton import direction
+
+_LARGE_SYSTEM = 100  # Coupled coefficients from which their Hessian costs more than conjugate gradients do.
 
 
 class Approached(NamedTuple):
@@ -42,10 +45,14 @@ def approach(
     loss = ridge.add_value(family.value(score), x).nan_to_num_(torch.inf)
     length = aligned(torch.full_like(loss, family.model_step), x)
     for _ in range(steps):
-        slope, curvature = family.quadratic_model(score, score[0] if like is None else like)
+        slope, curvature = derivatives = family.quadratic_model(score, score[0] if like is None else like)
         gradient = ridge.add_slope(rows.ranks.sum_(block.collect(rows.weigh(slope))), x)
-        hessian = ridge.add_curvature_(family.hessian(score, curvature, block))
-        trial = torch.addcmul(x, direction(hessian, gradient, x, box if heeds_box else None), length)
+        if is_rough(problem, block.size, heeds_box):
+            step = rough_direction(problem, ridge, block, score, derivatives, gradient)
+        else:
+            hessian = ridge.add_curvature_(family.hessian(score, curvature, block))
+            step = direction(hessian, gradient, x, box if heeds_box else None)
+        trial = torch.addcmul(x, step, length)
         trial = rows.ranks.from_first(family.canonical(trial if box is None else trial.clamp_(*box), box))
         trial_score = block.combine(trial)
         trial_loss = ridge.add_value(family.value(trial_score), trial)
@@ -53,3 +60,9 @@ def approach(
         x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
         loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)
     return Approached(x, score, loss)
+
+
+def is_rough(problem: Problem, size: int, heeds_box: bool) -> bool:
+    """Whether `approach` does without the Hessian on so many columns."""
+    is_large = problem.coupled_outputs > 1 and problem.coupled_outputs * size >= _LARGE_SYSTEM
+    return is_large and (problem.box is None or not heeds_box)

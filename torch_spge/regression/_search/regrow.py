@@ -10,11 +10,12 @@ from collections.abc import Iterator
 import torch
 
 from .._problem.fit import Fit
-from .._refit.refit import Refits, refit
+from .._refit.refit import refit
 from . import moves
 from .candidates import gather_pool
 from .exchange import exchange
 from .pool import Support
+from .rivals import finalists
 from .run import Run
 from .supports import supports_of
 from .trim import Ranking
@@ -58,13 +59,18 @@ def _grown(run: Run, fit: Fit, stem: Support, k: int, seen: set[Support]) -> Fit
 
     # Each branch begins with another of the most promising terms.
     gains = supports_of(pool, pool.members([stem], k)).gains() * allowed
-    firsts = problem.ranks.from_first(gains.topk(min(run.settings.branches, pool.empty)).indices.T)
+    firsts = problem.ranks.from_first(gains.topk(min(_branch_count(run, k), pool.empty)).indices.T)
     members = pool.members([stem] * len(firsts), k).index_copy_(1, lost.new_tensor([k - 1]), firsts)
     branches = moves.filled(supports_of(pool, members), k - len(stem) - 1, least_gain, allowed)
     supports = [own for own in dict.fromkeys(map(pool.terms_of, branches.members.tolist())) if own not in seen]
     if not supports:
         return None
     seen.update(supports)
-    found = Refits(problem, pool.batch(supports), supports_of(pool, pool.members(supports)).x).best()
+    found = finalists(run, pool, supports, start.score).best()
     is_far = len(stem) < len(fit.terms) - 1
     return exchange(run, found, k, coherence=1.0).fit if is_far else found
+
+
+def _branch_count(run: Run, k: int) -> int:
+    settings, entries = run.settings, run.problem.rows.count * run.problem.terms.most_columns(k)
+    return max(settings.branches, min(settings.free_branch_entries // entries, settings.most_branches))

@@ -23,18 +23,13 @@ class Rivals:
 
     def challenge(self, fit: Fit, pool: Pool, proposals: Sequence[Valued], ceiling: Tensor, count: int) -> Fit | None:
         """Return a better fit from up to `count` new proposals whose value is below the ceiling, if there is one."""
-        problem, settings = self._run.problem, self._run.settings
+        problem = self._run.problem
         supports = self._unseen(pool, proposals, ceiling)[:count]
         if not supports:
             return None
         self._seen.update(supports)
-        batch, start = pool.batch(supports), supports_of(pool, pool.members(supports)).x
-        if len(supports) > settings.finalists:
-            start, _, losses = approach(problem, batch, start, fit.score, settings.rival_steps)
-            finalists = problem.ranks.from_first(losses.topk(settings.finalists, largest=False).indices)
-            batch, start = batch.select(finalists), start[finalists]
-        refits = Refits(problem, batch, start)
-        self._runners_up.update(zip(batch.terms, refits.losses, strict=True))
+        refits = finalists(self._run, pool, supports, fit.score)
+        self._runners_up.update(zip(refits.terms, refits.losses, strict=True))
         return refits.best() if min(refits.losses) < fit.loss - problem.least_gain(fit.loss) else None
 
     def runners_up(self, fit: Fit, count: int) -> list[Support]:
@@ -52,3 +47,14 @@ class Rivals:
         rows = torch.cat([(values < ceiling).unsqueeze(1), members], dim=1)[places.argsort(stable=True)]
         supports = dict.fromkeys(pool.terms_of(own) for is_low, *own in pool.ranks.from_first(rows).tolist() if is_low)
         return [support for support in supports if support not in self._seen]
+
+
+def finalists(run: Run, pool: Pool, supports: Sequence[Support], like: Tensor) -> Refits:
+    """Return the refits of the most promising supports. Any smoothing on the way suits the score `like`."""
+    problem, settings = run.problem, run.settings
+    batch, start = pool.batch(supports), supports_of(pool, pool.members(supports)).x
+    if len(supports) > settings.finalists:
+        start, _, losses = approach(problem, batch, start, like, settings.rival_steps)
+        places = problem.ranks.from_first(losses.topk(settings.finalists, largest=False).indices)
+        batch, start = batch.select(places), start[places]
+    return Refits(problem, batch, start)

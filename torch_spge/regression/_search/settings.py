@@ -149,6 +149,10 @@ class Settings:
     short_stems: int = 8
     # The first terms that are tried on each, since a model's best is often only the loss's second or third.
     branches: int = 4
+    # More of them while their columns together have only this many entries, and so cost next to nothing,
+    free_branch_entries: int = 2**15
+    # up to this many.
+    most_branches: int = 64
 
     # Random starts on the same columns, for a loss that is not convex. Its best minimum's basin can be a tenth of all.
     restarts: int = 32
@@ -188,6 +192,8 @@ class Settings:
     collinear: float = 0.99
     # Nor will it if the best other term gains this many times what chance would give.
     unexplained: float = 2.5
+    # Nor will it for a likelihood whose whole loss is within this many times that. Others may all but separate too.
+    near_perfect: float = 10.0
     # From this size, a support is too far for kicks to find, and slower searches are tried first.
     many_terms: int = 12
     # But not with this many rows over `k log(terms)`, where the quick search does as well.

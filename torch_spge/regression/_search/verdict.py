@@ -53,6 +53,8 @@ def judge(run: Run, fit: Fit, support: Supports, coherence: float) -> Verdict:
     # where columns are collinear, nor where the best of them shows that more than noise is left.
     is_collinear = coherence > settings.collinear or not distinctness > 1 - settings.collinear**2
     is_evidence = gain < settings.unexplained * chance and not is_collinear
+    if problem.family.has_local_model and run.is_small:  # Near a perfect fit, the model sees nothing left to gain.
+        is_evidence = is_evidence and fit.loss > settings.near_perfect * chance
     # With distinct columns, ample rows and a smooth loss, terms hardly interact. The best swap then settles near ties.
     is_distinct = coherence < settings.coherent and distinctness > 1 - settings.coherent**2
     is_easy = is_distinct and run.has_ample_rows(size) and not (run.is_narrow or problem.family.loss.kappa)
