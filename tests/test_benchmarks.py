@@ -330,8 +330,11 @@ def few_digits(monkeypatch):
     """The first two columns stand in for abess's fit."""
     monkeypatch.setattr(peers, "installed", lambda name: {name: None})
     monkeypatch.setattr(loss_races, "SIZES", (2,))
-    rival = SimpleNamespace(coef_=np.eye(6, 3) * [1, 1, 0], intercept_=np.zeros(3))
-    monkeypatch.setattr(kinds.Kind, "abess", lambda *_, **__: rival)
+
+    def abess(kind, A, b, **options):
+        return SimpleNamespace(coef_=np.eye(A.shape[1], 3) * [1, 1, 0], intercept_=np.zeros(3))
+
+    monkeypatch.setattr(kinds.Kind, "abess", abess)
 
 
 def test_loss_tables(run, few_digits):

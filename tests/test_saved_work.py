@@ -39,11 +39,12 @@ OPTIONS = "lr", "betas", "weight_decay", "cap", "damping", "pattern"
 ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_regressor_cv.pickle"]
 SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle", "solution_with_loss_class.pickle"]
 CROSS_VALIDATED = "cross_validated_with_categories.pickle"
+OUTPUTS = "outputs_and_likelihoods.pickle"
 EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, *EXPORTS}
+    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, *EXPORTS}
     assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
@@ -169,6 +170,14 @@ def test_cross_validated_fits_keep_their_levels_and_folds():
     for fit, predictions in zip([solution, *saved["estimators"]], saved["predictions"], strict=True):
         np.testing.assert_allclose(fit.predict(frame), predictions)
     assert (str(solution), solution.cv.losses.tolist()) == (saved["printed"], saved["losses"])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_fits_of_outputs_classes_counts_and_times_keep_their_links():
+    saved = pickle.loads((FIXTURES / OUTPUTS).read_bytes())
+    for fit, predictions in zip([*saved["solutions"], *saved["estimators"]], saved["predictions"], strict=True):
+        np.testing.assert_allclose(fit.predict(saved["A"]), predictions)
+    assert [str(fit) for fit in saved["solutions"]] == saved["printed"]
 
 
 @pytest.mark.filterwarnings("ignore:Sparse ")

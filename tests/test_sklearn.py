@@ -36,7 +36,7 @@ REPEATS = {f"check_sample_weight_equivalence_on_{kind}_data": "rows are counted"
         L0Classifier("multinomial"),
         L0ClassifierCV(cv=3),
     ],
-    expected_failed_checks=lambda estimator: {} if hasattr(estimator, "cv") else REPEATS,
+    expected_failed_checks=lambda estimator: {} if hasattr(estimator, "cv") or estimator.loss == "poisson" else REPEATS,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -71,6 +71,7 @@ def test_several_outputs_have_scikit_learns_shapes(model):
     np.testing.assert_allclose(model.coef_[:, TRUTH], peer.coef_, atol=0.06)
     np.testing.assert_allclose(model.intercept_, peer.intercept_, atol=0.06)
     assert model.score(A, B) == pytest.approx(peer.score(A[:, TRUTH], B), abs=0.01)
+    assert model.set_params(x0=model.coef_).fit(A, B).support_.tolist() == TRUTH
 
 
 @pytest.mark.parametrize("model", [L0Regressor("poisson"), L0RegressorCV("poisson", cv=2)], ids=["", "cv"])

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import huber
+from sklearn.datasets import load_wine
 from statsmodels.discrete.discrete_model import MNLogit
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod.families import Poisson
@@ -17,8 +18,11 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from examples.benchmarks.kinds import Classes, Survival
 from tests.oracles import with_ones
 from tests.regression.problems import drawn, problem_of
-from torch_spge import losses, solve, solve_cv
+from torch_spge import losses, solve, solve_cv, solve_path
 from torch_spge.regression._data.blocks import DenseBlock
+from torch_spge.regression._problem.fit import Batch
+from torch_spge.regression._refit import reweighted
+from torch_spge.regression._refit.refit import refit
 from torch_spge.regression._search import subset
 
 seeds = st.integers(0, 999)
@@ -110,8 +114,9 @@ def test_huber_ignores_how_far_an_outlier_lies():
 
 def test_hubers_delta_follows_the_fit_where_the_first_one_missed():
     A = np.random.default_rng(0).normal(size=(100, 12))
-    fit = solve(A, 3 * A[:, 1] - A[:, 5] + 50 * (np.arange(100) < 10), "huber", intercept=True)
-    np.testing.assert_allclose(fit.x[[1, 5]], [3, -1], atol=1e-5)
+    problem = A[:, :6], 3 * A[:, 1] - A[:, 5] + 50 * (np.arange(100) < 10), "huber"
+    for fit in (solve(*problem, intercept=True), *solve_path(*problem, n_nonzero=[2], intercept=True)):
+        np.testing.assert_allclose(fit.x[[1, 5]], [3, -1], atol=1e-5)
 
 
 @pytest.mark.parametrize("loss", ["poisson", "multinomial", "cox"])
@@ -169,6 +174,22 @@ def test_regrowth_leaves_a_support_that_the_model_cannot(monkeypatch):
     regrown = solve(A, b, "cox", n_nonzero=4)
     monkeypatch.setattr(subset, "regrow", lambda run, fit, *_: fit)
     assert regrown.loss < solve(A, b, "cox", n_nonzero=4).loss
+
+
+def test_the_four_columns_that_separate_the_wines_are_found():
+    fit = solve(*load_wine(return_X_y=True, as_frame=True), "multinomial", n_nonzero=4, intercept=True)
+    assert (fit.selected, fit.loss < 1e-9) == (["alcohol", "flavanoids", "hue", "proline"], True)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.1])
+def test_steps_without_the_hessian_reach_the_refit(ridge, monkeypatch):
+    monkeypatch.setattr(reweighted, "_LARGE_SYSTEM", 0)
+    problem = problem_of(*small("multinomial", 0)[:2], "multinomial", ridge=ridge)
+    columns = problem.gather(range(4))
+    start, best = problem.zeros(columns.index), refit(problem, columns, problem.zeros(columns.index))
+    monkeypatch.setattr(type(problem.family), "hessian", None)
+    x, *_ = reweighted.approach(problem, Batch([], columns.index[None], columns.block), start[None], None, 12)
+    torch.testing.assert_close(x[0], best.x, atol=1e-5, rtol=0)
 
 
 def test_coxs_held_out_loss_is_what_the_fold_adds_to_the_likelihood():

@@ -78,7 +78,15 @@ def test_solve(problem, gpu):
     assert str(there).count("\n") == len(there.selected) + 2
 
 
-@pytest.mark.parametrize("kind", KINDS)
+def test_robust_outputs_with_a_delta_each(gpu):
+    A, B = map(torch.tensor, drawn("robust outputs", 60, 3))
+    here, there = (
+        solve(A.to(on), B[:, :2].to(on), "huber", n_nonzero=0, keep=[0], intercept=True) for on in ("cpu", gpu)
+    )
+    torch.testing.assert_close((there.x.cpu(), there.intercept.cpu()), (here.x, here.intercept), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["outputs", "poisson", "multinomial", "cox"])
 def test_each_kind_of_target(kind, gpu):
     A, b = map(torch.tensor, drawn(kind, 80, 6, strength=0.5))
     options = {"loss": KINDS[kind], "intercept": kind != "cox", "bounds": (-0.4, 9)}

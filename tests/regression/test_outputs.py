@@ -5,10 +5,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chi2
+from sklearn.datasets import load_diabetes
 
 from tests.oracles import brute_force, least_squares, with_ones
 from tests.regression.problems import LOSSES, problem_of, table, target_for
@@ -98,6 +100,23 @@ def test_outputs_that_share_their_noise_are_no_more_evidence_than_one():
     assert solve(A, noise + A[:, [7]], "squared", intercept=True).selected == [7]
 
 
+@pytest.mark.parametrize("loss", ["squared", "l1", "poisson"])
+def test_a_constant_output_costs_no_column(loss):
+    A, b = load_diabetes(return_X_y=True)
+    with_constants = np.column_stack([b, np.zeros((442, 3)), np.full(442, 7)])
+    assert solve(A, with_constants, loss, intercept=True).selected == solve(A, b, loss, intercept=True).selected
+
+
+def test_offsets_and_starts_with_names():
+    A, B, _ = outputs()
+    A, B = pd.DataFrame(A).add_prefix("x"), pd.DataFrame(B, columns=list("uvw"))
+    fit = solve(A, B, "squared", n_nonzero=1, offset=B / 2, x0={"x3": [1, 2, 3]})
+    torch.testing.assert_close(2 * fit.x, solve(A, B, "squared", n_nonzero=1).x)
+    for call in (lambda offset: solve(A, B, offset=offset), lambda offset: fit.predict(A, offset)):
+        with pytest.raises(ValueError, match="in another order than b"):
+            call(B[list("wvu")])
+
+
 @pytest.mark.parametrize("count", [2, 5, 50])
 @pytest.mark.parametrize("gain", [12.0, 30.0])
 def test_a_widened_gain_is_about_as_rare(count, gain):
@@ -141,7 +160,8 @@ def test_the_table_names_the_outputs():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"b": np.ones((3, 60))}, r"b must have one value per row.*\(60, outputs\), got \(3, 60\)"),
+        ({"b": np.ones((3, 60))}, r"b must have one value per row.*\(60, outputs\), got \(3, 60\); transpose"),
+        ({"b": scipy.sparse.csr_array(np.ones((60, 3)))}, r"b.toarray\(\)"),
         ({"b": np.where(np.arange(180).reshape(60, 3) == 14, np.nan, 1)}, "missing value.*at row 4, column 2"),
         ({"b": -np.eye(60, 3, -5) * [0, 1, 0], "loss": "poisson"}, "in column 1 of b.*got -1.0 at row 6"),
         ({"offset": np.ones((60, 2))}, r"offset must have shape \(60, 3\).*got \(60, 2\)"),

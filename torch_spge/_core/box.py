@@ -91,7 +91,9 @@ def _checked_bound(bound: Any) -> Bound:
     if isinstance(bound, Mapping | Set) or hasattr(type(bound), "columns"):  # They give labels, or no order.
         raise ValueError(refusal.format(bound))
     try:
-        return torch.tensor(list(bound), dtype=torch.float64, device="cpu")
+        return torch.tensor(
+            bound.tolist() if getattr(bound, "ndim", 0) > 1 else list(bound), dtype=torch.float64, device="cpu"
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(refusal.format(bound)) from error
 

@@ -129,7 +129,8 @@ def _running_sums(values: Tensor, own: Tensor, running: Tensor) -> Tensor:
     """
     rows = values.shape[-2]
     if rows <= _CHUNK:
-        return (own.unsqueeze(-2) - running.unsqueeze(-1)).clamp_(max=0).exp_().tril() @ values
+        factors = (own.unsqueeze(-2) - running.unsqueeze(-1)).clamp_(max=0).exp_()
+        return (factors * factors.new_ones(rows, rows).tril_()) @ values
     spare = -rows % _CHUNK
     values = pad(values, (0, 0, 0, spare)).unflatten(-2, (-1, _CHUNK))
     own, running = (pad(logs, (0, spare)).unflatten(-1, (-1, _CHUNK)) for logs in (own, running))

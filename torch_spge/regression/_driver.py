@@ -16,7 +16,7 @@ from . import _doubts
 from ._data.matrix import Matrix
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
-from ._pilot import piloted, revised
+from ._pilot import piloted
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
@@ -76,8 +76,6 @@ def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:
             monitor = Monitor(problem, budget, arguments.recorder, bar)
             answers = _answers(Run(problem, settings, budget, monitor), arguments)
             monitor.fitted(answers[-1].fit, last=True)
-        if len(answers) == 1 and (again := revised(arguments, problem, answers[0].fit)):
-            return solved(again, ranks, settings)
         optima = [answer.fit for answer in answers if answer.is_optimal]
         shared = _doubts.about_table(problem, optima, settings.small_table)
         shared = _doubts.cut_short(arguments.max_iter) if budget.exhausted else shared

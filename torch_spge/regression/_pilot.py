@@ -24,40 +24,43 @@ from ._selection.balance import choose_in_balance
 _MEDIAN_PER_DEVIATION = 0.6744897501960817  # Of a normal variable's size.
 _ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
 _SETTLED = 1e-4  # The change of the deviation, as a share of it, that ends them.
+_SEARCHES = 4  # At most. Two is usual.
 _NEAR = 0.05  # The change that is not worth another search. A median of a few hundred rows is no more precise.
 
 
 def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments:
     """Return the arguments with the deviation that their loss needs, if it needs one.
 
-    The first fit has the one size asked for, or else the criterion's.
+    A search has the one size asked for, or else the criterion's. The first is under the pilot's loss. Others follow
+    under the loss itself, until their columns give about the same deviation.
     """
-    pilot = pilot_of(arguments.loss)
+    pilot, size = pilot_of(arguments.loss), arguments.n_nonzero
     if pilot is None or arguments.deviation is not None:
         return arguments
-    first, budget = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), Budget(arguments.max_iter)
-    run, size = Run(first, settings, budget, Monitor(first, budget, None, None)), arguments.n_nonzero
-    require_memory(first, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
-    x0 = None if arguments.x0 is None else first.point(arguments.x0)
-    fit = (best_subset(run, size, x0) if isinstance(size, int) else choose_in_balance(run, x0)).fit
-    return replace(arguments, deviation=_settled(first, fit, arguments.loss))
+    problem, deviation = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), None
+    require_memory(problem, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
+    start = None if arguments.x0 is None else problem.point(arguments.x0)
+    for _ in range(_SEARCHES):
+        budget = Budget(arguments.max_iter)
+        run = Run(problem, settings, budget, Monitor(problem, budget, None, None))
+        start = fit = (best_subset(run, size, start) if isinstance(size, int) else choose_in_balance(run, start)).fit
+        before, deviation = deviation, _settled(problem, fit, arguments.loss)
+        if before is not None and _is_within(_NEAR, deviation, before, problem):
+            break
+        problem = _under(problem, arguments.loss, deviation)
+    return replace(arguments, deviation=deviation)
 
 
-def revised(arguments: Arguments, problem: Problem, fit: Fit) -> Arguments | None:
-    """Return the arguments with the deviation on this fit's columns, if the first fit's was far from that."""
-    before = problem.response.deviation
-    if before is None or arguments.deviation is not None:
-        return None
-    deviation = _settled(problem.with_ridge(0.0), fit, arguments.loss)
-    return None if _is_within(_NEAR, deviation, before, problem) else replace(arguments, deviation=deviation)
+def _under(problem: Problem, loss: SmoothedLoss, deviation: Tensor) -> Problem:
+    response = replace(problem.response, deviation=deviation)
+    return replace(problem, response=response, family=bind(loss, response))
 
 
 def _settled(problem: Problem, fit: Fit, loss: SmoothedLoss) -> Tensor:
     """Return the deviation that gives itself again, as that of the loss's own fit on these columns."""
     columns, deviation = problem.gather(fit.terms), _deviation(problem, fit)
     for _ in range(_ROUNDS):
-        response = replace(problem.response, deviation=deviation)
-        problem = replace(problem, response=response, family=bind(loss, response))
+        problem = _under(problem, loss, deviation)
         fit = refit(problem, columns, problem.carry(fit.index, fit.x, columns.index))
         before, deviation = deviation, _deviation(problem, fit)
         if _is_within(_SETTLED, deviation, before, problem):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ._data.header import Header
-from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_outputs
+from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
 from ._data.matrix import Matrix
 from ._families.registry import family_named
 
@@ -105,6 +105,7 @@ class Solution:
         if isinstance(A, Tensor) and A.device != self.x.device:
             raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
         require_finite_matrix(matrix)
+        require_order(offset, self._outputs)
         score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset).movedim(-1, 0)
         return family_named(self._loss_class).predict(score.to(matrix.dtype)).to(self.x.device, matrix.result_dtype)
 
@@ -155,11 +156,15 @@ class Solution:
         state = "optimal" if self.optimal else state
         size = f"{len(self.selected)} of {self._header.width} {'columns' if self._levels else 'nonzero'}"
         method = f"n_iter={self.n_iter}" if self.cv is None else f"chosen on {self.cv.losses.shape[1]} folds"
-        chosen = "".join(
-            f"{name}={'/'.join(f'{own[name]:.6g}' for own in self._chosen or [])}, "
-            for name in (self._chosen or [{}])[0]
-        )
-        return f"Solution({size}, loss={self.loss:.6g}, {chosen}{state}, {method})"
+        return f"Solution({size}, loss={self.loss:.6g}, {self._shown_choices()}{state}, {method})"
+
+    def _shown_choices(self) -> str:
+        """Return the arguments of the loss that the solver chose, as in "delta=1.2/3.4, " for two outputs."""
+        text, each = "", self._chosen or [{}]
+        for name in each[0]:
+            values = [f"{own[name]:.6g}" for own in each[:_OUTPUTS]]
+            text += f"{name}={'/'.join(values)}{'/...' if len(each) > _OUTPUTS else ''}, "
+        return text
 
 
 def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any) -> Tensor:

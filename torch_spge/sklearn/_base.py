@@ -134,17 +134,21 @@ class L0Model(BaseEstimator):
         """Return the solver's arguments."""
         options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | more
         options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
-        return {name: on_host(value) for name, value in options.items()}
+        options = {name: on_host(value) for name, value in options.items()}
+        if isinstance(x0 := options["x0"], np.ndarray | list) and np.ndim(x0) == 2 and np.shape(x0)[1] > 1:
+            options["x0"] = np.transpose(x0)  # From the layout of `coef_` to that of `Solution.x`.
+        return options
 
-    def _target(self, y: Any, several: bool = False) -> np.ndarray:
+    def _target(self, y: Any, several: bool = False) -> Any:
         """Return y as a vector, or with `several` as a table if it has more than one column."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if isinstance(y, np.ma.MaskedArray) and len(rows := np.nonzero(np.ma.getmaskarray(y))[0]):
             raise ValueError(f"y has a missing value (masked) at row {rows[0]}; fill it in or drop it")
         y = on_host(y)
-        if several and len(shape := np.shape(y if hasattr(y, "shape") else np.asarray(y))) == 2 and shape[1] > 1:
-            return as_array("y", y)
+        shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+        if several and len(shape) == 2 and shape[1] > 1:
+            return y if is_frame(y) or hasattr(y, "toarray") else as_array("y", y)
         return column_or_1d(y, warn=True)
 
     def _store(self, X: Any, header: Header, fits: list[Solution], offset: Any) -> None:

@@ -31,9 +31,10 @@ class _Regressor(RegressorMixin, L0Model):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
         with suppress(ValueError):  # It is for `fit` to refuse an unknown loss.
             tags.target_tags.positive_only = self._family().needs_positive_targets
+        # Any loss takes several outputs, but scikit-learn's check of that has negative ones.
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _data(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:

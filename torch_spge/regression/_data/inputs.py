@@ -69,6 +69,8 @@ def as_vector(
         if values.device != matrix.device and values.ndim:
             raise ValueError(f"A is on {matrix.device} but {name} is on {values.device}; move one with .to(device)")
         vector = values.detach()
+    elif hasattr(values, "toarray"):
+        raise ValueError(f"{name} must be dense, got a {type(values).__name__}; pass {name}.toarray()")
     else:
         vector = from_numpy(as_array(name, values))
     if vector.is_complex():
@@ -80,7 +82,8 @@ def as_vector(
     is_table = several and vector.ndim == 2 and vector.shape[1] > 1
     if (len(vector) != length) if is_table else (vector.ndim != 1):
         shapes = f"({length},) or ({length}, outputs)" if several else f"({length},)"
-        raise ValueError(f"{name} must have one value per {per} of A, shape {shapes}, got {tuple(vector.shape)}")
+        hint = "; transpose it, as np.column_stack does" if is_table and vector.shape[1] == length else ""
+        raise ValueError(f"{name} must have one value per {per} of A, shape {shapes}, got {tuple(vector.shape)}{hint}")
     if len(vector) != length:
         raise ValueError(f"A has {length} {per}s but {name} has {len(vector)} values; pass one for each {per}")
     vector = vector.to(matrix.device, dtype)
@@ -96,6 +99,12 @@ def as_offset(offset: Any, matrix: Matrix) -> Tensor:
     if offset is None:
         return torch.zeros(matrix.m, dtype=torch.float64, device=matrix.device)
     return as_vector("offset", offset, matrix, scalar=True, several=True)
+
+
+def require_order(offset: Any, outputs: list[Any] | None) -> None:
+    """Refuse a frame of offsets that has the names of the outputs in another order."""
+    if outputs and is_frame(offset) and (names := list(offset.columns)) != outputs and set(names) == set(outputs):
+        raise ValueError(f"offset has the columns {names[:_SHOWN]}, in another order than b; select {outputs[:_SHOWN]}")
 
 
 def require_outputs(name: str, values: Tensor, outputs: tuple[int, ...]) -> None:

@@ -61,8 +61,8 @@ class Rows:
         return self.ranks.sum_(values @ self.shares)
 
     def largest(self, values: Tensor) -> Tensor:
-        """Return the maximum over the last dimension, or 0 on a rank without rows."""
-        return self.ranks.max_(values.amax(-1) if values.shape[-1] else values.sum(-1))
+        """Return the maximum over the last dimension, whatever the weights."""
+        return self.ranks.max_(values.amax(-1) if values.shape[-1] else values.sum(-1) - torch.inf)
 
     def quantile(self, values: Tensor, level: float = 0.5) -> Tensor:
         """Return a weighted quantile of the values that are not NaN."""

@@ -25,6 +25,7 @@ class Censored(PiecewiseLinear):
     """
 
     fits_classes = False
+    needs_positive_targets = True
     is_convex = False
 
     @staticmethod

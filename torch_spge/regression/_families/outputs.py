@@ -17,6 +17,9 @@ class SeveralOutputs(Family):
     """The mean loss of some families, one for each output. Each keeps its own units, and so is fitted as if alone.
 
     `value` is the sum of theirs times `importance`, which undoes those units. Derivatives are each output's own.
+
+    Attributes:
+        varies: 0 for an output that is one number in all rows, which has neither signal nor noise, and otherwise 1.
     """
 
     def __init__(self, parts: list[Family]) -> None:
@@ -29,6 +32,10 @@ class SeveralOutputs(Family):
         self.refit_method, self.search_dtype = first.refit_method, first.search_dtype
         self.is_convex = all(part.is_convex for part in parts)
         self.base = torch.stack([part.base for part in parts])
+        values = torch.cat([self.base, torch.stack([part.target for part in parts])])
+        spreads = self.rows.mean((values - self.rows.largest(values).unsqueeze(1)).abs_())
+        self.varies = (spreads.view(2, -1) > 0).any(0).double()
+        self._varying = max(int(self.varies.sum()), 1)
         sizes = [max((part.scale / largest.scale) ** self.degree, _LEAST_IMPORTANCE) for part in parts]
         self._mean_size = sum(sizes) / len(sizes)
         self._weigh(self.base.new_tensor(sizes))
@@ -85,7 +92,7 @@ class SeveralOutputs(Family):
         return Derivatives(*(torch.stack(field, dim=-2) for field in zip(*models, strict=True)))
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
-        return self._total(part.dispersion(own, size) for part, own in self._each(score)) / len(self.parts)
+        return self._total(part.dispersion(own, size) for part, own in self._each(score)) / self._varying
 
     def noise_level(self, score: Tensor) -> Tensor:
         # A mean over independent outputs is steadier than one output's loss, so a smaller change of it counts.
@@ -98,14 +105,14 @@ class SeveralOutputs(Family):
     def evidence(self, score: Tensor, size: int) -> Evidence:
         each = [part.evidence(own, size) for part, own in self._each(score)]
         loss, dispersion, rows, deviance = (torch.stack(field) for field in zip(*each, strict=True))
-        return Evidence(loss * self.importance, dispersion * self.importance, rows, deviance)
+        return Evidence(loss * self.importance * self.varies, dispersion * self.importance, rows, deviance)
 
     def freedom(self, score: Tensor) -> Freedom:
-        slopes = self.rows.weigh(self.quadratic_model(score).slope)
+        slopes = self.rows.weigh(self.quadratic_model(score).slope) * self.varies.unsqueeze(1)
         products = self.rows.ranks.sum_(slopes @ slopes.T)
         factors = products.diagonal().rsqrt().nan_to_num_(0, 0)
         largest = torch.linalg.eigvalsh((products * factors * factors[:, None]).nan_to_num_(0, 0, 0))[-1]
-        return Freedom(len(self.parts), max(float(self.rows.ranks.from_first(largest)), 1.0))
+        return Freedom(self._varying, max(float(self.rows.ranks.from_first(largest)), 1.0))
 
     def telling_rows(self) -> int:
         return max(part.telling_rows() for part in self.parts)

@@ -61,7 +61,7 @@ class Poisson(Family):
     def value(self, score: Tensor) -> Tensor:
         prediction = score + self.offset
         excess = tamed_exp(prediction).sub_(self.target)
-        return self.rows.mean(excess.addcmul_(self.target, prediction.sub_(self._log_target), value=-1))
+        return self.rows.mean(excess.addcmul_(self.target, prediction - self._log_target, value=-1))
 
     def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
         return self.value(score)
@@ -87,7 +87,9 @@ class Poisson(Family):
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         rows, (slope, rate) = self.rows, self.derivatives(score, 1.0)
         sandwich = rows.mean(rows.weigh(slope.square())) * rows.effective / rows.mean(rate)
-        return (sandwich * self.inflation(size)).nan_to_num_(0).clamp_(min=self._least_dispersion)
+        # A fit passes through its largest counts, which then hide the others' spread from the sandwich.
+        larger = torch.fmax(sandwich, 2 * self.value(score))
+        return (larger * self.inflation(size)).clamp_(min=self._least_dispersion)
 
     def noise_level(self, score: Tensor) -> Tensor:
         return self.value(score)

@@ -15,7 +15,7 @@ from ..._core.progress import checked_progress
 from ..._core.recorder import Recorder, checked_recorder
 from ...losses import SmoothedLoss
 from .._data.arrays import is_frame
-from .._data.inputs import as_matrix, as_offset, as_vector, as_weights, require_outputs
+from .._data.inputs import as_matrix, as_offset, as_vector, as_weights, require_order, require_outputs
 from .._data.matrix import Matrix
 from .._data.ranks import Ranks
 from .._families.registry import as_loss, check_target, family_of
@@ -69,6 +69,8 @@ class Arguments:
         matrix = as_matrix(request.A)
         target = as_vector("b", request.b, matrix, several=True)
         check_target(loss, target)
+        output_names = list(request.b.columns) if is_frame(request.b) else None
+        require_order(request.offset, output_names)
         keep = as_keep(request.keep, matrix.header)
         return cls(
             matrix=matrix,
@@ -88,7 +90,7 @@ class Arguments:
             tol=tol,
             recorder=recorder,
             progress=progress,
-            output_names=list(request.b.columns) if is_frame(request.b) else None,
+            output_names=output_names,
         )
 
     def check_outputs(self, outputs: tuple[int, ...]) -> None:

@@ -98,6 +98,8 @@ def as_start(x0: Any, matrix: Matrix) -> Tensor | None:
     if hasattr(x0, "predict"):
         raise ValueError(f"x0 must be coefficients, got a {type(x0).__name__}; pass its x, or an estimator's coef_")
     values = in_column_order("x0", x0, matrix.header.expanded(), default=0.0)
+    if is_labelled(x0) and (shape := max(map(np.shape, values))):  # A column that it leaves out is 0 in each output.
+        values = [own if np.ndim(own) else np.full(shape, own) for own in values]
     return as_vector("x0", values, matrix, per="coefficient" if matrix.header.levels else "column", several=True)
 
 

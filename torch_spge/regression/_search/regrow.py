@@ -43,7 +43,8 @@ def _stems(run: Run, fit: Fit, is_thorough: bool, generator: torch.Generator) ->
     terms, settings = fit.terms, run.settings
     for lost in Ranking.of(run, fit).terms[::-1][: None if is_thorough else settings.least_stems]:
         yield tuple(term for term in terms if term != lost)
-    for turn in range(settings.short_stems if is_thorough and len(terms) > 1 else 0):
+    count = max(settings.short_stems, _branch_count(run, len(terms)) // 2)  # More where they cost little.
+    for turn in range(count if is_thorough and len(terms) > 1 else 0):
         places = torch.randperm(len(terms), generator=generator, device="cpu")[: turn % (len(terms) // 2 + 1)]
         yield tuple(terms[place] for place in sorted(places.tolist()))
 
@@ -72,5 +73,5 @@ def _grown(run: Run, fit: Fit, stem: Support, k: int, seen: set[Support]) -> Fit
 
 
 def _branch_count(run: Run, k: int) -> int:
-    settings, entries = run.settings, run.problem.rows.count * run.problem.terms.most_columns(k)
+    settings, entries = run.settings, run.problem.rows.count * max(run.problem.terms.most_columns(k), 1)
     return max(settings.branches, min(settings.free_branch_entries // entries, settings.most_branches))

@@ -39,5 +39,5 @@ def choose_in_balance(run: Run, x0: Point | None) -> Answer:
 def _precisions(family: SeveralOutputs, point: Point) -> Tensor:
     each = zip(family.parts, point.score, strict=True)
     dispersions = torch.stack([part.dispersion(score, len(point.index)) for part, score in each])
-    weights = (dispersions.max() / dispersions).nan_to_num_(1.0).clamp_(max=_WIDEST)
+    weights = (dispersions.max() / dispersions).nan_to_num_(1.0).clamp_(max=_WIDEST).where(family.varies > 0, 1.0)
     return family.rows.ranks.from_first(weights)

@@ -144,7 +144,7 @@ class ExtendedBic(Criterion):
     def price(self, size: int) -> float:
         entry = self.entries[size]
         each = [dispersion / (2 * rows) for dispersion, rows in zip(entry.dispersions, entry.rows, strict=True)]
-        return self._column_score * sum(each) / len(each)
+        return self._column_score * sum(each) / min(len(each), self._freedom.degrees)
 
     def _scores(self, lenient: bool) -> dict[int, float]:
         deviance, further = 0.0, sum(self.entries[0].deviances)
