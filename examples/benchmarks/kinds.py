@@ -19,7 +19,8 @@ from sklearn.preprocessing import PolynomialFeatures
 from .peers import l1_penalty
 from .real import Table, read
 
-RHO = 0.5
+
+_SIZE = 1.53  # The root mean square of a size from 1 to 2.
 
 
 class Kind(ABC):
@@ -49,19 +50,21 @@ class Kind(ABC):
     def tables(self, options: Namespace) -> Iterator[tuple[str, Table | None]]:
         """Yield the real tables by name, with None for one that is missing."""
 
-    def draw(self, rows: int, columns: int, k: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """Return A, b and the true columns. A coefficient has a random sign, and a size from 1 to 2 units."""
+    def draw(
+        self, rows: int, columns: int, k: int, seed: int, rho: float = 0.5
+    ) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """Return A, b and the true columns. Each has the correlation `rho` with its neighbour."""
         rng = np.random.default_rng(seed)
         A = rng.standard_normal((rows, columns))
-        A[:, 1:] *= np.sqrt(1 - RHO**2)
-        A = lfilter([1.0], [1.0, -RHO], A, axis=1)
-        support, shape = np.sort(rng.choice(columns, k, replace=False)), (k, *self.outputs)
-        x = rng.choice([-1, 1], shape) * rng.uniform(1, 2, shape)
-        if self.loss == "multinomial":  # A column with the same sign for all classes would hardly matter.
-            x -= x.mean(1, keepdims=True)
-            x *= 1.5 / np.sqrt((x**2).mean(1, keepdims=True))
-        score = A[:, support] @ x * (self.strength / (1.53 * np.sqrt(max(k, 1))))
+        A[:, 1:] *= np.sqrt(1 - rho**2)
+        A = lfilter([1.0], [1.0, -rho], A, axis=1)
+        support, x = np.sort(rng.choice(columns, k, replace=False)), self.coefficients(k, rng)
+        score = A[:, support] @ x * (self.strength / (_SIZE * np.sqrt(max(k, 1))))
         return A, self.target(score, rng), support.tolist()
+
+    def coefficients(self, k: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw those of k columns, with random signs and sizes from 1 to 2."""
+        return rng.choice([-1, 1], (k, *self.outputs)) * rng.uniform(1, 2, (k, *self.outputs))
 
     def abess(self, A: np.ndarray, b: np.ndarray, **options: Any) -> Any:
         """Return abess's fitted estimator."""
@@ -114,6 +117,11 @@ class Outputs(Kind):
 class Classes(Kind):
     name, loss, estimator = "4 classes", "multinomial", "MultinomialRegression"
     outputs, strength = (4,), 2.5
+
+    def coefficients(self, k: int, rng: np.random.Generator) -> np.ndarray:
+        x = super().coefficients(k, rng)
+        x -= x.mean(1, keepdims=True)  # A column with the same sign for all classes would hardly matter.
+        return x * _SIZE / np.sqrt((x**2).mean(1, keepdims=True))
 
     def target(self, score: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return (score + rng.gumbel(size=score.shape)).argmax(1)

@@ -18,7 +18,8 @@ from .harness import table, timed
 from .kinds import KINDS, Kind, columns_of, real_tables
 from .real import regression_tables
 
-SHAPES = (200, 1000, 10), (1000, 5000, 20), (4000, 10000, 40)  # Rows, columns and k.
+# Rows, columns, k, and the correlation between neighbours.
+SHAPES = (200, 1000, 10, 0.5), (1000, 5000, 20, 0.5), (1000, 5000, 20, 0.9), (2000, 10000, 30, 0.5)
 SIZES = 3, 6, 12
 
 
@@ -31,26 +32,26 @@ def loss_speed(options: Namespace) -> None:
     """Print how often each solver finds the planted columns, given their number, and its median seconds."""
     has_abess = bool(peers.installed("abess"))
 
-    def row(kind: Kind, shape: tuple[int, int, int]) -> list[Any]:
-        solvers = {"ours": lambda A, b: ours(kind, A, b, options.device, n_nonzero=shape[2]).selected}
+    def row(kind: Kind, rows: int, columns: int, k: int, rho: float) -> list[Any]:
+        solvers = {"ours": lambda A, b: ours(kind, A, b, options.device, n_nonzero=k).selected}
         if has_abess:
-            solvers["abess"] = lambda A, b: columns_of(kind.abess(A, b, support_size=shape[2]).coef_)
+            solvers["abess"] = lambda A, b: columns_of(kind.abess(A, b, support_size=k).coef_)
         for solver in solvers.values():
-            solver(*kind.draw(200, 50, shape[2], 0)[:2])
+            solver(*kind.draw(200, 50, k, 0)[:2])
         seconds, exact = defaultdict(list), defaultdict(int)
-        seeds = options.seeds if shape[0] <= 1000 else max(options.seeds // 4, 1)
+        seeds = options.seeds if rows <= 1000 else max(options.seeds // 4, 1)
         for seed in range(seeds):
-            A, b, truth = kind.draw(*shape, seed)
+            A, b, truth = kind.draw(rows, columns, k, seed, rho)
             for name in sorted(solvers, reverse=bool(seed % 2)):
                 time, found = timed(solvers[name], A, b)
                 seconds[name].append(time)
                 exact[name] += found == truth
         own, other = (float(np.median(seconds[name])) if name in solvers else None for name in ("ours", "abess"))
         counts = exact["ours"], exact["abess"] if has_abess else None
-        return [kind.name, "{} x {}, {}".format(*shape), seeds, *counts, own, other, other and other / own]
+        return [kind.name, f"{rows} x {columns}, {k}, {rho}", seeds, *counts, own, other, other and other / own]
 
-    header = ["Target", "Rows x columns, k", "Runs", "Exact: ours", "abess", "Seconds: ours", "abess", "Speed-up"]
-    table(header, (row(kind, shape) for shape in ([(200, 30, 2)] if options.tiny else SHAPES) for kind in KINDS))
+    header = ["Target", "Rows x columns, k, rho", "Runs", "Exact: ours", "abess", "Seconds: ours", "abess", "Speed-up"]
+    table(header, (row(kind, *shape) for shape in ([(200, 30, 2, 0.5)] if options.tiny else SHAPES) for kind in KINDS))
 
 
 def loss_sizes(options: Namespace) -> None:
