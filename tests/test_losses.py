@@ -145,6 +145,11 @@ def test_a_huge_score_hides_no_other_risk_set():
     assert losses.CoxLoss("none")(score, target).tolist() == pytest.approx([0, np.log(2), 0])
 
 
+def test_whole_times_keep_all_their_digits():
+    target = torch.tensor([[2**40, 1], [2**40 + 1, 1]])
+    assert losses.CoxLoss("none")(torch.tensor([1.0, 0]), target).tolist() == pytest.approx([np.log1p(np.exp(-1)), 0])
+
+
 def test_a_target_that_means_nothing_gives_nan():
     assert losses.CoxLoss()(torch.zeros(2), torch.tensor([[1, 1], [2, 2]])).isnan()
     assert losses.MultinomialLoss()(torch.zeros(2, 3), torch.tensor([1, 0.5])).isnan()

@@ -73,8 +73,7 @@ class SmoothedLoss(nn.Module):
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the smoothed loss."""
-        self._check_shapes(prediction, target)
-        wide, wide_target = _widen(prediction, target)
+        wide, wide_target = self._widened(prediction, target)
         mu = self._mu.to(wide.dtype)
         if not wide.is_cpu:  # A kernel takes a scalar of the host as an argument, so nothing is copied.
             mu = wide.new_zeros(()) + mu
@@ -82,16 +81,17 @@ class SmoothedLoss(nn.Module):
 
     def unsmoothed(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the loss itself, reduced in the same way."""
-        self._check_shapes(prediction, target)
-        return self._reduce(self.exact(*_widen(prediction, target)), prediction, target)
+        return self._reduce(self.exact(*self._widened(prediction, target)), prediction, target)
 
     @property
     def _largest_mu(self) -> float:
         return math.inf if self.kappa else 1.0
 
-    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+    def _widened(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return both as `smoothed` takes them, if their shapes match."""
         if prediction.shape != target.shape:
             raise _mismatch(prediction, target, "reshape one to match the other, for example with squeeze(-1)")
+        return _widen(prediction, target)
 
     def _reduce(self, values: Tensor, prediction: Tensor, target: Tensor) -> Tensor:
         if self.reduction != "none":
@@ -296,9 +296,10 @@ class MultinomialLoss(SmoothedLoss):
     def curvature(self, target: Tensor | None = None) -> float:
         return 0.5
 
-    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+    def _widened(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if not prediction.ndim or prediction.shape[:-1] != target.shape:
             raise _mismatch(prediction, target, "pass (rows, classes) scores, and a class number for each row")
+        return _widen(prediction, target)
 
 
 class CoxLoss(SmoothedLoss):
@@ -317,7 +318,7 @@ class CoxLoss(SmoothedLoss):
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
         times, events = target.unbind(1)
         is_valid = (times >= 0) & ((events == 0) | (events == 1))
-        return RiskSets(target).losses(prediction).masked_fill(~is_valid, math.nan)
+        return RiskSets(target, torch.ones_like(prediction)).losses(prediction).masked_fill(~is_valid, math.nan)
 
     def curvature(self, target: Tensor | None = None) -> float:
         """Return half the number of events, since one row can be in every risk set."""
@@ -327,9 +328,10 @@ class CoxLoss(SmoothedLoss):
             raise ValueError(f"target must hold (rows, 2) times and events, got shape {tuple(target.shape)}")
         return float(target[:, 1].sum()) / 2
 
-    def _check_shapes(self, prediction: Tensor, target: Tensor) -> None:
+    def _widened(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         if prediction.ndim != 1 or target.shape != (len(prediction), 2):
             raise _mismatch(prediction, target, "pass (rows,) scores, and (rows, 2) times and events")
+        return _widen(prediction, target)[0], target  # As floats, large whole times would round into ties.
 
 
 def largest_mu(loss: SmoothedLoss) -> float:

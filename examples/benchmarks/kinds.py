@@ -19,7 +19,6 @@ from sklearn.preprocessing import PolynomialFeatures
 from .peers import l1_penalty
 from .real import Table, read
 
-
 _SIZE = 1.53  # The root mean square of a size from 1 to 2.
 
 

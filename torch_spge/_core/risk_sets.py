@@ -24,14 +24,14 @@ class RiskSets:
         weights: As in R's survival package, tied events share their mean weight. A row of weight 0 is absent.
     """
 
-    def __init__(self, target: Tensor, weights: Tensor | None = None) -> None:
+    def __init__(self, target: Tensor, weights: Tensor) -> None:
         times, events = target.unbind(1)
         by_event = events.argsort(stable=True)
         self._order = by_event[times[by_event].argsort(descending=True, stable=True)]
         self._places = self._order.argsort()
         times, events = times[self._order], events[self._order]
-        weights = torch.ones_like(events) if weights is None else weights[..., self._order]
-        self._log_weights, self._event_weights = weights.log().clamp(min=_ABSENT), weights * events
+        weights = weights[..., self._order]
+        self._log_weights, self._event_weights = weights.log().clamp(min=_ABSENT), weights * (events != 0)
 
         # Ties are runs of rows with one time and one outcome.
         starts = pad((times.diff() != 0) | (events.diff() != 0), (1, 0), value=True)

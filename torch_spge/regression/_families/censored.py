@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ...losses import CensoredLoss, SmoothedLoss
 from .._data.inputs import refuse_rows
-from .family import TIED, Derivatives, Evidence, Family, RefitMethod, Response
+from .evidence import Evidence
+from .family import TIED, Derivatives, Family, RefitMethod
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
+from .response import Response
 from .two_classes import least_logistic_loss
 
 _MANY_FLAT = 0.1  # With this share of the positive targets given up as 0, a fit could as well have kept others.

@@ -10,8 +10,9 @@ from .._data.blocks import Block, dense_values
 from .._data.inputs import refuse_rows
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
-from .family import Derivatives, Family, Response, ScaledGradient
+from .family import Derivatives, Family, ScaledGradient
 from .registry import register
+from .response import Response
 
 _CURVATURE_PER_EVENT = 2.0  # SPGE's bound, over the share of events: at a good fit, the rows that count expect so many.
 

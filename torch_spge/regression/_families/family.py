@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -15,6 +15,8 @@ from ...losses import SmoothedLoss, largest_mu
 from .._data.blocks import Block
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
+from .evidence import Evidence, Freedom
+from .response import Response
 
 MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
@@ -26,70 +28,11 @@ _SHARED_CURVATURE = 10  # A model adds the mean over this to each row: one that 
 ScaledGradient = Callable[[Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class Response:
-    """What a family is fitted to: this rank's rows of positive weight, in the user's units.
-
-    Attributes:
-        target: It is (rows,), or has an axis in front. So has `offset`, if it differs among the outputs.
-        units: The family's `centre` and `scale`, if they are not to be taken from these rows.
-        deviation: Each output's robust deviation of the residual, for a loss that has a `pilot`.
-    """
-
-    target: Tensor
-    offset: Tensor
-    rows: Rows
-    intercept: bool
-    units: tuple[float, float] | None = None
-    deviation: Tensor | None = None
-
-    def output(self, place: int) -> Self:
-        """Return the response of one of several outputs."""
-        offset = self.offset[place] if self.offset.ndim > 1 else self.offset
-        deviation = None if self.deviation is None else self.deviation[place]
-        return replace(self, target=self.target[place], offset=offset, deviation=deviation)
-
-
 class Derivatives(NamedTuple):
     """The first and second derivative in each entry of a score, before its row's weight. No curvature is negative."""
 
     slope: Tensor
     curvature: Tensor
-
-
-class Evidence(NamedTuple):
-    """What the information criterion needs of a fit.
-
-    A useless column lowers `loss` by about `dispersion / (2 * rows)` times a chi-squared. `deviance` is any
-    further evidence, in the units of that chi-squared. A family with `parts` gives a value for each.
-    """
-
-    loss: Tensor
-    dispersion: Tensor
-    rows: Tensor
-    deviance: Tensor
-
-
-class Freedom(NamedTuple):
-    """How much a useless column gains: a sum of `degrees` chi-squareds of one degree.
-
-    Attributes:
-        dependence: The largest eigenvalue of their roots' correlations: from 1 if they are independent, to `degrees`.
-    """
-
-    degrees: int = 1
-    dependence: float = 1.0
-
-    def widened(self, gain: float, columns: float = 1.0) -> float:
-        """Return the gain of some useless columns that is as rare as this one would be with a single output.
-
-        The root of such a sum lies near the root of its mean, with tails no wider than a normal's of variance
-        `dependence`.
-        """
-        if self.degrees == 1:
-            return gain
-        excess = math.sqrt(gain) - math.sqrt(columns)
-        return (math.sqrt(columns * self.degrees) + math.sqrt(self.dependence) * excess) ** 2
 
 
 class RefitMethod(Enum):
@@ -183,7 +126,7 @@ class Family:
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         self.loss, self.rows = loss, response.rows
-        self.centre, self.scale = response.units or (_centre_and_scale(response) if self.degree else (0.0, 1.0))
+        self.centre, self.scale = response.units or (response.centre_and_scale() if self.degree else (0.0, 1.0))
         self.target, self.offset = response.target, response.offset
         if self.degree:
             self.target, self.offset = self.target / self.scale, (self.offset + self.centre) / self.scale
@@ -366,14 +309,3 @@ class Family:
     def _curvature_times_mu(self) -> float:
         own = self.loss.curvature(self.target) if self.target.numel() else 0.0
         return float(self.rows.ranks.max_(self.target.new_full((1,), own)))
-
-
-def _centre_and_scale(response: Response) -> tuple[float, float]:
-    """Return the median of the target less the offset (0 without an intercept), and the median distance from it."""
-    target, offset, rows = response.target, response.offset, response.rows
-    gap = target - offset
-    centre = float(rows.quantile(gap)) if response.intercept else 0.0
-    distances = (gap - centre).abs_()
-    # Subtracting the offset leaves rounding errors, which are no spread.
-    tied = distances <= (target.abs() + offset.abs()) * (4 * torch.finfo(torch.float64).eps)
-    return centre, float(rows.quantile(distances.masked_fill_(tied, math.nan)).nan_to_num(abs(centre) or 1.0))

@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from ...losses import HingeLoss
-from .family import Derivatives, Evidence
+from .evidence import Evidence
+from .family import Derivatives
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 from .two_classes import TwoClasses, least_logistic_loss

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ...losses import HuberLoss, L1Loss, SmoothedLoss
-from .family import LEAST_MU, MU_PER_MEDIAN, Derivatives, Family, Response, ScaledGradient
+from .family import LEAST_MU, MU_PER_MEDIAN, Derivatives, Family, ScaledGradient
 from .piecewise_linear import FAR, ORDINARY, clip_width
 from .registry import register
+from .response import Response
 
 _DELTA_PER_DEVIATION = 1.345  # Huber's: on normal noise the fit is then 95% as efficient as least squares.
 _NARROWING = 0.2  # Of delta, from one easier problem to the next.

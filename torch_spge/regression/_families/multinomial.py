@@ -10,8 +10,10 @@ from ...losses import LogisticLoss, MultinomialLoss, SmoothedLoss
 from .._data.blocks import Block
 from .._data.inputs import refuse_rows
 from .._data.ranks import Ranks
-from .family import Derivatives, Freedom, Response, ScaledGradient
+from .evidence import Freedom
+from .family import Derivatives, ScaledGradient
 from .registry import register
+from .response import Response
 from .two_classes import Classes
 
 

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._data.rows import Rows
-from .family import Derivatives, Evidence, Family, Freedom, Response, ScaledGradient
+from .evidence import Evidence, Freedom
+from .family import Derivatives, Family, ScaledGradient
+from .response import Response
 
 _LEAST_IMPORTANCE = 1e-100  # Over the largest. The model divides by its root.
 

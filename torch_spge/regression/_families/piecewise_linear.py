@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ...losses import SmoothedLoss
-from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, Response, ScaledGradient
+from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, ScaledGradient
+from .response import Response
 
 _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
 ORDINARY = 3.0  # In mu, which is about a deviation of the noise. A residual beyond it is no ordinary noise.

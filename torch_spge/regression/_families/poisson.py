@@ -9,8 +9,9 @@ from torch.nn import functional
 from ..._core.growth import tamed_exp
 from ...losses import PoissonLoss, SmoothedLoss
 from .._data.inputs import refuse_rows
-from .family import Derivatives, Family, Response, ScaledGradient
+from .family import Derivatives, Family, ScaledGradient
 from .registry import register
+from .response import Response
 
 _NO_RATE = 1e-12  # In place of a mean target of 0.
 _LEAST_CURVATURE = 1e-6  # Of the cushion, in a model.

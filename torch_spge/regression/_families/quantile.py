@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ...losses import QuantileLoss
-from .family import Response
 from .registry import register
+from .response import Response
 from .tempered import Tempered
 
 

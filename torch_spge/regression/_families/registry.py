@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from ...losses import SmoothedLoss
-from .family import Family, Response
+from .family import Family
 from .outputs import SeveralOutputs
+from .response import Response
 
 F = TypeVar("F", bound=type[Family])
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from ...losses import SmoothedLoss, SquaredLoss
-from .family import LEAST_MU, TIED, Derivatives, Family, Response, ScaledGradient
+from .family import LEAST_MU, TIED, Derivatives, Family, ScaledGradient
 from .registry import register
+from .response import Response
 
 
 @register(SquaredLoss, "squared")

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ...losses import SmoothedLoss
 from .._data.rows import Rows
-from .family import Evidence, Response
+from .evidence import Evidence
 from .piecewise_linear import PiecewiseLinear
+from .response import Response
 
 
 class Tempered(PiecewiseLinear):

@@ -9,7 +9,8 @@ from torch.nn import functional
 from ...losses import SmoothedLoss
 from .._data.inputs import refuse_rows
 from .._data.rows import Rows
-from .family import Family, Response
+from .family import Family
+from .response import Response
 
 _SCALING_STEPS = 12  # Newton steps in a variable or two, which have long converged unless the classes are separated.
 

@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 from .._data.design import Design
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
-from .._families.family import Family, Response
+from .._families.family import Family
 from .._families.registry import bind, family_of
+from .._families.response import Response
 from .arguments import Arguments
 from .fit import Columns, Fit, Point
 from .ridge import Ridge

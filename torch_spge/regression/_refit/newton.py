@@ -25,7 +25,7 @@ _PERFECT = 1e-4  # A loss below this counts as this in the tolerance, which keep
 
 def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tensor | None, tol: float) -> Minima:
     """Return the minimum on each set of columns in a batch, starting from `x`."""
-    x = _clipped(x, box)
+    x = family.rows.ranks.from_first(family.canonical(_clipped(x, box), box))
     if not family.loss.kappa:
         x = safe_start(family, columns, x, box)
         for easier in family.easier(columns.combine(x)[0]):

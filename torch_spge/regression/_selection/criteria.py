@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._families.family import Freedom
+from .._families.evidence import Freedom
 from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._search.settings import Settings
