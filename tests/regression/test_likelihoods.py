@@ -207,6 +207,7 @@ def without_a_minimum():
     return {
         "separable classes": (A, A[:, 1:4].argmax(1), "multinomial", [1, 2, 3]),
         "a group without counts": (A, counts * (A[:, 0] == 0), "poisson", [0]),
+        "the same, and no noise": (A, 3 * (A[:, 0] == 0), "poisson", [0]),
         "times in a column's order": (A, np.column_stack([np.exp(A[:, 2]), np.ones(60)]), "cox", [2]),
         "a group without events": (A, np.column_stack([counts, A[:, 0] == 0]), "cox", [0]),
     }

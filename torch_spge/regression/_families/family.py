@@ -82,6 +82,7 @@ class Family:
     perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
     least_ridge = 1e-6  # That cross-validation tries, in units of the curvature. Spectra need so little.
     loss_per_nat = 0.0  # The least total held-out loss that may cost a fit a factor e of its weight in an average.
+    most_damping = math.inf  # The most that Newton's method may raise a row's curvature to, over its slope.
     model_step = 1.0  # How far to go towards the minimum of `quadratic_model`.
     refit_method = RefitMethod.NEWTON
     search_dtype = torch.float64

@@ -30,6 +30,7 @@ class Poisson(Family):
     needs_positive_targets = True
     is_convex = True
     has_local_model = True
+    most_damping = 1e-3  # A zero count's curvature equals its slope, however well the other rows are fitted.
     search_dtype = torch.float32
 
     @staticmethod

@@ -61,7 +61,8 @@ def _minimise_smoothed(
         if not any_going:
             break
         # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
-        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0).unsqueeze(-1)
+        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0)
+        floor = floor.clamp_(max=family.most_damping).unsqueeze(-1)
         curvature = curvature.clamp(min=torch.addcmul(aligned(value.abs(), slope) * _FLAT, floor, slope.abs()))
         step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
