@@ -5,6 +5,7 @@ import subprocess
 import sys
 from itertools import combinations
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -122,3 +123,10 @@ def test_matplotlib_is_imported_on_first_use_and_named_if_it_is_missing():
     code = "import sys, torch_spge; assert sys.modules.setdefault('matplotlib', None) is None; torch_spge.plot"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install matplotlib" in result.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(("shifts", "half_widths"), [([0, 0], [1, 0.5]), ([0, 100], [0.5, 0])])
+def test_folds_that_differ_more_than_the_sizes_are_compared_with_their_best(shifts, half_widths):
+    fitted = SimpleNamespace(sizes_=np.arange(2), cv_losses_=np.array([[5.0, 7], [1, 2]]) + shifts, n_nonzero_=1)
+    band = plot.cv(fitted).collections[0].get_paths()[0].vertices
+    assert [np.ptp(band[band[:, 0] == size, 1]) / 2 for size in (0, 1)] == pytest.approx(half_widths)

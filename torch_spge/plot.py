@@ -67,8 +67,11 @@ def cv(solution_or_estimator: Any, ax: Axes | None = None) -> Axes:
     ax, folds = _axes(ax), losses.shape[1]
     ax.plot(sizes, means, "o-", markersize=4, label=f"Mean of {folds} folds" if folds > 1 else "One split")
     if folds > 1:
-        error = losses.std(1, ddof=1) / math.sqrt(folds)
-        ax.fill_between(sizes, means - error, means + error, alpha=0.2, label="Its standard error")
+        error, label = losses.std(1, ddof=1) / math.sqrt(folds), "Its standard error"
+        if error.min() > np.ptp(means) > 0:  # The folds differ more than the sizes do, as with counts.
+            error = (losses - losses[means.argmin()]).std(1, ddof=1) / math.sqrt(folds)
+            label = "Standard error of its gap to the best"
+        ax.fill_between(sizes, means - error, means + error, alpha=0.2, label=label)
     ax.axvline(returned, color="C1", linestyle="--", label=f"Size returned: {returned}")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     if sizes[-1] > 30:  # Large sizes are tried in growing steps.

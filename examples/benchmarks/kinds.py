@@ -106,7 +106,9 @@ class Outputs(Kind):
             yield name, read(options, name, every_target=True)
 
     def rival(self, A: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        model = MultiTaskLassoCV(alphas=30, eps=0.02).fit(A, b)
+        # Its own grid goes twenty times lower, which takes far longer.
+        largest = np.linalg.norm(A.T @ (b - b.mean(0)), axis=1).max() / len(A)
+        model = MultiTaskLassoCV(alphas=largest * np.geomspace(1, 0.02, 30)).fit(A, b)
         return model.coef_.T, model.intercept_
 
     def _score_shape(self, b: np.ndarray) -> tuple[int, ...]:
