@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import RepeatedKFold
+from sklearn.model_selection import KFold
 
 from torch_spge import Solution, solve, solve_cv
 
@@ -21,6 +21,7 @@ from .real import regression_tables
 # Rows, columns, k, and the correlation between neighbours.
 SHAPES = (200, 1000, 10, 0.5), (1000, 5000, 20, 0.5), (1000, 5000, 20, 0.9), (2000, 10000, 30, 0.5)
 SIZES = 3, 6, 12
+CV_SIZES = *range(21), 25, 30, 40, 50, 60  # For abess. With every size up to its own limit, a split takes minutes.
 
 
 def ours(kind: Kind, A: np.ndarray, b: np.ndarray, device: str, call: Any = solve, **options: Any) -> Solution:
@@ -94,7 +95,8 @@ def loss_prediction(options: Namespace) -> None:
         return fit.x.cpu().numpy(), torch.as_tensor(fit.intercept).cpu().numpy()
 
     def abess(kind: Kind, A: np.ndarray, b: np.ndarray) -> tuple[Any, Any] | None:
-        model = has_abess and kind.abess(A, b, cv=5)
+        sizes = [k for k in CV_SIZES if k <= min(A.shape[1], len(A) // 4)]
+        model = has_abess and kind.abess(A, b, cv=5, support_size=sizes)
         return (model.coef_, model.intercept_) if model else None
 
     def row(kind: Kind, name: str, A: np.ndarray, b: np.ndarray) -> list[Any]:
@@ -124,7 +126,7 @@ def huber(options: Namespace) -> None:
     def row(name: str, A: np.ndarray, b: np.ndarray) -> list[Any]:
         rng, errors = np.random.default_rng(0), np.zeros((2, len(names)))
         corrupted = b + (rng.random(len(b)) < 0.1) * rng.normal(0, 10 * b.std(), len(b))
-        for train, test, inside, outside in _splits(A, options, repeats=1):
+        for train, test, inside, outside in _splits(A, options):
             for own, target in zip(errors, (b, corrupted), strict=True):
                 fits = (solve_cv(inside, target[train], loss, intercept=True) for loss in names)
                 own += [np.abs(fit.predict(outside).numpy() - b[test]).mean() for fit in fits]
@@ -134,10 +136,10 @@ def huber(options: Namespace) -> None:
     table(header, (row(name, *found) for name, found in regression_tables(options)))
 
 
-def _splits(A: np.ndarray, options: Namespace, repeats: int = 2) -> Iterator[tuple[np.ndarray, ...]]:
-    """Yield the training and test rows of shuffles into four folds, and both sides standardised on the first."""
-    splits = list(RepeatedKFold(n_splits=4, n_repeats=repeats, random_state=0).split(A))
+def _splits(A: np.ndarray, options: Namespace) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the training and test rows of four shuffled folds, and both sides standardised on the first."""
+    splits = list(KFold(4, shuffle=True, random_state=0).split(A))
     for train, test in splits[: 1 if options.tiny else None]:
-        mean, deviation = A[train].mean(0), A[train].std(0)
-        inside, outside = ((A[rows] - mean) / np.where(deviation > 0, deviation, np.inf) for rows in (train, test))
-        yield train, test, inside, outside
+        varying = A[:, A[train].std(0) > 0]  # abess refuses a constant column.
+        scaled = (varying - varying[train].mean(0)) / varying[train].std(0)
+        yield train, test, np.ascontiguousarray(scaled[train]), scaled[test]
