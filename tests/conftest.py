@@ -8,7 +8,7 @@ from torch._lazy import ts_backend
 from examples.benchmarks.ranks import local_ranks
 
 settings.register_profile(
-    "quick", max_examples=16, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The tests are small, and run side by side.
