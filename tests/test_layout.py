@@ -14,7 +14,8 @@ ROOT = Path(torch_spge.__file__).parent
 SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")}
 # In each package, a part may import only from the parts before it.
 ORDERS = {
-    "": "_core _thresholds penalty step losses optim regression pruning monitoring plot sklearn __init__",
+    "": "_core _thresholds penalty step losses _continuation _criterion optim regression pruning monitoring plot "
+    "sklearn __init__",
     "regression.": "_data _families _problem _refit _search _selection _pilot _prediction solution _doubts _driver "
     "_cross_validation solve lipschitz",
     "pruning.": "_operations _layers _calibration _response _layer_solver _shares _recover _one_shot _shrink _masks "

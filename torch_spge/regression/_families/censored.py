@@ -5,6 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..._criterion import least_logistic_loss
 from ...losses import CensoredLoss, SmoothedLoss
 from .._data.inputs import refuse_rows
 from .evidence import Evidence
@@ -12,7 +13,6 @@ from .family import TIED, Derivatives, Family, RefitMethod
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 from .response import Response
-from .two_classes import least_logistic_loss
 
 _MANY_FLAT = 0.1  # With this share of the positive targets given up as 0, a fit could as well have kept others.
 _IDLE_CURVATURE = 0.25  # Of the usual, in a model. A censored row that is predicted below 0 is flat until it rises.
@@ -71,7 +71,8 @@ class Censored(PiecewiseLinear):
         loss, dispersion, rows, _ = super().evidence(score, size)
         signs = (self.target > 0).double() * 2 - 1
         censored = self.rows.mean((1 - signs) / 2).clamp_(max=1 - 1 / (self.rows.count + 1))
-        telling = least_logistic_loss(self.rows, torch.stack([signs, signs * (score + self.offset)]))
+        margins = torch.stack([signs, signs * (score + self.offset)])
+        telling = least_logistic_loss(margins, self.rows.mean, self.rows.ranks.from_first)
         return Evidence(loss, dispersion / (1 - censored), rows, 2 * rows * telling * censored)
 
     def noise(self, score: Tensor) -> Tensor:

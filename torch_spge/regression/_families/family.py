@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ..._continuation import mu_for
 from ...losses import SmoothedLoss, largest_mu
 from .._data.blocks import Block
 from .._data.ranks import Ranks
@@ -18,7 +19,6 @@ from .._data.rows import RowBatch, Rows
 from .evidence import Evidence, Freedom
 from .response import Response
 
-MU_PER_MEDIAN = 1.5  # mu over the median absolute residual: about one deviation of normal noise.
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
 TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
 _SMOOTH_WIDTH = 1e-4  # Of the central difference for a smooth loss's curvature, which it gets to eight digits.
@@ -208,7 +208,7 @@ class Family:
         prediction = score + self.offset
         distances = self.loss.exact(prediction, self.target) / self.slope(prediction, LEAST_MU).abs_()
         typical = self.typical(distances.nan_to_num_(0, 0, 0), tied=0.0)
-        return torch.where(typical > 0, MU_PER_MEDIAN * typical, 1.0).clamp_(max=largest_mu(self.loss))
+        return torch.where(typical > 0, mu_for(typical), 1.0).clamp_(max=largest_mu(self.loss))
 
     def slope(self, prediction: Tensor, mu: float) -> Tensor:
         """Return the smoothed loss's derivative in each entry of `score + offset`."""

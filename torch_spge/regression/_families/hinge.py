@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
+from ..._criterion import least_logistic_loss
 from ...losses import HingeLoss
 from .evidence import Evidence
 from .family import Derivatives
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
-from .two_classes import TwoClasses, least_logistic_loss
+from .two_classes import TwoClasses
 
 
 @register(HingeLoss, "hinge")
@@ -29,5 +30,6 @@ class Hinge(TwoClasses, PiecewiseLinear):
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         # The hinge is no likelihood, and falls far even on noise. Judge the logistic loss at the score's best multiple.
-        loss = least_logistic_loss(self.rows, ((score + self.offset) * self.target)[None])
+        margins = ((score + self.offset) * self.target)[None]
+        loss = least_logistic_loss(margins, self.rows.mean, self.rows.ranks.from_first)
         return Evidence(loss, score.new_ones(()), self.effective_rows(score), score.new_zeros(()))

@@ -7,8 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..._continuation import mu_for
 from ...losses import HuberLoss, L1Loss, SmoothedLoss
-from .family import LEAST_MU, MU_PER_MEDIAN, Derivatives, Family, ScaledGradient
+from .family import LEAST_MU, Derivatives, Family, ScaledGradient
 from .piecewise_linear import FAR, ORDINARY, clip_width
 from .registry import register
 from .response import Response
@@ -68,7 +69,7 @@ class Huber(Family):
             delta *= _NARROWING
 
     def mu(self, score: Tensor) -> Tensor:
-        return self.typical((score + self.base).abs_()).mul_(MU_PER_MEDIAN).clamp_(min=self.delta)
+        return mu_for(self.typical((score + self.base).abs_())).clamp_(min=self.delta)
 
     def curvature_bound(self, mu: float) -> float:
         return self.delta / mu

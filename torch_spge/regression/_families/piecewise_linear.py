@@ -6,8 +6,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..._continuation import mu_for
 from ...losses import SmoothedLoss
-from .family import LEAST_MU, MU_PER_MEDIAN, TIED, Derivatives, Family, RefitMethod, ScaledGradient
+from .family import LEAST_MU, TIED, Derivatives, Family, RefitMethod, ScaledGradient
 from .response import Response
 
 _UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
@@ -64,7 +65,7 @@ class PiecewiseLinear(Family, ABC):
         return (score + self.base).abs_()
 
     def mu(self, score: Tensor) -> Tensor:
-        return self.typical(self.noise(score)).mul_(MU_PER_MEDIAN).clamp_(min=LEAST_MU)
+        return mu_for(self.typical(self.noise(score))).clamp_(min=LEAST_MU)
 
     def curvature_bound(self, mu: float) -> float:
         return self.steepness / mu
@@ -79,7 +80,7 @@ class PiecewiseLinear(Family, ABC):
         # Reweighted least squares, for the loss rounded off near its kinks.
         residual = score + self.base
         noise = self.noise(score if like is None else like)
-        width = self.typical(noise, self.tail).mul_(MU_PER_MEDIAN).clamp_(min=LEAST_MU)
+        width = mu_for(self.typical(noise, self.tail)).clamp_(min=LEAST_MU)
         steepness = self.steepness_at(residual)
         slope = (residual * (steepness / width)).clamp_(self.low, self.high)
         return Derivatives(slope, residual.abs_().clamp_(min=width).reciprocal_().mul_(steepness))

@@ -2,17 +2,12 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ...losses import SmoothedLoss
 from .._data.inputs import refuse_rows
-from .._data.rows import Rows
 from .family import Family
 from .response import Response
-
-_SCALING_STEPS = 12  # Newton steps in a variable or two, which have long converged unless the classes are separated.
 
 
 class Classes(Family):
@@ -43,15 +38,3 @@ class TwoClasses(Classes):
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         signs = (response.target > 0).double() * 2 - 1
         super().__init__(loss, replace(response, target=signs))
-
-
-def least_logistic_loss(rows: Rows, margins: Tensor) -> Tensor:
-    """Return the logistic loss of the best combination of a few (count, rows) margins."""
-    multiples = margins.new_zeros(len(margins))
-    ridge = torch.eye(len(margins), dtype=margins.dtype, device=margins.device) * 1e-12
-    for _ in range(_SCALING_STEPS):
-        wrong = (-multiples @ margins).sigmoid_()
-        hessian = rows.mean(margins.unsqueeze(1) * (margins * (wrong - wrong.square())))
-        step = torch.linalg.solve_ex(hessian + ridge * (1 + hessian), rows.mean(margins * wrong))[0]
-        multiples += rows.ranks.from_first(step.nan_to_num_(0, 0, 0))
-    return rows.mean(functional.softplus(-multiples @ margins))

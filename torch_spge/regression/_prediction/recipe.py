@@ -98,7 +98,7 @@ def _stable_supports(
     agreed = survey.agreed()
     x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
     is_needless = run.is_narrow and run.problem.is_quadratic  # There forward selection seldom errs, and is far cheaper.
-    clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem, run.settings), x0)
+    clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
         folds = (run.on(Problem.build(replace(arguments, weights=train), Ranks())) for train in splits.train)
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]

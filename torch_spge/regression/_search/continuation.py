@@ -8,22 +8,11 @@ import torch
 from torch import Tensor
 
 from ... import step
+from ..._continuation import Pace
 from ...penalty import capped_l1
 from .._problem.fit import Point
 from .run import Run
 from .working_set import Iterate, WorkingSet
-
-
-class Pace(NamedTuple):
-    """How a search proceeds.
-
-    Attributes:
-        fall: The threshold's factor from stage to stage.
-        robust: Whether rows with a large residual lose their slope, or have that of least squares.
-    """
-
-    fall: float
-    robust: bool = True
 
 
 class Found(NamedTuple):
@@ -63,9 +52,9 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     x = problem.zeros(work.index).to(score.dtype)
     iterate, stages = Iterate(x, x), 0
 
-    threshold, last_threshold = work.steepest, work.steepest * settings.last_threshold
-    while threshold > last_threshold:
-        threshold *= pace.fall
+    threshold = first = work.steepest
+    while (lower := settings.next_threshold(threshold, first, pace)) is not None:
+        threshold = lower
         if size < problem.terms.count and stages >= stages_per_set:
             index, active = work.index, work.spread(iterate.x) != 0
             del work  # Free its columns before gathering the next.
@@ -84,7 +73,7 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
             break
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
 
-    terms = from_first(problem.terms.largest(work.spread(iterate.x).double(), k + max(k // 2, settings.spare_terms)))
+    terms = from_first(problem.terms.largest(work.spread(iterate.x).double(), settings.candidate_count(k)))
     index = problem.terms.index(terms)
     x = problem.carry(work.index, iterate.x, index)
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
@@ -100,7 +89,7 @@ def _working_set_size(run: Run, k: int) -> int:
 
 def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, mu: float, threshold: float) -> None:
     """Report a stage. Its merit is under this stage's penalty, so it can rise from one stage to the next."""
-    family, v = run.problem.family, run.settings.v_per_threshold * threshold
+    family, v = run.problem.family, run.settings.v(threshold)
     curvature = family.curvature_bound(mu)  # The steps saw the loss divided by this.
     penalty = threshold * curvature * v * float(capped_l1(run.problem.sizes(iterate.x) * work.penalised, v))
     beta_next, _ = step.extrapolation(iterate.t, momentum=run.settings.momentum)

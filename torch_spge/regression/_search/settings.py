@@ -2,29 +2,17 @@
 
 from dataclasses import dataclass
 
+from ..._continuation import Continuation
+
 
 @dataclass(frozen=True)
-class Settings:
+class Settings(Continuation):
     """Each field has its reason above it. `solve` uses the defaults, and the ablation benchmark passes others."""
 
     # ---- SPGE with continuation ----
 
-    # The device is read only between stages, and ten steps bring a stage near enough to its end.
-    steps_per_stage: int = 10
     # As in `SPGE`. At 0 there is no extrapolation, and problems with few rows take longer.
     momentum: str | float = "fista"
-    # The threshold's factor from stage to stage. This finds a well-determined support in half the steps,
-    quick_fall: float = 0.6
-    # and this one is for few rows, or many outliers.
-    careful_fall: float = 0.85
-    # Over the first threshold. Any gradient that is left by then is rounding.
-    last_threshold: float = 1e-6
-    # v over the stage's threshold. Smaller locks in false columns, and larger is only the lasso.
-    v_per_threshold: float = 2.5
-    # In mu, which is about one deviation of the noise. While searching, a row further off has no slope.
-    outlier_cutoff: float = 4.0
-    # The small terms that a search hands on beside its k large ones, or half of k: each costs a step to eliminate.
-    spare_terms: int = 20
 
     # ---- The working set ----
 
@@ -230,7 +218,5 @@ class Settings:
     effort: float = 0.5
     # A loss over that of no terms, below which a table is a formula and has no noise to speak of.
     nearly_exact: float = 1e-4
-    # From this many terms over the rows, the criterion stops at half the rows: near interpolation, noise looks real.
-    saturated: float = 0.8
     # A category with more levels can gain more by chance than a column that pays, and would take its place.
     harmless_levels: int = 5

@@ -1,7 +1,7 @@
 """The best fit of a given size: as little search as a clear answer needs, and more where the answer is in doubt."""
 
 from .._problem.fit import Point
-from .continuation import Pace, search
+from .continuation import search
 from .enumeration import Answer, Enumeration
 from .exchange import Outcome, exchange
 from .explore import explore
@@ -19,7 +19,7 @@ def best_subset(run: Run, k: int, x0: Point | None) -> Answer:
         return enumeration.best(restart(run, trim_and_refit(run, problem.origin(), 0)), 0)
     coherence = 0.0
     best = None if x0 is None else exchange(run, trim_and_refit(run, x0, k), k, coherence)
-    for turn, pace in enumerate(paces(run)):
+    for turn, pace in enumerate(run.settings.paces(problem.family.has_outliers)):
         if best is not None and (best.verdict.is_clear or (turn and not _may_be_lost(run, best, k, coherence))):
             break
         found = search(run, k, pace)
@@ -49,14 +49,6 @@ def finish(run: Run, enumeration: Enumeration, outcome: Outcome, k: int, effort:
         is_thorough = run.is_small and effort == 1 and not verdict.is_clear
         fit = regrow(run, fit, k, is_thorough)
     return Answer(restart(run, fit, effort), is_optimal=False)
-
-
-def paces(run: Run) -> list[Pace]:
-    """Return the searches to try in turn, until one gives a clear answer."""
-    wanted = [Pace(run.settings.quick_fall), Pace(run.settings.careful_fall)]
-    if run.problem.family.has_outliers:  # Large residuals may be the signal, as with rare 0/1 columns.
-        wanted.append(Pace(run.settings.quick_fall, robust=False))
-    return wanted
 
 
 def _may_be_lost(run: Run, outcome: Outcome, k: int, coherence: float) -> bool:

@@ -77,7 +77,7 @@ class WorkingSet:
         """Take SPGE steps, with a penalty whose slope is `threshold`."""
         x, previous, t, beta = start.x, start.previous, start.t, start.beta
         length, h = self.lr * self._common_weight, self.penalised * (threshold * self.lr)
-        v, problem = self._settings.v_per_threshold * threshold, self._problem
+        v, problem = self._settings.v(threshold), self._problem
         for _ in range(count):
             beta, t = step.extrapolation(t, momentum=self._settings.momentum)
             y = step.extrapolate(x, previous, beta)
@@ -97,7 +97,7 @@ class WorkingSet:
     def size(self, x: Tensor, threshold: float) -> Tensor:
         """Return the number of terms that have reached v."""
         terms, sizes = self._problem.terms, self._problem.sizes(x)
-        large = torch.hardshrink(sizes, self._settings.v_per_threshold * threshold).mul_(self.penalised)
+        large = torch.hardshrink(sizes, self._settings.v(threshold)).mul_(self.penalised)
         if terms.members is not None:
             groups = terms.of_columns(self.index.clamp(max=self._problem.n - 1))
             large = large.new_zeros(len(terms.members)).index_add_(0, groups, large.abs_())

@@ -2,13 +2,14 @@
 
 import math
 
+from ..._continuation import Pace
 from .._problem.fit import Fit, Point
-from .._search.continuation import Pace, search
+from .._search.continuation import search
 from .._search.enumeration import Answer, Enumeration
 from .._search.exchange import Outcome, exchange
 from .._search.memory import require_memory
 from .._search.run import Run
-from .._search.subset import best_subset, finish, paces
+from .._search.subset import best_subset, finish
 from .._search.trim import Ranking, refit_all, trim_and_refit
 from .criteria import Criterion, Price
 
@@ -51,7 +52,7 @@ class _Choice:
         is_clear = self.is_clear_at_once(x0)
         if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
             reach = max(self._reach, min(self._most, settings.reach_growth * self._first_reach))
-            for pace in paces(run)[1:]:
+            for pace in settings.paces(self._problem.family.has_outliers)[1:]:
                 self._survey_until_room(pace, reach, criterion.limit)
             is_clear = self._settle()
         self._look_for_fewer()

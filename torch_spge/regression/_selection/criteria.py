@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _criterion
 from .._families.evidence import Freedom
 from .._problem.fit import Point
 from .._problem.problem import Problem
-from .._search.settings import Settings
 
-_LEAST_DISPERSION = 1e-200  # A perfect fit has none.
 _CHANCE_PER_COLUMN = 3  # A useless column gains 1 on average, with a deviation of 1.4.
 
 
@@ -112,22 +111,20 @@ class Price(Criterion):
 
 
 class ExtendedBic(Criterion):
-    """The deviance, plus `log(rows)` for each column and `2 log(terms)` for picking each term.
+    """The extended BIC of fits on a problem.
 
-    The deviance adds up each fall of the loss over the logarithmic mean of the dispersions at its two ends. For the
-    squared loss that is about `rows * log(loss)`. For the l1 loss the dispersion is robust, so outliers hide no gain.
+    The deviance adds up its falls from size to size. The l1 loss has a robust dispersion, so outliers hide no gain.
     Outputs add their deviances, and a term then costs what is as rare for all of them as its cost is for one.
 
     Attributes:
         widest: The columns from which a fit with categories is too near interpolation to be judged.
     """
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         rows = problem.family.telling_rows()
-        is_saturated = problem.largest_size >= settings.saturated * rows
-        self.limit = rows // 2 if is_saturated else problem.largest_size
-        self.widest = settings.saturated * rows if problem.design.matrix.header.levels else math.inf
+        self.limit = _criterion.size_limit(problem.largest_size, rows)
+        self.widest = _criterion.saturation(rows) if problem.design.matrix.header.levels else math.inf
         self._freedom = Freedom()
 
     @property
@@ -164,16 +161,10 @@ class ExtendedBic(Criterion):
         if lenient:  # A little more than the best terms of pure noise would gain.
             cost = 2 * math.log(math.comb(count, size)) + _CHANCE_PER_COLUMN * columns
         else:
-            cost = columns * math.log(max(self._problem.rows.count, 2)) + 2 * size * math.log(count)
+            cost = _criterion.cost(size, columns, self._problem.rows.count, count)
         return size * self._freedom.widened(cost / size, columns / size)
 
 
 def _fall_in_deviance(before: Entry, after: Entry) -> float:
-    dispersions = map(_logarithmic_mean, before.dispersions, after.dispersions)
-    parts = zip(before.judged_losses, after.judged_losses, after.rows, dispersions, strict=True)
-    return sum(2 * rows * (higher - lower) / dispersion for higher, lower, rows, dispersion in parts)
-
-
-def _logarithmic_mean(a: float, b: float) -> float:
-    a, b = max(a, _LEAST_DISPERSION), max(b, _LEAST_DISPERSION)
-    return a if math.isclose(a, b) else (a - b) / math.log(a / b)
+    falls = (higher - lower for higher, lower in zip(before.judged_losses, after.judged_losses, strict=True))
+    return sum(map(_criterion.fall_in_deviance, falls, after.rows, before.dispersions, after.dispersions))

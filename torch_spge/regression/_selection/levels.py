@@ -22,12 +22,12 @@ def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     while waiting:
         fewer = replace(problem, terms=problem.terms.without(waiting))
         start = x0 if x0 is not None and waiting.isdisjoint(x0.terms) else None
-        fit = choose(replace(run, problem=fewer), ExtendedBic(fewer, run.settings), start).fit
+        fit = choose(replace(run, problem=fewer), ExtendedBic(fewer), start).fit
         paying = {term for term in waiting if _pays(run, fit, term)}
         if not paying:
             return Answer(fit, is_optimal=False)
         waiting -= paying
-    return choose(run, ExtendedBic(problem, run.settings), x0)
+    return choose(run, ExtendedBic(problem), x0)
 
 
 def with_many_levels(header: Header, settings: Settings) -> list[int]:
@@ -45,7 +45,7 @@ def _waiting_terms(run: Run) -> set[int]:
 
 def _pays(run: Run, fit: Fit, term: int) -> bool:
     """Whether the criterion prefers the fit with one more term."""
-    problem, criterion = run.problem, ExtendedBic(run.problem, run.settings)
+    problem, criterion = run.problem, ExtendedBic(run.problem)
     if problem.terms.width([*fit.terms, term]) >= criterion.widest:
         return False
     columns = problem.gather(sorted([*fit.terms, term]))

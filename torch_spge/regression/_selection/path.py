@@ -1,7 +1,8 @@
 """A fit for each of many sizes."""
 
+from ..._continuation import Pace
 from .._problem.fit import Point
-from .._search.continuation import Pace, search
+from .._search.continuation import search
 from .._search.enumeration import Answer, Enumeration
 from .._search.exchange import exchange
 from .._search.restarts import restart
