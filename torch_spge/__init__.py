@@ -5,7 +5,7 @@ from types import ModuleType
 
 from . import losses, pruning
 from .monitoring import TensorBoardLogger
-from .optim import SPGE, AdaSPGE, MuScheduler, SparsityScheduler
+from .optim import SPGE, AdaSPGE, ContinuationScheduler, MuScheduler, SparsityScheduler
 from .optim.spge import stationarity
 from .penalty import capped_l1, prox_capped_l1
 from .pruning._layers.groups import param_groups
@@ -16,6 +16,7 @@ from .regression.solve import solve, solve_cv, solve_path
 __all__ = [
     "SPGE",
     "AdaSPGE",
+    "ContinuationScheduler",
     "MuScheduler",
     "Solution",
     "SparsityScheduler",

@@ -39,6 +39,7 @@ class SmoothedLoss(nn.Module):
     """
 
     kappa: float
+    _ignores_shift = False  # Whether adding one number to all predictions changes nothing.
 
     def __init__(self, reduction: str = "mean", *, mu: float = 1.0) -> None:
         super().__init__()
@@ -87,6 +88,23 @@ class SmoothedLoss(nn.Module):
     def _largest_mu(self) -> float:
         return math.inf if self.kappa else 1.0
 
+    @property
+    def _has_outliers(self) -> bool:
+        """Whether a prediction far from its target has a bounded slope, which a search may leave out."""
+        return self.kappa > 0
+
+    def _relaxed(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the arguments for which the loss is a convex stand-in for itself."""
+        return prediction, target
+
+    def _margins(self, prediction: Tensor, target: Tensor) -> Tensor | None:
+        """Return the margins of a classifier's loss that is no likelihood, by which a criterion judges it instead."""
+        return None
+
+    def _least_dispersion(self, target: Tensor) -> Tensor | float:
+        """Return 1 if the loss is a likelihood of these targets, so that no fit makes their noise smaller."""
+        return 0.0
+
     def _widened(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return both as `smoothed` takes them, if their shapes match."""
         if prediction.shape != target.shape:
@@ -98,6 +116,15 @@ class SmoothedLoss(nn.Module):
             values = values.mean() if self.reduction == "mean" else values.sum()
         dtype = torch.promote_types(prediction.dtype, target.dtype)
         return values.to(dtype) if dtype.is_floating_point else values
+
+
+class _Likelihood(SmoothedLoss):
+    """A loss of classes or of an order, which has no residual and whose scale is its own."""
+
+    _has_outliers = False
+
+    def _least_dispersion(self, target: Tensor) -> float:
+        return 1.0
 
 
 class L1Loss(SmoothedLoss):
@@ -158,6 +185,12 @@ class CensoredLoss(SmoothedLoss):
     def _largest_mu(self) -> float:
         return math.inf if self.p == 1 else 1.0
 
+    def _relaxed(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        # Raising both keeps their gap, and gives a slope to a positive target whose prediction is negative.
+        prediction, target = self._widened(prediction, target)
+        lift = (target - prediction.detach()).relu() * (target > 0)
+        return prediction + lift, target + lift
+
     def extra_repr(self) -> str:
         return f"p={self.p}"
 
@@ -188,7 +221,7 @@ class QuantileLoss(SmoothedLoss):
         return f"quantile={self.quantile}"
 
 
-class HingeLoss(SmoothedLoss):
+class HingeLoss(_Likelihood):
     """`max(1 - y * prediction, 0)`, where y is 1 for a positive target and -1 for any other."""
 
     kappa = 0.25
@@ -201,6 +234,9 @@ class HingeLoss(SmoothedLoss):
 
     def curvature(self, target: Tensor | None = None) -> float:
         return 0.5
+
+    def _margins(self, prediction: Tensor, target: Tensor) -> Tensor:
+        return _margin(prediction, target)
 
 
 class SquaredLoss(SmoothedLoss):
@@ -215,7 +251,7 @@ class SquaredLoss(SmoothedLoss):
         return 1.0
 
 
-class LogisticLoss(SmoothedLoss):
+class LogisticLoss(_Likelihood):
     """`log(1 + exp(-y * prediction))`, with y as in `HingeLoss`. It is smooth, so `mu` has no effect."""
 
     kappa = 0.0
@@ -240,6 +276,7 @@ class HuberLoss(SmoothedLoss):
     """
 
     kappa = 0.0
+    _has_outliers = True
 
     def __init__(self, delta: float | None = None, reduction: str = "mean", *, mu: float = 1.0) -> None:
         super().__init__(reduction, mu=mu)
@@ -274,11 +311,14 @@ class PoissonLoss(SmoothedLoss):
         """Raise a ValueError: the curvature is the rate, which has no bound."""
         raise ValueError(
             f"{self!r} has no Lipschitz constant, since its curvature is the rate exp(prediction); use solve, or take "
-            "lr = 1 / (lipschitz(A, 'squared') * the largest rate that the run will reach)"
+            "lr=None"
         )
 
+    def _least_dispersion(self, target: Tensor) -> Tensor:
+        return (target.frac() == 0).all()  # Rates and amounts may have any units.
 
-class MultinomialLoss(SmoothedLoss):
+
+class MultinomialLoss(_Likelihood):
     """The cross-entropy of (..., classes) scores, for a class number from 0 in each row. `mu` has no effect.
 
     Example:
@@ -302,7 +342,7 @@ class MultinomialLoss(SmoothedLoss):
         return _widen(prediction, target)
 
 
-class CoxLoss(SmoothedLoss):
+class CoxLoss(_Likelihood):
     """The negative log partial likelihood of (rows,) scores, with Efron's rule for ties. `mu` has no effect.
 
     The target is (rows, 2): a time, then 1 for an event or 0 for a censored row. A higher score means an earlier event.
@@ -314,6 +354,7 @@ class CoxLoss(SmoothedLoss):
     """
 
     kappa = 0.0
+    _ignores_shift = True
 
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
         times, events = target.unbind(1)

@@ -4,7 +4,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
@@ -28,18 +28,25 @@ _PICTURE_SIDE = 256  # A larger mask is averaged down to this many pixels a side
 _LONGEST_SETTING = 80  # Characters of a setting that is no number, such as tensor bounds.
 _WORDS_OR_NUMBERS = ("momentum", "restart")  # Settings that may be either, and so are always written as text.
 _CHANGES = ("mask/entered", "mask/left")
-_LAYOUT = {
-    "At a glance": {
-        "Loss and merit": ["Multiline", ["^loss$", "^spge/merit$"]],
-        "Sparsity": ["Multiline", ["^sparsity/total$", "^sparsity/target$"]],
-        "mu or threshold": ["Multiline", ["^spge/mu$", "^spge/threshold$"]],
-        "Extrapolation or mask changes": ["Multiline", ["^spge/beta$", "^mask/(entered|left)$"]],
-    },
-    "Layers": {
-        "Sparsity by parameter": ["Multiline", ["^sparsity/(?!total$|target$).*"]],
-        "Pruning error by layer": ["Multiline", ["^prune/error$"]],
-    },
-    "Cross-validation": {"Held-out loss by size": ["Multiline", ["^cv/loss$"]]},
+# Custom Scalars cannot be told to use a logarithmic axis, so these get a second tag, under "log10/".
+_LOGARITHMIC = ("spge/mu", "spge/slope", "spge/v", "spge/step_length", "spge/residual")
+# A run declares only the charts that it has a tag for.
+_CHARTS = {
+    "Loss and merit": "loss|spge/merit",
+    "Nonzeros, and those below v": "spge/nonzeros|spge/below_v|solve/nonzeros",
+    "Sparsity": "sparsity/total|sparsity/target",
+    "mu (log10)": "log10/mu",
+    "Slope and v (log10)": "log10/slope|log10/v",
+    "Step length (log10)": "log10/step_length",
+    "Proximal residual (log10)": "log10/residual",
+    "H test passed": "spge/h_test",
+    "Extrapolation": "spge/beta",
+    "Threshold": "spge/threshold",
+    "Mask changes": "mask/entered|mask/left",
+    "Sparsity by parameter": "sparsity/(?!total$|target$).*",
+    "Pruning error by layer": "prune/error",
+    "Error in recovery": "recover/error",
+    "Held-out loss by size": "cv/loss",
 }
 
 
@@ -64,6 +71,8 @@ class TensorBoardLogger(Recorder):
         self._calls = 0
         self._warned = self._closed = self._described = False
         self._masks: dict[str, Tensor] = {}
+        self._tags: set[str] = set()
+        self._charts: dict[str, str] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -94,7 +103,7 @@ class TensorBoardLogger(Recorder):
         Args:
             optimizer: An `SPGE` or an `AdaSPGE`. Give it `named_parameters()` or `param_groups` to see names.
             scheduler: Its scheduler, if any. A chain or accelerate's wrapper will do.
-            loss: The loss's value. By default, the one that a `MuScheduler` last saw.
+            loss: The loss's value. By default, the one that an `SPGE`'s scheduler last saw.
             step: The position on the x axis. By default, the number of earlier calls.
         """
         step = self._calls if step is None else checks.integer("step", step)
@@ -115,7 +124,7 @@ class TensorBoardLogger(Recorder):
         self.record(numbers, run.weights if self._calls % _PICTURE_INTERVAL == 0 else {}, step)
 
     def describe(self, settings: Mapping[str, Any]) -> None:
-        """Write the layout and the hparams, once. This is for the package's solvers; users call `log`."""
+        """Write the hparams, once. This is for the package's solvers; users call `log`."""
         if self._closed:
             raise ValueError("logger is closed; use it inside its with block, or make a new TensorBoardLogger")
         if self._described or not self._writes():
@@ -124,7 +133,6 @@ class TensorBoardLogger(Recorder):
         with self._guard():
             from torch.utils.tensorboard.summary import hparams
 
-            self._writer.add_custom_scalars(_LAYOUT)
             # Without the first summary, TensorBoard makes its table from all runs. With it, one run's columns would
             # be those of all. add_hparams writes it, and opens a second run in a subfolder too.
             _, start, end = hparams(_hparams(settings), {})
@@ -138,7 +146,10 @@ class TensorBoardLogger(Recorder):
         writes = self._writes()
         if writes:
             with self._guard():
-                for tag, number in _numbers(scalars).items():
+                numbers = _numbers(scalars)
+                numbers |= _logarithms(numbers)
+                self._declare_charts(numbers)
+                for tag, number in numbers.items():
                     self._writer.add_scalar(tag, number, step)
         for name, sharded in weights.items():
             weight = sharding.whole(sharded).detach()  # Every rank takes part in gathering.
@@ -157,6 +168,20 @@ class TensorBoardLogger(Recorder):
 
                 self._writer = SummaryWriter(self._target) if self._owned else self._target
         return self._writer is not None
+
+    def _declare_charts(self, tags: Collection[str]) -> None:
+        """Write the layout anew if these tags fill further charts. TensorBoard shows a run's last one."""
+        if self._tags.issuperset(tags):
+            return
+        self._tags.update(tags)
+        patterns = {title: f"^({pattern})$" for title, pattern in _CHARTS.items()}
+        charts = {title: own for title, own in patterns.items() if any(re.match(own, tag) for tag in self._tags)}
+        if charts != self._charts:
+            # With more than one category, TensorBoard loses charts as it merges the layouts of runs.
+            self._writer.add_custom_scalars(
+                {"At a glance": {title: ["Multiline", [own]] for title, own in charts.items()}}
+            )
+            self._charts = charts
 
     def _write_pictures(self, name: str, weight: Tensor, step: int) -> None:
         """Write a histogram of a CPU weight's nonzeros, and if it is a matrix, its mask."""
@@ -213,6 +238,11 @@ def _numbers(values: Mapping[Any, Any]) -> dict[Any, float]:
     tensors = {key: _mean(value.detach()) for key, value in values.items() if isinstance(value, Tensor)}
     others = {key: float(np.mean(value)) for key, value in values.items() if not (value is None or key in tensors)}
     return (others | dict(zip(tensors, read(list(tensors.values())), strict=True))) if tensors else others
+
+
+def _logarithms(numbers: Mapping[str, float]) -> dict[str, float]:
+    positive = (tag for tag in _LOGARITHMIC if numbers.get(tag, 0) > 0)
+    return {tag.replace("spge/", "log10/"): math.log10(numbers[tag]) for tag in positive}
 
 
 def _mean(values: Tensor) -> Tensor:

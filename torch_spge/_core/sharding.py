@@ -108,6 +108,28 @@ def averaged(values: Sequence[Tensor], group: Any) -> Sequence[Tensor]:
     return (total / dist.get_world_size(group)).unbind()
 
 
+def gathered(values: Tensor, group: Any) -> Tensor:
+    """Return the vectors of all ranks of a process group as one, if there is a group. NaN pads the shorter ones."""
+    if group is None:
+        return values
+    dist.all_reduce(longest := values.new_full((), len(values), dtype=torch.int64), dist.ReduceOp.MAX, group)
+    own = torch.nn.functional.pad(values, (0, int(longest) - len(values)), value=math.nan)
+    parts = [torch.empty_like(own) for _ in range(dist.get_world_size(group))]
+    dist.all_gather(parts, own, group)
+    return torch.cat(parts)
+
+
+def place_in(group: Any) -> tuple[int, int]:
+    """Return this process's rank in a group and the group's size, or 0 and 1 without one."""
+    return (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+
+
+def require_group(group: Any) -> None:
+    """Refuse a `process_group` argument that is neither None nor a group with this rank in it."""
+    if not (group is None or (dist.is_available() and isinstance(group, dist.ProcessGroup))):
+        raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
+
+
 def splits_runs(tensor: Any, axis: int, length: int) -> bool:
     """Whether ranks may hold different parts of a run of `length` entries, counted from the start of this axis."""
     dimensions = [dimension for dimension, cut in _cuts(tensor).items() if cut == axis]

@@ -16,6 +16,7 @@ from ._regroup import regrouped
 _NEAR_MISS = 0.8  # difflib's ratio: "lamda" and "beta" reach it, while "name" and "initial_lr" do not.
 _MISNOMERS = {"lambda": "lam", "lamda": "lam", "lambd": "lam", "lambda_": "lam", "lmbda": "lam", "box": "bounds"}
 _FOREIGN_KEYS = {"max_momentum", "base_momentum", "weight_decay"}  # Trainers' keys that look like ours.
+_OPTIONAL_KEYS = {"differentiable", "average"}  # Defaults that a saved group may lack. torch adds the first on loading.
 
 
 class CheckedOptimizer(torch.optim.Optimizer):
@@ -67,8 +68,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
     def _take_tensors(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Tensor]]:
         """Check `state_dict`, and take each parameter's tensors out of it."""
-        # torch adds "differentiable" to the defaults when it loads.
-        keys = [*self._initial, *(key for key in self.defaults if key != "differentiable")]
+        keys = [*self._initial, *(key for key in self.defaults if key not in _OPTIONAL_KEYS)]
         tensors = {}
         for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
             check_format(saved, self, keys)
@@ -87,10 +87,8 @@ class CheckedOptimizer(torch.optim.Optimizer):
 
     def _check_keys(self, group: Group) -> None:
         """Refuse a key that looks like a misspelt option. Others are the user's own, and stay."""
-        options = list(self.defaults)
-        if "sparse" in self._initial:
-            options.append("sparse")
-        for key in group.keys() - self.defaults.keys() - self._initial.keys() - _FOREIGN_KEYS:
+        options = [*self.defaults, "sparse"]
+        for key in group.keys() - {*options, *self._initial} - _FOREIGN_KEYS:
             guess = _MISNOMERS.get(key, str(key).lower())
             if matches := difflib.get_close_matches(guess, options, n=1, cutoff=_NEAR_MISS):
                 raise ValueError(f"a parameter group has the unknown key {key!r}; did you mean {matches[0]!r}?")

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import step
 from .._core import sharding
 from .._core.box import checked_box, require_zero
 
@@ -15,6 +16,22 @@ Group = dict[str, Any]
 def is_pruned(group: Group) -> bool:
     """Whether AdaSPGE thresholds the group. The rows of the last layer are the model's outputs, so they stay."""
     return bool(group["sparse"]) and not (group["last"] and group["pattern"] == "rows")
+
+
+def is_penalised(group: Group) -> bool:
+    """Whether SPGE's penalty acts on the group."""
+    return bool(group.get("lam") and group.get("sparse", True))
+
+
+def threshold_and_v(group: Group, length: float) -> tuple[float, float | None]:
+    """Return the soft threshold of an SPGE step of this length, and v. Without a penalty they are 0 and None."""
+    return (group["lam"] * length / group["v"], group["v"]) if is_penalised(group) else (0.0, None)
+
+
+def next_extrapolation(group: Group, mu: float) -> tuple[float, float]:
+    """Return beta and t for an SPGE group's coming step, were it taken with `mu`."""
+    last_mu = group["last_mu"] if group["steps"] else mu  # The paper starts from mu_{-1} = mu_0.
+    return step.extrapolation(group["t"], mu / last_mu, group["momentum"])
 
 
 def trainable(group: Group) -> list[Tensor]:

@@ -7,12 +7,27 @@ from typing import Any
 from torch import Tensor
 
 from .._core.wrappers import unwrap
-from ._groups import Group, has_joined, is_pruned, named
+from ._groups import Group, has_joined, is_penalised, is_pruned, named, with_gradient
+from .continuation_scheduler import ContinuationScheduler
 from .mu_scheduler import MuScheduler
 from .sparsity_scheduler import SparsityScheduler
+from .spge import SPGE, nonzero_counts, residual
 
-_OPTIONS = ("lr", "lam", "v", "bounds", "momentum", "restart", "betas", "weight_decay", "cap", "damping", "pattern")
-_SCHEDULE = ("mu0", "sigma", "alpha", "kappa", "mu_min", "target", "total_steps", "start", "end", "scope")
+_OPTIONS = (
+    "lr",
+    "lam",
+    "v",
+    "bounds",
+    "momentum",
+    "restart",
+    "betas",
+    "weight_decay",
+    "cap",
+    "damping",
+    "pattern",
+    "average",
+)
+_SCHEDULE = ("mu0", "sigma", "alpha", "kappa", "mu_min", "target", "total_steps", "start", "end", "scope", "n_nonzero")
 _PROGRESS = ("beta", "restarts", "threshold", "lr", "mu")
 
 
@@ -46,10 +61,14 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
     settings |= {key: getattr(scheduler, key) for key in _SCHEDULE if hasattr(scheduler, key)}
 
     scalars = {f"spge/{key}": first.get(key) for key in _PROGRESS}
-    scalars["spge/merit"] = getattr(scheduler, "merit", None)
+    if isinstance(optimizer, SPGE):
+        scalars |= _of_spge(optimizer, first)
     scalars["sparsity/target"] = getattr(scheduler, "sparsity", None)
     if isinstance(scheduler, MuScheduler):
-        scalars["loss"] = scheduler.state_dict()["value"]
+        scalars |= _of_h_test(scheduler) | {"loss": scheduler._value}
+    elif isinstance(scheduler, ContinuationScheduler):
+        del settings["lam"], settings["v"]  # They change, so they are scalars.
+        scalars |= _of_h_test(scheduler._last_phase) | {"loss": scheduler._state.now.loss}
 
     weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
     weights = {name: param for name, param in weights.items() if param.numel()}
@@ -57,9 +76,25 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
     return Snapshot(settings, scalars, joined or weights)
 
 
+def _of_spge(optimizer: SPGE, first: Group) -> dict[str, Any]:
+    """Return the penalty, the step and how far the run is from its end. The residual takes the last gradients."""
+    scalars: dict[str, Any] = {"spge/step_length": first["last_lr"] * first["last_mu"]}
+    if is_penalised(first):
+        scalars |= {"spge/slope": first["lam"] / first["v"], "spge/v": first["v"]}
+    if (counts := nonzero_counts(optimizer)) is not None:
+        scalars |= {"spge/nonzeros": counts[0], "spge/below_v": counts[1]}
+    if any(map(with_gradient, optimizer.param_groups)):
+        scalars["spge/residual"] = residual(optimizer)
+    return scalars
+
+
+def _of_h_test(scheduler: MuScheduler) -> dict[str, Any]:
+    return {} if scheduler._passed is None else {"spge/merit": scheduler.merit, "spge/h_test": int(scheduler._passed)}
+
+
 def _ours(scheduler: Any) -> Iterator[Any]:
     """Yield the schedulers of this package inside torch's chains and accelerate's wrapper."""
-    if isinstance(scheduler, MuScheduler | SparsityScheduler):
+    if isinstance(scheduler, MuScheduler | ContinuationScheduler | SparsityScheduler):
         yield scheduler
     elif hasattr(scheduler, "scheduler"):
         yield from _ours(scheduler.scheduler)
@@ -69,4 +104,4 @@ def _ours(scheduler: Any) -> Iterator[Any]:
 
 def _is_sparse(group: Group) -> bool:
     """Whether an AdaSPGE thresholds the group, or an SPGE penalises it."""
-    return is_pruned(group) if "cap" in group else bool(group.get("lam"))
+    return is_pruned(group) if "cap" in group else is_penalised(group)

@@ -1,6 +1,7 @@
 """The schedule of the smoothing parameter."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -13,13 +14,17 @@ from .._core.devices import read
 from .._core.wrappers import eager
 from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
-from ._batch import wide
+from ._closure import as_scalar, read_together
 from ._format import FORMAT, check_format
-from .spge import SPGE, decide_together, next_extrapolation, previous_values, require_spge, started_batches
+from ._groups import is_penalised, next_extrapolation
+from .spge import SPGE, decide_together, nonzero_counts, previous_values, require_spge, started_batches
 
 __all__ = ["MuScheduler"]
 
 _SAVED = ("mu0", "sigma", "alpha", "kappa", "mu_min", "mu", "merit", "_value", "_steps", "_seen")
+_STUCK_SHARE = 0.2  # Of the nonzeros. A run that has converged leaves few of them below v,
+_STUCK_LEAST = 3  # and one or two are not many.
+_STALLED = 0.03  # mu over mu0, from which a smooth loss's steps are too short to finish the run.
 
 
 class MuScheduler:
@@ -46,6 +51,8 @@ class MuScheduler:
         merit: The paper's `H + kappa * mu` after the last step; infinite before the first.
     """
 
+    _passed: bool | None = None  # The outcome of the last H test, for the logger.
+
     def __init__(
         self,
         optimizer: SPGE,
@@ -59,9 +66,7 @@ class MuScheduler:
         process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         self.optimizer = require_spge(optimizer)
-        loss = getattr(loss, "_orig_mod", loss)  # Inside torch.compile's wrapper.
-        if not isinstance(loss, SmoothedLoss):
-            raise TypeError(f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses")
+        loss = require_smoothed(loss)
         self.mu0 = checks.positive("mu0", mu0)
         if self.mu0 > largest_mu(loss):
             raise ValueError(f"mu0={mu0} would overshoot with {loss!r}, which is no flatter above 1; use mu0 <= 1")
@@ -79,6 +84,7 @@ class MuScheduler:
         self._value = math.nan  # The last value that `step` was given.
         self._steps = 0  # The H tests so far.
         self._seen = self.optimizer.param_groups[0]["steps"]  # The optimizer's steps at the last test.
+        self.optimizer._line_search.loss = loss
         if process_group is not None:
             decide_together(self.optimizer, process_group)
         self._publish()
@@ -90,9 +96,20 @@ class MuScheduler:
 
     @eager
     @torch.no_grad()
-    def step(self, value: Tensor | float) -> None:
-        """Run the H test on `value`, the smoothed loss at the new x. After a skipped optimizer step it does nothing."""
-        value, penalty, moves = self._measure(value)
+    def step(self, value: Tensor | float | None = None) -> None:
+        """Run the H test on `value`, the smoothed loss at the new x. After a skipped optimizer step it does nothing.
+
+        With `lr=None` it needs no value, since the line search has computed it. At the end of a run it warns if every
+        penalised entry is zero, or if many are stuck below v.
+        """
+        had_stopped = self._has_stopped
+        self._test(value)
+        if self._has_stopped and not had_stopped:
+            self._warn_if_stuck()
+
+    def _test(self, given: Tensor | float | None) -> None:
+        searched = any(group["lr"] is None for group in self.optimizer.param_groups)
+        value, penalty, moves = self._recall(given) if searched else self._measure(given)
         if not math.isfinite(value + penalty + sum(moves)):
             raise ValueError(
                 f"the run has diverged: value is {value} and the penalty is {penalty}; "
@@ -110,8 +127,8 @@ class MuScheduler:
             return value + penalty + self.kappa * self.mu + motion
 
         self._steps += 1
-        fell = merit(self.mu) - self.merit <= -self.alpha * self.mu**2
-        mu_next = self.mu if fell else self.mu0 / self._steps**self.sigma
+        self._passed = merit(self.mu) - self.merit <= -self.alpha * self.mu**2
+        mu_next = self.mu if self._passed else self.mu0 / self._steps**self.sigma
         self.merit = merit(mu_next)
         self.mu, self._value, self._seen = mu_next, value, groups[0]["steps"]
         self._publish()
@@ -127,21 +144,41 @@ class MuScheduler:
             setattr(self, name, state_dict[name.lstrip("_")])
         self._publish()
 
+    def _start_from(self, mu0: float, alpha: float, kappa: float) -> None:
+        """Begin the schedule anew."""
+        self.mu0, self.alpha, self.kappa = mu0, alpha, kappa
+        self.mu, self.merit, self._steps, self._passed = mu0, math.inf, 0, None
+        self._publish()
+
     def _publish(self) -> None:
         self.loss.mu = self.mu
         for group in self.optimizer.param_groups:
             group["mu"] = self.mu
 
-    def _measure(self, value: Tensor | float) -> tuple[float, float, list[float]]:
+    def _recall(self, given: Tensor | float | None) -> tuple[float, float, list[float]]:
+        """Return what `_measure` does, from what the line search has left in the groups."""
+        groups = self.optimizer.param_groups
+        value = next((group["last_value"] for group in groups if group.get("last_value") is not None), 0.0)
+        if given is not None:
+            (value,) = read_together([as_scalar(given, groups[0]["params"][0])], self.process_group)
+        penalty = sum(group["lam"] * group.get("last_count", 0.0) for group in groups)
+        return value, penalty, [group.get("last_move", 0.0) for group in groups]
+
+    def _measure(self, value: Tensor | float | None) -> tuple[float, float, list[float]]:
         """Return the value, the penalty and each group's `|x - previous|^2`, with one read from the device."""
         groups = self.optimizer.param_groups
-        scalars = [self._as_scalar(value)]  # Then a count and a move for each batch.
+        if value is None:
+            raise ValueError(
+                f"value is required with lr={groups[0]['lr']}, got None; pass the loss at the new parameters, or use "
+                "lr=None, whose line search computes it"
+            )
+        scalars = [as_scalar(value, groups[0]["params"][0])]  # Then a count and a move for each batch.
         owners = []
         for index, group in enumerate(groups):
             for batch in started_batches(self.optimizer, group):
                 x = batch.join(batch.params)
                 move = (x - batch.join(previous_values(self.optimizer, batch))).square().sum()
-                count = capped_l1(x, group["v"]) if group["lam"] else torch.zeros_like(move)
+                count = capped_l1(x, group["v"]) if is_penalised(group) else torch.zeros_like(move)
                 totals = batch.total(torch.stack([count, move]))
                 scalars += totals[0], totals[1]
                 owners.append(index)
@@ -152,13 +189,45 @@ class MuScheduler:
             moves[index] += squares
         return loss, penalty, moves
 
-    def _as_scalar(self, value: Tensor | float) -> Tensor:
-        """Return `value` as a tensor that can be read together with those of the parameters."""
-        param = self.optimizer.param_groups[0]["params"][0]
-        if isinstance(value, Tensor):
-            if value.numel() != 1:
-                raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")
-            return sharding.whole(value.detach()).reshape(()).to(torch.promote_types(value.dtype, wide(param.dtype)))
-        is_nan = value != value  # That is a run that diverged, which `step` reports.
-        number = math.nan if is_nan else checks.number("value", value, -math.inf, math.inf, "[]")
-        return torch.full((), number, dtype=torch.float64 if param.is_cpu else wide(param.dtype), device=param.device)
+    def _warn_if_stuck(self) -> None:
+        """Warn if every penalised entry is zero, or many lie between zero and v."""
+        if (counts := nonzero_counts(self.optimizer)) is None:
+            return
+        nonzeros, small = counts.tolist()
+        group = next(filter(is_penalised, self.optimizer.param_groups))
+        settings = f"lam={group['lam']:g} and v={group['v']:g}"
+        if not nonzeros:
+            message = f"every penalised weight is zero under {settings}; lower lam"
+        elif small < max(_STUCK_SHARE * nonzeros, _STUCK_LEAST):
+            return
+        elif self._only_shortens_steps:
+            message = (
+                f"{small} of {nonzeros} nonzeros are stuck below v, since {self.loss!r} is smooth and MuScheduler only "
+                f"shortens its steps, now to {self.mu:.2g} of lr; leave the scheduler out, or use lr=None"
+            )
+        else:
+            message = (
+                f"{small} of {nonzeros} nonzeros are stuck below v under {settings}; raise lam or lower v, or if the "
+                f"steps became short too soon, lower sigma={self.sigma:g}"
+            )
+        warnings.warn(f"{message}. ContinuationScheduler needs none of these settings", RuntimeWarning, stacklevel=5)
+
+    @property
+    def _only_shortens_steps(self) -> bool:
+        return not self.loss.kappa and self.optimizer.param_groups[0]["lr"] is not None
+
+    @property
+    def _has_stopped(self) -> bool:
+        """Whether the run is done, or its steps have become so short for nothing that it may never get further."""
+        return self.done or (self._only_shortens_steps and self.mu <= _STALLED * self.mu0)
+
+
+def require_smoothed(loss: Any) -> SmoothedLoss:
+    """Return the SmoothedLoss that `loss` is, or that `torch.compile` has wrapped in it."""
+    loss = getattr(loss, "_orig_mod", loss)
+    if not isinstance(loss, SmoothedLoss):
+        raise TypeError(
+            f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses, which has SquaredLoss for "
+            "MSELoss and MultinomialLoss for CrossEntropyLoss, or subclass SmoothedLoss"
+        )
+    return loss

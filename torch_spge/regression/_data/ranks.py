@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..._core.sharding import require_group
+
 T = TypeVar("T")
 
 _PIVOTS = 256  # Values that each rank offers in a round of a quantile: three rounds settle millions of rows.
@@ -69,8 +71,7 @@ class GroupRanks(Ranks):
     is_group = True
 
     def __init__(self, group: Any) -> None:
-        if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
-            raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
+        require_group(group)
         self._group, self._rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
         self.first, self._source = self._rank == 0, dist.get_global_rank(group, 0)
 

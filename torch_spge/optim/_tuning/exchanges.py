@@ -1,0 +1,110 @@
+"""Improving a support: fit it with some candidates ("widen"), keep the largest coefficients, and fit those ("refit").
+
+Each function sets up the next stage and returns True, or returns False if no exchange is left to try.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._closure import read_together
+from .state import RULE, Fit, State
+from .support import largest
+
+_MOST_EXCHANGES = 30  # In one search. Few of them gain.
+_SEED = 1e-2  # Of a candidate's own step. It starts there, since a zero would never move.
+
+
+class _Exchange(NamedTuple):
+    """One way to another support.
+
+    Attributes:
+        added: The number of candidates, or None for the rule's.
+        change: That of the size, or None to keep each coefficient that seems to pay the criterion's price.
+        in_halves: Whether to drop half of the excess at a time. Like columns share a coefficient until some have gone.
+    """
+
+    added: int | None
+    change: int | None
+    in_halves: bool = False
+
+
+_AT_ONE_SIZE = _Exchange(None, 0), _Exchange(None, 0, in_halves=True), _Exchange(1, 0)
+_TO_OTHER_SIZES = _Exchange(None, None), _Exchange(0, -1), _Exchange(1, 1), _Exchange(None, -1, in_halves=True)
+
+
+def begin(state: State, fit: Fit) -> bool:
+    """Start from the end of a search; or without a size, from its best stage."""
+    progress = state.progress
+    progress.exchange = progress.exchanges = 0
+    if progress.size is not None:
+        return _widen(state, fit)
+    if progress.has_gained:
+        state.start_at_best()
+        _fit(state, "refit", state.coefficients.sizes() > 0, state.start_here())
+    return progress.has_gained
+
+
+def after_widening(state: State, fit: Fit) -> bool:
+    """Refit on the largest coefficients, unless those are the best fit's."""
+    progress, best, coefficients = state.progress, state.best, state.coefficients
+    (_, change, in_halves), sizes = _exchanges(state)[progress.exchange], coefficients.sizes()
+    # The best candidate of pure noise gains about `chance * log(count)`. More than that from each is signal.
+    by_chance = max((fit.nonzeros - progress.best_size) * math.log(coefficients.count), 1) * best.chance
+    progress.is_clear &= best.loss - fit.summary.loss <= by_chance
+    if change is None:
+        mask = best.curvature * sizes.square() > best.chance * state.cost(1)
+    else:
+        size = max(_size(state) + change, 0)
+        if in_halves and (excess := (fit.nonzeros - size) // 2) > 0:
+            return _fit(state, "widen", largest(sizes, size + excess), fit)
+        mask = largest(sizes, size, fit.descent)
+    changes = (mask != (coefficients.sizes(state.best_point) > 0)).sum()
+    if progress.best_size < 0 or read_together([changes], state.observer.process_group)[0]:
+        return _fit(state, "refit", mask, fit)
+    return _next(state, None)
+
+
+def after_refit(state: State, fit: Fit) -> bool:
+    """Judge a refit. Without a size the first is that of the best stage, and takes its place."""
+    is_first = state.progress.size is None and not state.progress.exchanges
+    return _next(state, fit if state.offer(fit, always=is_first) else None)
+
+
+def _next(state: State, gain: Fit | None) -> bool:
+    """Begin the first exchange again after a gain, and otherwise the next one."""
+    progress = state.progress
+    progress.exchange, progress.exchanges = 0 if gain else progress.exchange + 1, progress.exchanges + 1
+    if progress.exchange >= len(_exchanges(state)) or progress.exchanges > _MOST_EXCHANGES or not progress.has_gained:
+        return False
+    if gain is None:
+        state.start_at_best()
+    return _widen(state, gain or state.start_here())
+
+
+def _widen(state: State, fit: Fit) -> bool:
+    """Fit the largest coefficients, and as many of the steepest zeros as make up the exchange's count."""
+    added, size = _exchanges(state)[state.progress.exchange].added, _size(state)
+    if added == 0:
+        return after_widening(state, fit)
+    count = RULE.candidate_count(size) if added is None else size + added
+    return _fit(state, "widen", largest(state.coefficients.sizes(), count, fit.descent), fit)
+
+
+def _fit(state: State, phase: str, mask: Tensor, fit: Fit) -> bool:
+    state.coefficients.restrict(mask, fit.descent * (_SEED / fit.summary.curvature))
+    state.enter(phase)
+    state.start_here()
+    state.hold_support()
+    return True
+
+
+def _exchanges(state: State) -> tuple[_Exchange, ...]:
+    if state.progress.size is None:
+        return _TO_OTHER_SIZES + _AT_ONE_SIZE
+    return _AT_ONE_SIZE[:1] if state.progress.is_clear else _AT_ONE_SIZE
+
+
+def _size(state: State) -> int:
+    return state.progress.best_size if state.progress.size is None else state.progress.size
