@@ -16,12 +16,12 @@ SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path
 ORDERS = {
     "": "_core _thresholds penalty step losses _continuation _criterion optim regression pruning monitoring plot "
     "sklearn __init__",
-    "regression.": "_data _families _problem _refit _search _selection _pilot _prediction solution _doubts _driver "
-    "_cross_validation solve lipschitz",
+    "regression.": "_data _families _problem _refit _search _selection _pilot _prediction solution _doubts "
+    "_matrix_free _driver _cross_validation solve lipschitz",
     "pruning.": "_operations _layers _calibration _response _layer_solver _shares _recover _one_shot _shrink _masks "
     "_sparse_weight _export __init__",
 }
-APART = {"optim", "regression", "pruning"}
+APART = {("pruning", "optim"), ("pruning", "regression")}
 RELEASED = {
     "losses": "CensoredLoss HingeLoss L1Loss LogisticLoss QuantileLoss SmoothedLoss SquaredLoss",
     "monitoring": "TensorBoardLogger",
@@ -62,7 +62,7 @@ def test_imports_point_one_way(package):
     }
     assert len(pairs) > len(order)
     assert {(user, used) for user, used in pairs if order.index(used) > order.index(user)} == set()
-    assert {(user, used) for user, used in pairs if user != used and {user, used} <= APART} == set()
+    assert pairs & APART == set()
 
 
 def test_no_module_imports_anothers_private_name():
@@ -87,5 +87,5 @@ def test_released_paths_still_import(module):
 
 
 def test_optim_exports_the_optimizers_and_schedulers():
-    names = "SPGE", "AdaSPGE", "MuScheduler", "SparsityScheduler"
+    names = "SPGE", "AdaSPGE", "MuScheduler", "ContinuationScheduler", "SparsityScheduler"
     assert [getattr(torch_spge.optim, name) for name in names] == [getattr(torch_spge, name) for name in names]

@@ -16,9 +16,11 @@ from .._core.recorder import Recorder
 from . import _doubts
 from ._data.inputs import as_weights
 from ._data.matrix import Matrix
+from ._data.operator import is_operator
 from ._data.ranks import Ranks
 from ._driver import Solved, describe, solution, solved, solver_mode
 from ._families.registry import family_of
+from ._matrix_free import refusal
 from ._pilot import piloted
 from ._prediction.recipe import predictor
 from ._problem.arguments import Arguments, as_sizes
@@ -44,6 +46,8 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
             "solve_cv cannot share rows between processes, so process_group must be None; gather the rows on one "
             "process, or call solve_path on each fold with a sample_weight of 0 for its held-out rows"
         )
+    if is_operator(request.A):
+        raise refusal("solve_cv", "call solve, with a sample_weight of 0 for the rows to hold out")
     sizes = _sizes(request.n_nonzero)
     arguments = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
     weights = as_weights(1.0, arguments.matrix) if arguments.weights is None else arguments.weights

@@ -14,8 +14,10 @@ from .._core.progress import progress_bar
 from .._core.threads import single_threaded
 from . import _doubts
 from ._data.matrix import Matrix
+from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import family_of
+from ._matrix_free import solved_on_operator
 from ._pilot import piloted
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
@@ -47,15 +49,24 @@ class Solved(NamedTuple):
 
 def answer(request: Request, settings: Settings) -> list[Solution]:
     """Return a Solution for each size that the request asks for."""
+    if is_operator(request.A):
+        fit, doubt = solved_on_operator(request)
+        solutions = [fit]
+    else:
+        solutions, doubt = _solved_on_ranks(request, settings)
+    if doubt:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    return solutions
+
+
+def _solved_on_ranks(request: Request, settings: Settings) -> Solved:
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
     # NCCL sends Python objects through the current GPU, so that must be the one that holds this rank's rows.
     is_on_gpus = request.process_group is not None and isinstance(request.A, torch.Tensor) and request.A.is_cuda
     with torch.cuda.device_of(request.A) if is_on_gpus else nullcontext():
         arguments = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
         solutions, doubt = solved(arguments, ranks, settings)
-    if doubt := doubt or _doubts.about_weightless_levels(arguments, ranks, solutions):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    return solutions
+    return Solved(solutions, doubt or _doubts.about_weightless_levels(arguments, ranks, solutions))
 
 
 def _checked(request: Request, ranks: Ranks) -> Arguments:

@@ -51,6 +51,11 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
     return replace(arguments, deviation=deviation)
 
 
+def normal_deviation(median_residual: Tensor) -> Tensor:
+    """Return the deviation of the normal noise that has this median size."""
+    return median_residual / _MEDIAN_PER_DEVIATION
+
+
 def _under(problem: Problem, loss: SmoothedLoss, deviation: Tensor) -> Problem:
     response = replace(problem.response, deviation=deviation)
     return replace(problem, response=response, family=bind(loss, response))
@@ -77,5 +82,5 @@ def _deviation(problem: Problem, fit: Fit) -> Tensor:
     """Return each output's median absolute residual as a normal deviation, in the user's units."""
     family = problem.family
     medians = [problem.rows.quantile(own) for own in torch.atleast_2d(fit.score + family.base).abs()]
-    deviation = torch.stack(medians).view(family.output_shape) * family.units()[..., 1] / _MEDIAN_PER_DEVIATION
+    deviation = normal_deviation(torch.stack(medians).view(family.output_shape) * family.units()[..., 1])
     return problem.ranks.from_first(deviation)

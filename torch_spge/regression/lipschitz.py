@@ -9,6 +9,7 @@ from .._core.precision import full_precision
 from ..losses import SmoothedLoss
 from ._data.inputs import as_matrix, as_vector, require_finite_matrix
 from ._data.matrix import Matrix
+from ._data.operator import OperatorMatrix
 from ._families.registry import as_loss
 
 __all__ = ["lipschitz"]
@@ -24,7 +25,8 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
     Args:
         A: The inputs, in any form that `solve` takes. For a model with a bias, append a column of ones.
         loss: The loss, with the reduction that the run will use, or its name.
-        target: The targets. Only `CoxLoss`, and `CensoredLoss` with p > 1, need them.
+        target: The targets. Only `CoxLoss`, and `CensoredLoss` with p > 1, need them. An operator on tensors works on
+            their device.
 
     Raises:
         ValueError: For `PoissonLoss`, which has no such constant.
@@ -33,10 +35,14 @@ def lipschitz(A: Any, loss: SmoothedLoss | str, target: Any = None) -> float:
         >>> round(lipschitz(torch.tensor([[1.0, 1.0]]), "l1"), 5)
         2.0
     """
-    loss, matrix = as_loss(loss), as_matrix(A)
+    loss, matrix = as_loss(loss), as_matrix(A, target)
     if not matrix.m:
         raise ValueError(f"A has no rows, got shape {(matrix.m, matrix.n)}; pass at least one")
-    require_finite_matrix(matrix)
+    if isinstance(matrix, OperatorMatrix):
+        with full_precision(matrix.device):
+            matrix.require_adjoint()
+    else:
+        require_finite_matrix(matrix)
     if target is not None and not (isinstance(target, torch.Tensor) and target.ndim > 1):
         dtype = torch.float64 if matrix.device.type == "cpu" else matrix.dtype
         target = as_vector("target", target, matrix, several=True, dtype=dtype).movedim(-1, 0)

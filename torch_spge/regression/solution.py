@@ -10,6 +10,7 @@ from torch import Tensor
 from ._data.header import Header
 from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
 from ._data.matrix import Matrix
+from ._data.operator import OperatorMatrix
 from ._families.registry import family_named
 
 __all__ = ["Solution"]
@@ -99,12 +100,13 @@ class Solution:
         """Return the prediction for each row from its score, `A @ x + intercept + offset`. Levels are matched by label.
 
         That is the rate for the Poisson loss, each class's probability for the multinomial loss, the score clamped at 0
-        for the censored loss, and otherwise the score itself.
+        for the censored loss, and otherwise the score itself. A may be an operator, which needs only `matvec`.
         """
-        matrix = as_matrix_like(A, self._header, self.support.tolist())
+        matrix = as_matrix_like(A, self._header, self.support.tolist(), self.x)
         if isinstance(A, Tensor) and A.device != self.x.device:
             raise ValueError(f"A is on {A.device} but the fit is on {self.x.device}; move A with .to(device)")
-        require_finite_matrix(matrix)
+        if not isinstance(matrix, OperatorMatrix):
+            require_finite_matrix(matrix)
         require_order(offset, self._outputs)
         score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset).movedim(-1, 0)
         return family_named(self._loss_class).predict(score.to(matrix.dtype)).to(self.x.device, matrix.result_dtype)
@@ -173,6 +175,11 @@ def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any) -> Tens
     if offset.ndim > 1:
         require_outputs("offset", offset, tuple(x.shape[:-1]))
     score = offset + torch.as_tensor(intercept, dtype=torch.float64, device=matrix.device).unsqueeze(-1)
+    if isinstance(matrix, OperatorMatrix):
+        product = torch.stack([matrix.times(own) for own in torch.atleast_2d(x)]).view(*x.shape[:-1], -1)
+        if not product.isfinite().all():
+            raise ValueError("A's product with the coefficients holds NaN or infinity; look for them in its data")
+        return score + product
     for index in torch.atleast_2d(x).any(0).nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
         score += x[..., index] @ matrix.columns(index).double()
     return score

@@ -44,7 +44,10 @@ def solve(
 
     Args:
         A: The (rows, columns) table: a tensor, an array, a memory map, a sparse matrix or a frame. A frame's
-            category column counts as one column, and has a coefficient for each level.
+            category column counts as one column, and has a coefficient for each level. Or an operator: anything with
+            `shape`, `matvec` and `rmatvec`, such as SciPy's and PyLops's. Its methods get NumPy arrays, or tensors on
+            b's device if its `dtype` is one of torch's. It is solved by a `ContinuationScheduler`, for one output and a
+            loss that acts row by row, and refuses `lam`, `ridge`, `groups`, `x0` and `process_group`.
         b: One target for each row, or a (rows, outputs) table of them: outputs share their columns. Two classes are
             0/1, -1/1 or booleans. For "multinomial" it holds class numbers from 0, and for "cox" it has two columns,
             time and event.
@@ -63,7 +66,7 @@ def solve(
         groups: A label for each column. A group enters whole, and counts as one.
         x0: Coefficients to try as a start.
         max_iter: The most SPGE steps. Reaching it warns, and sets `converged` to False.
-        tol: The relative accuracy of the loss on the chosen columns.
+        tol: The relative accuracy of the loss on the chosen columns. On an operator, see `ContinuationScheduler`.
         logger: A `TensorBoardLogger`, to record the run.
         progress: Whether to show a bar. None shows one on a terminal once the solve is slow.
         process_group: The ranks that each pass some of the rows. All get the same Solution. The Cox loss refuses it.

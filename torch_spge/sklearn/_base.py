@@ -15,6 +15,7 @@ from ..regression._data.arrays import as_array, from_numpy, is_frame, is_lazy
 from ..regression._data.header import Header
 from ..regression._data.inputs import as_matrix, as_matrix_like, require_finite_matrix
 from ..regression._data.matrix import Matrix
+from ..regression._data.operator import is_operator
 from ..regression._families.family import Family
 from ..regression._families.registry import as_loss, family_of
 from ..regression._problem.arguments import as_flag
@@ -115,6 +116,8 @@ class L0Model(BaseEstimator):
 
         So do masked arrays, whose mask it drops, and a LazyFrame, which is refused.
         """
+        if is_operator(X):
+            raise ValueError(f"X is an operator, which {type(self).__name__} does not take; use torch_spge.solve")
         if not (is_frame(X) or is_lazy(X) or isinstance(X, Tensor | np.ma.MaskedArray)):
             X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
         return self._on_device(as_matrix(X))

@@ -13,15 +13,21 @@ from .categories import encoded, encoded_like
 from .dense import DenseMatrix
 from .header import Header
 from .matrix import Matrix
+from .operator import OperatorMatrix, is_operator
 from .sparse import SparseMatrix
 
 _SHOWN = 12  # Names in a message.
 
 
-def as_matrix(A: Any) -> Matrix:
-    """Return the Matrix of a tensor, an array, a sparse matrix, a frame or a list of rows."""
+def as_matrix(A: Any, beside: Any = None) -> Matrix:
+    """Return the Matrix of a tensor, an array, a sparse matrix, a frame, a list of rows or an operator.
+
+    An operator on tensors works on the device of the one that it comes `beside`.
+    """
     if isinstance(A, Matrix):
         return A
+    if is_operator(A):
+        return OperatorMatrix(A, beside.device if isinstance(beside, Tensor) else None)
     if isinstance(A, Tensor):
         _require_real_table(A, A.is_complex())
         return DenseMatrix(A.detach()) if A.layout == torch.strided else SparseMatrix.from_torch(A.detach())
@@ -37,12 +43,12 @@ def as_matrix(A: Any) -> Matrix:
     return DenseMatrix(array)
 
 
-def as_matrix_like(A: Any, header: Header, support: list[int]) -> Matrix:
+def as_matrix_like(A: Any, header: Header, support: list[int], beside: Any = None) -> Matrix:
     """Return the Matrix of new rows for a fit with this header, whose nonzeros are at `support`."""
     if not is_frame(A):
         if header.levels:
             raise ValueError(f"the fit has category columns, so A must be a frame like its own; got {type(A).__name__}")
-        matrix = as_matrix(A)
+        matrix = as_matrix(A, beside)
         _require_width(matrix.n, header)
         return matrix
     _require_names(list(A.columns), header)

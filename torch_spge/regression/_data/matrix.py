@@ -35,7 +35,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def times(self, x: Tensor) -> Tensor:
-        """Return `A @ x`. Only `lipschitz` needs it."""
+        """Return `A @ x`."""
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:

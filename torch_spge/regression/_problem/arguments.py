@@ -66,7 +66,7 @@ class Arguments:
         intercept = as_flag("intercept", request.intercept)
         max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
         family_of(loss).check_options(intercept, ranks or Ranks())
-        matrix = as_matrix(request.A)
+        matrix = as_matrix(request.A, request.b)
         target = as_vector("b", request.b, matrix, several=True)
         check_target(loss, target)
         output_names = list(request.b.columns) if is_frame(request.b) else None
