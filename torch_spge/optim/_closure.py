@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._core import checks, sharding
-from .._core.devices import read, sent
+from .._core.devices import sent
 from .._core.precision import forget_casts
 from ._batch import wide
 from ._groups import gradients
@@ -58,7 +58,10 @@ def read_together(values: Iterable[Tensor], process_group: Any) -> list[float]:
     values = list(values)
     dtype = torch.float32 if values[0].is_mps else torch.float64  # Apple's devices have no float64.
     joined = torch.cat([sent(value, values[0].device).reshape(-1).to(dtype) for value in values])
-    return read(sharding.averaged(joined.unbind(), process_group))
+    if process_group is not None:
+        dist.all_reduce(joined, group=process_group)
+        joined /= dist.get_world_size(process_group)
+    return joined.cpu().tolist()
 
 
 def copy_of(params: Iterable[Tensor]) -> Point:

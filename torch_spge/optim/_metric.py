@@ -50,7 +50,7 @@ class Metric:
             return gradient
         along = gradient[self.intercept]
         return gradient | {
-            param: gradient[param] - centre * along.reshape(output_shape(param, along))
+            param: gradient[param] - centre * along.to(centre).reshape(output_shape(param, along))
             for param, centre in self.centres.items()
             if param in gradient
         }
@@ -67,7 +67,7 @@ class Metric:
         assert self.intercept is not None
         shift = self.intercept.new_zeros(self.intercept.shape)
         for param, centre in self.centres.items():
-            shift += (centre * point[param]).sum_to_size(output_shape(param, shift)).reshape(shift.shape)
+            shift += (centre * point[param]).sum_to_size(output_shape(param, shift)).reshape(shift.shape).to(shift)
         return shift
 
 

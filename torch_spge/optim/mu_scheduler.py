@@ -24,7 +24,8 @@ __all__ = ["MuScheduler"]
 _SAVED = ("mu0", "sigma", "alpha", "kappa", "mu_min", "mu", "merit", "_value", "_steps", "_seen")
 _STUCK_SHARE = 0.2  # Of the nonzeros. A run that has converged leaves few of them below v,
 _STUCK_LEAST = 3  # and one or two are not many.
-_STALLED = 0.03  # mu over mu0, from which a smooth loss's steps are too short to finish the run.
+_STALLED_MU = 0.1  # A smooth loss whose steps are this much shorter,
+_STALLED_STEPS = 100  # after this many, is not waited for until it is done.
 
 
 class MuScheduler:
@@ -210,7 +211,7 @@ class MuScheduler:
                 f"{small} of {nonzeros} nonzeros are stuck below v under {settings}; raise lam or lower v, or if the "
                 f"steps became short too soon, lower sigma={self.sigma:g}"
             )
-        warnings.warn(f"{message}. ContinuationScheduler needs none of these settings", RuntimeWarning, stacklevel=5)
+        warnings.warn(f"{message}. ContinuationScheduler needs none of these settings", RuntimeWarning, stacklevel=6)
 
     @property
     def _only_shortens_steps(self) -> bool:
@@ -219,7 +220,7 @@ class MuScheduler:
     @property
     def _has_stopped(self) -> bool:
         """Whether the run is done, or its steps have become so short for nothing that it may never get further."""
-        return self.done or (self._only_shortens_steps and self.mu <= _STALLED * self.mu0)
+        return self.done or (self._only_shortens_steps and self._steps >= _STALLED_STEPS and self.mu <= _STALLED_MU)
 
 
 def require_smoothed(loss: Any) -> SmoothedLoss:

@@ -23,14 +23,18 @@ class _Exchange(NamedTuple):
         added: The number of candidates, or None for the rule's.
         change: That of the size, or None to keep each coefficient that seems to pay the criterion's price.
         in_halves: Whether to drop half of the excess at a time. Like columns share a coefficient until some have gone.
+        replaces: The old coefficient that goes, counted from the smallest, however small the candidate is. Size is only
+            a rough guide to what a coefficient is worth.
     """
 
     added: int | None
     change: int | None
     in_halves: bool = False
+    replaces: int | None = None
 
 
-_AT_ONE_SIZE = _Exchange(None, 0), _Exchange(None, 0, in_halves=True), _Exchange(1, 0)
+_SWAPS = tuple(_Exchange(1, 0, replaces=rank) for rank in range(3))
+_AT_ONE_SIZE = _Exchange(None, 0), _Exchange(None, 0, in_halves=True)
 _TO_OTHER_SIZES = _Exchange(None, None), _Exchange(0, -1), _Exchange(1, 1), _Exchange(None, -1, in_halves=True)
 
 
@@ -49,10 +53,14 @@ def begin(state: State, fit: Fit) -> bool:
 def after_widening(state: State, fit: Fit) -> bool:
     """Refit on the largest coefficients, unless those are the best fit's."""
     progress, best, coefficients = state.progress, state.best, state.coefficients
-    (_, change, in_halves), sizes = _exchanges(state)[progress.exchange], coefficients.sizes()
+    (_, change, in_halves, replaces), sizes = _exchanges(state)[progress.exchange], coefficients.sizes()
     # The best candidate of pure noise gains about `chance * log(count)`. More than that from each is signal.
     by_chance = max((fit.nonzeros - progress.best_size) * math.log(coefficients.count), 1) * best.chance
     progress.is_clear &= best.loss - fit.summary.loss <= by_chance
+    is_old = coefficients.sizes(state.best_point) > 0
+    if replaces is not None and replaces < progress.best_size < fit.nonzeros:
+        weakest = sizes.where(is_old, math.inf).topk(replaces + 1, largest=False).indices
+        sizes = sizes.scatter(0, weakest[-1:], 0)
     if change is None:
         mask = best.curvature * sizes.square() > best.chance * state.cost(1)
     else:
@@ -60,7 +68,7 @@ def after_widening(state: State, fit: Fit) -> bool:
         if in_halves and (excess := (fit.nonzeros - size) // 2) > 0:
             return _fit(state, "widen", largest(sizes, size + excess), fit)
         mask = largest(sizes, size, fit.descent)
-    changes = (mask != (coefficients.sizes(state.best_point) > 0)).sum()
+    changes = (mask != is_old).sum()
     if progress.best_size < 0 or read_together([changes], state.observer.process_group)[0]:
         return _fit(state, "refit", mask, fit)
     return _next(state, None)
@@ -68,12 +76,14 @@ def after_widening(state: State, fit: Fit) -> bool:
 
 def after_refit(state: State, fit: Fit) -> bool:
     """Judge a refit. Without a size the first is that of the best stage, and takes its place."""
-    is_first = state.progress.size is None and not state.progress.exchanges
-    return _next(state, fit if state.offer(fit, always=is_first) else None)
+    progress = state.progress
+    is_first = progress.size is None and not progress.exchanges
+    is_notable = is_first or fit.nonzeros != progress.best_size or fit.is_well_below(state.best)
+    return _next(state, fit if state.offer(fit, always=is_first) and is_notable else None)
 
 
 def _next(state: State, gain: Fit | None) -> bool:
-    """Begin the first exchange again after a gain, and otherwise the next one."""
+    """Begin the first exchange again after a notable gain, and otherwise the next one."""
     progress = state.progress
     progress.exchange, progress.exchanges = 0 if gain else progress.exchange + 1, progress.exchanges + 1
     if progress.exchange >= len(_exchanges(state)) or progress.exchanges > _MOST_EXCHANGES or not progress.has_gained:
@@ -102,8 +112,8 @@ def _fit(state: State, phase: str, mask: Tensor, fit: Fit) -> bool:
 
 def _exchanges(state: State) -> tuple[_Exchange, ...]:
     if state.progress.size is None:
-        return _TO_OTHER_SIZES + _AT_ONE_SIZE
-    return _AT_ONE_SIZE[:1] if state.progress.is_clear else _AT_ONE_SIZE
+        return _TO_OTHER_SIZES + _AT_ONE_SIZE + (() if state.progress.is_clear else _SWAPS)
+    return _AT_ONE_SIZE[:1] if state.progress.is_clear else _AT_ONE_SIZE + _SWAPS
 
 
 def _size(state: State) -> int:

@@ -20,7 +20,7 @@ _PROBES = 32  # They give a scale to an eighth of itself.
 _NEW_PROBES = 2  # In each stage of a network, whose scales change with its weights.
 _MEMORY = 0.75  # The share that the earlier probes then keep.
 _LEAST_SHARE = 1e-2  # Of a network's mean square. A weight that does nothing now would otherwise take huge steps.
-_ROUNDINGS = 1e3  # A column that varies by fewer roundings of its mean is all but constant.
+_ROUNDINGS = 100  # A column that varies by fewer roundings of its mean is constant.
 _NOISE_REACH = 4.0  # In deviations of the probes' noise, which explains no larger gap between two scales.
 
 
@@ -28,15 +28,18 @@ def linear_metric(observer: Observer, at: Observation, free: list[Tensor]) -> Me
     """Return the units of a model's columns. They are centred if one of the `free` parameters is an intercept."""
     baseline, weights = observer.pullback(torch.zeros_like), element_weights(at, observer.loss)
     metric = Metric(intercept=next((param for param in free if _is_intercept(observer, param, at)), None))
+    sums = observer.pullback(lambda _: weights, baseline)
     if (intercept := metric.intercept) is not None:
-        sums = observer.pullback(lambda _: weights, baseline)
         for param in observer.params:
             if shares_outputs(param, intercept):
-                rows = sums[intercept].reshape(output_shape(param, intercept))
+                rows = sums[intercept].to(param).reshape(output_shape(param, intercept))
                 metric.centres[param] = (sums[param] / rows).nan_to_num(0, 0, 0)
+    mass = _mass(observer, at)
     for param, squares in _mean_squares(observer, at, baseline, metric, range(_PROBES)).items():
-        rounding = _ROUNDINGS * torch.finfo(param.dtype).eps * metric.centres.get(param, 0.0)
-        metric.scales[param] = _pooled(squares + rounding**2).sqrt()
+        # What centring leaves of a constant column is rounding. Under the scale of its mean, that never moves it.
+        of_mean = (sums[param] / mass).square()
+        is_constant = squares < of_mean * (_ROUNDINGS * torch.finfo(param.dtype).eps) ** 2
+        metric.scales[param] = _pooled(of_mean.where(is_constant, squares)).sqrt()
     return metric
 
 
@@ -73,9 +76,23 @@ def _mean_squares(observer: Observer, at: Observation, baseline: Point, metric: 
     for seed in seeds:
         for param, own in metric.centred(observer.pullback(partial(probe, seed), baseline)).items():
             squares[param] += own.square()
-    (mass,) = read_together([weights.expand_as(at.prediction).sum()], observer.process_group)
     # DDP has averaged the ranks' independent probes, which divides their variance by the number of ranks.
-    return {param: own * (ranks / (len(seeds) * mass)) for param, own in squares.items()}
+    factor = ranks / (len(seeds) * _mass(observer, at))
+    return {param: own * factor for param, own in squares.items()}
+
+
+def _mass(observer: Observer, at: Observation) -> float:
+    """Return the total weight of the predictions."""
+    weights = element_weights(at, observer.loss)
+    mass, least = read_together(
+        [weights.expand_as(at.prediction).sum(), weights.min().clamp(max=0)], observer.process_group
+    )
+    if least < 0 or not mass:
+        raise ValueError(
+            f"closure gives the loss weights that are negative or all zero, with a sum of {mass:g}; return the loss "
+            "itself, or a sum of its elements with positive weights"
+        )
+    return mass
 
 
 def _pooled(squares: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def advance(state: State) -> None:
         _grow(state, fit)
     elif progress.phase == "shrink":
         _shrink(state, fit)
-    elif before.loss - state.now.loss > state.now.chance and progress.stages < _REFIT_STAGES:
+    elif fit.is_well_below(before) and progress.stages < _REFIT_STAGES:
         state.hold_support()
     elif progress.phase == "intercept":
         _begin_growth(state)

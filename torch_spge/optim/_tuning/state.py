@@ -16,6 +16,7 @@ from .support import Coefficients
 RULE = Continuation()
 
 _CLEAR_MARGIN = 3.0  # The weakest coefficient over the best other one's step, from which an answer can be clear.
+_NOTABLE_SHARE = 0.05  # Among thousands of coefficients there is always a little noise left to fit.
 _HOLD = 1e10  # The noise over v, and the threshold over the noise, where no zero may move and nothing else be shrunk.
 
 
@@ -34,6 +35,10 @@ class Fit(NamedTuple):
     large: int
     weakest: float
     steepest: float
+
+    def is_well_below(self, other: Summary) -> bool:
+        """Whether its loss is lower than another by more than one useless coefficient, or a share of its own, gains."""
+        return other.loss - self.summary.loss > self.summary.chance * max(1, _NOTABLE_SHARE * self.nonzeros)
 
 
 @dataclass

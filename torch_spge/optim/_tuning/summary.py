@@ -82,16 +82,11 @@ class Elements:
         numbers = (
             *(losses.sum() + further, judged + further, width, self._curvature(width), resolution),
             *(slopes.square().sum(), weights.square().sum() * loss._least_dispersion(self._target), weights.sum()),
-            *(residuals.isfinite().sum(), (weights < 0).sum()),
+            residuals.isfinite().sum(),
         )
-        value, judged_value, noise, curvature, finest, variance, least, weight, rows, negative = read_together(
+        value, judged_value, noise, curvature, finest, variance, least, weight, rows = read_together(
             numbers, self._group
         )
-        if negative or not weight:
-            raise ValueError(
-                f"closure gives the loss weights that are negative or all zero, with a sum of {weight:g}; return the "
-                "loss itself, or a sum of its elements with positive weights"
-            )
         curvature = curvature if curvature > 0 else weight / noise
         # The sandwich estimate, with room for the degrees of freedom that the fit has used.
         sandwich = variance / curvature * rows / max(rows - size, 1) if margins is None else 0.0

@@ -85,10 +85,11 @@ class Coefficients:
 
     def restrict(self, mask: Tensor, seeds: Tensor | None = None) -> None:
         """Zero the coefficients outside of `mask`, and add `seeds` to those inside. The mean prediction stays."""
-        start, lengths = copy_of(self.params), [param.numel() for param in self.weights]
+        start, offset = copy_of(self.params), 0
         end, seeds = dict(start), torch.zeros_like(mask, dtype=torch.float32) if seeds is None else seeds
-        for param, kept, seed in zip(self.weights, mask.split(lengths), seeds.split(lengths), strict=True):
-            kept, seed = (sent(part, param.device).view(param.shape) for part in (kept, seed))
+        for param in self.weights:
+            own, offset = slice(offset, offset + param.numel()), offset + param.numel()
+            kept, seed = (sent(joined[own], param.device).view(param.shape) for joined in (mask, seeds))
             end[param] = project_((start[param] + seed / self.metric.scales[param]).where(kept, 0), self._box(param))
         assign(self.metric.moved(start, end))
 

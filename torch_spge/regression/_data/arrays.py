@@ -78,7 +78,8 @@ def is_shareable(array: np.ndarray) -> bool:
 def from_numpy(array: np.ndarray) -> Tensor:
     """Return a tensor that shares the array's memory where torch can read it as it lies. Never write to it."""
     if not is_shareable(array):
-        array = np.array(array, dtype=np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="))
+        longest = np.complex128 if array.dtype.kind == "c" else np.float64
+        array = np.array(array, dtype=longest if array.itemsize > 8 else array.dtype.newbyteorder("="))
     with ignoring("The given NumPy array is not writable"):
         return torch.from_numpy(array)
 
