@@ -1,7 +1,8 @@
-"""The paper's Examples 1 to 3, by SPG and SPGE as written and by solve: `python -m examples.paper`."""
+"""The paper's Examples 1 to 3, by SPG and SPGE as written, untuned and by solve: `python -m examples.paper`."""
 
 import argparse
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_spge import SPGE, MuScheduler, losses, solve
 
 from .benchmarks.harness import save, table, timed
+from .benchmarks.untuned import fit
 
 SIZES = {2: ((60, 120, 12), (80, 160, 16), (100, 200, 20)), 3: ((500, 100, 20), (1000, 200, 40), (2000, 400, 80))}
 METHODS = {"SPG": 0.0, "SPGE": "fista"}
@@ -41,8 +43,11 @@ class Example:
     def error(self, x: Tensor) -> float:
         return float((x - self.truth).norm() / self.truth.norm())
 
-    def run(self, momentum: str | float, max_iter: int) -> tuple[Tensor, np.ndarray]:
-        """Return the last x, and the `FIELDS` after each step. The clock leaves out the measuring."""
+    def run(self, momentum: str | float, max_iter: int, while_right: bool = False) -> tuple[Tensor, np.ndarray]:
+        """Return the last x, and the `FIELDS` after each step. The clock leaves out the measuring.
+
+        `while_right` ends the run once it has deleted a true coefficient, which under these settings never returns.
+        """
         x, history, seconds = self.x0.clone().requires_grad_(), [], 0.0
         options: dict[str, Any] = {"lam": self.lam, "v": self.v, "momentum": momentum, "restart": self.restart}
         optimizer = SPGE([x], 1 / self.L, bounds=(0, self.upper), **options)
@@ -55,11 +60,21 @@ class Example:
         while not scheduler.done and len(history) < max_iter:
             start = time.perf_counter()
             optimizer.step(closure)
-            scheduler.step(self.loss(score := self.A @ x.detach(), self.b))
+            scheduler.step(self.loss(self.A @ x.detach(), self.b))
             seconds += time.perf_counter() - start
-            objective = float(self.loss.unsmoothed(score, self.b)) + self.lam * int(x.count_nonzero())
-            history.append((self.error(x.detach()), objective, scheduler.mu, seconds))
+            history.append((self.error(x.detach()), self.objective(x.detach()), scheduler.mu, seconds))
+            if while_right and not x[self.truth != 0].all():
+                break
         return x.detach(), np.array(history)
+
+    def untuned(self, k: int) -> tuple[Tensor, int, float]:
+        """Return the x of SPGE with only the size and the box, the calls of its closure, and the seconds."""
+        model = nn.Linear(len(self.truth), 1, bias=False, dtype=torch.float64)
+        seconds, calls = timed(fit, model, self.A, self.b, self.loss, k, bounds=(0, self.upper))
+        return model.weight.detach()[0], calls, seconds
+
+    def objective(self, x: Tensor) -> float:
+        return float(self.loss.unsmoothed(self.A @ x, self.b)) + self.lam * int(x.count_nonzero())
 
 
 def first(lam: float, v: float) -> Example:
@@ -107,12 +122,14 @@ def example_one(options: argparse.Namespace) -> None:
     def row(lam: float, v: float) -> list[Any]:
         example = first(lam, v)
         ends = [(x, len(history)) for x, history in (example.run(m, options.max_iter) for m in METHODS.values())]
-        fit = solve(example.A, example.b, lam=lam, bounds=(0, 1))
-        points = [f"({x[0]:.2g}, {x[1]:.2g})" for x in (ends[0][0], ends[1][0], fit.x)]
+        untuned = min((example.untuned(k)[0] for k in range(3)), key=example.objective)  # It takes a size, and no lam.
+        solved = solve(example.A, example.b, lam=lam, bounds=(0, 1)).x
+        points = [f"({x[0]:.2g}, {x[1]:.2g})" for x in (ends[0][0], ends[1][0], untuned, solved)]
         return [lam, v, *points, ends[0][1], ends[1][1]]
 
     cases = (0.7, 0.4), (0.8, 0.5), (0.9, 0.6), (1, 0.7), (1, 0.5), (1, 0.3), (1.2, 0.8), (1.3, 0.9), (1.4, 1)
-    table(("lam", "v", "SPG", "SPGE", "solve", "SPG's iterations", "SPGE's iterations"), (row(*case) for case in cases))
+    header = "lam", "v", "SPG", "SPGE", "Untuned", "solve", "SPG's iterations", "SPGE's iterations"
+    table(header, (row(*case) for case in cases))
     example = first(*cases[0])
     found = solve(example.A, example.b, lam=example.lam, bounds=(0, 1)).x.sort(descending=True).values
     histories = [example.run(momentum, options.max_iter)[1] for momentum in METHODS.values()]
@@ -124,17 +141,17 @@ def planted_example(number: int, options: argparse.Namespace) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for m, n, k in SIZES[number]:
-            results: dict[str, list[Any]] = {name: [] for name in (*METHODS, "solve")}
+            results: dict[str, list[Any]] = {name: [] for name in (*METHODS, "Untuned", "solve")}
             gains = []
             for seed in range(options.seeds):
                 example = draw(number, m, n, k, seed)
-                seconds, fit = timed(solve, example.A, example.b, example.loss, n_nonzero=k, bounds=(0, example.upper))
-                ends = {"solve": (fit.x, fit.n_iter, seconds)}
+                seconds, best = timed(solve, example.A, example.b, example.loss, n_nonzero=k, bounds=(0, example.upper))
+                ends = {"Untuned": example.untuned(k), "solve": (best.x, best.n_iter, seconds)}
                 if seed < options.runs:
                     runs = {name: example.run(momentum, options.max_iter) for name, momentum in METHODS.items()}
                     ends |= {name: (x, len(history), history[-1, 3]) for name, (x, history) in runs.items()}
                     gains.append(gain(histories := [history for _, history in runs.values()]))
-                    plots.append((histories, example.error(fit.x), f"{m} x {n}, {k} nonzeros, seed {seed}"))
+                    plots.append((histories, example.error(best.x), f"{m} x {n}, {k} nonzeros, seed {seed}"))
                 for name, (x, *cost) in ends.items():
                     results[name].append(((x != 0).equal(example.truth != 0), example.error(x), *cost))
             for name, result in results.items():
@@ -154,21 +171,52 @@ def planted_example(number: int, options: argparse.Namespace) -> None:
     table(
         ("Size", "Method", "Exact", "Mean error", "Iterations", "Seconds", "Gain in iterations", "Gain in time"), rows()
     )
+    print("\nFor the untuned optimizer, iterations are calls of the closure.")
     plot(number, *plots[-1], options.out)
+
+
+def by_the_papers_rule(options: argparse.Namespace) -> None:
+    """Example 2 as the paper reports it: only the runs that found the support, and success as a share of entries."""
+
+    def row(m: int, n: int, k: int, name: str) -> list[Any]:
+        scores = []
+        for seed in range(options.trials):
+            example = draw(2, m, n, k, seed)
+            x = (
+                example.untuned(k)[0]
+                if name == "Untuned"
+                else example.run("fista", options.max_iter, while_right=True)[0]
+            )
+            if (x != 0).equal(example.truth != 0):
+                scores.append((example.error(x), float(((x - example.truth).abs() <= 0.01).double().mean())))
+        return [
+            f"{m} x {n}, {k}",
+            name,
+            f"{len(scores)} of {options.trials}",
+            *(np.mean(scores, 0) if scores else [None] * 2),
+        ]
+
+    rows = (row(*size, name) for size in SIZES[2] for name in ("SPGE", "Untuned"))
+    table(("Size", "Method", "Found the support", "Error of those", "Their entries within 0.01"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20, help="problems of each size")
     parser.add_argument("--runs", type=int, default=5, help="how many of them SPG and SPGE run on, which is slow")
+    parser.add_argument("--trials", type=int, default=100, help="problems of each size, for the paper's own rule")
     parser.add_argument("--max-iter", type=int, default=10_000)
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
     options = parser.parse_args()
+    # The paper's settings end some runs at zero or below v, which the tables show.
+    warnings.filterwarnings("ignore", ".*ContinuationScheduler needs none of these settings")
     print("## Example 1")
     example_one(options)
     for number in SIZES:
         print(f"\n## Example {number}")
         planted_example(number, options)
+    print("\n## Example 2, by the paper's rule")
+    by_the_papers_rule(options)
 
 
 if __name__ == "__main__":

@@ -49,8 +49,8 @@ def main() -> None:
     b[: len(b) // 10] = rng.uniform(0, 1, len(b) // 10)
 
     solvers = {"solve": lambda: solve(A, b, "l1", n_nonzero=len(b) // 12).x.numpy()}
-    if has_spgl1():  # It is told to fit the pixels to a grey level or so, which did as well as any other setting.
-        solvers["SPGL1"] = lambda: basis_pursuit(A, b, 0.005 * np.sqrt(len(b)), has_outliers=True)
+    if has_spgl1():  # It is told to fit the pixels to half a grey level. Looser fits were worse.
+        solvers["SPGL1"] = lambda: basis_pursuit(A, b, 0.002 * np.sqrt(len(b)), has_outliers=True)
 
     given = np.zeros(side * side)
     given[seen] = b
@@ -62,7 +62,7 @@ def main() -> None:
         print(f"{name}: a PSNR of {decibels:.1f} dB from {np.count_nonzero(x):,} coefficients, in {seconds:.1f} s")
         panels[f"{name}: {decibels:.1f} dB\n{np.count_nonzero(x):,} coefficients"] = restored
 
-    figure = Figure((2.8 * len(panels), 3.3), layout="constrained")
+    figure = Figure((2.8 * len(panels), 3.5), layout="constrained")
     for axes, (title, pixels) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
         axes.imshow(pixels, cmap="gray", vmin=0, vmax=1)
         axes.set(title=title, xticks=[], yticks=[])

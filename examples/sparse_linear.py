@@ -1,9 +1,9 @@
-"""Make a small net's linear layers sparse with the paper's SPGE: `python -m examples.sparse_linear`."""
+"""Make a small net's linear layers sparse with nothing to tune: `python -m examples.sparse_linear`."""
 
 import torch
 from torch import Tensor, nn
 
-from torch_spge import SPGE, MuScheduler, TensorBoardLogger, losses, pruning
+from torch_spge import SPGE, ContinuationScheduler, TensorBoardLogger, losses, param_groups, pruning
 
 
 def draw(rows: int) -> tuple[Tensor, Tensor]:
@@ -18,12 +18,7 @@ def main() -> None:
     targets[::10] += 10 * torch.randn(400, 1)  # Outliers, which the l1 loss shrugs off.
     model = nn.Sequential(nn.Linear(20, 16), nn.Tanh(), nn.Linear(16, 1))
 
-    loss = losses.L1Loss()
-    weights = [(name, param) for name, param in model.named_parameters() if param.ndim > 1]
-    biases = [(name, param) for name, param in model.named_parameters() if param.ndim == 1]
-    groups = [{"params": weights, "lam": 0.01, "v": 0.3, "bounds": (-2, 2)}, {"params": biases}]
-    optimizer = SPGE(groups, lr=0.1)
-    scheduler = MuScheduler(optimizer, loss, mu0=1.0, sigma=0.5, alpha=1e-3, mu_min=0.03)
+    loss, optimizer = losses.L1Loss(), SPGE(param_groups(model))
 
     def closure() -> Tensor:
         optimizer.zero_grad()
@@ -31,11 +26,11 @@ def main() -> None:
         value.backward()
         return value
 
+    scheduler = ContinuationScheduler(optimizer, loss, closure, n_nonzero=5)
     with TensorBoardLogger("runs/sparse_linear") as logger:
         while not scheduler.done:
             optimizer.step(closure)
-            with torch.no_grad():
-                scheduler.step(loss(model(inputs), targets))
+            scheduler.step()
             logger.log(optimizer, scheduler)
 
     print(pruning.report(model))

@@ -102,6 +102,33 @@ def test_growth(run):
     assert all(2 < table[f"10x {side}: memory"][l1] <= 10 for side in ("rows", "columns"))
 
 
+def test_untuned(run, tmp_path):
+    A, b, _ = planted(40, 6, 2)
+    np.savetxt(tmp_path / "yeast.csv", np.column_stack([b, A]), delimiter=",", header="y,a,b,c,d,e,f", comments="")
+    simulated, real = run()
+    assert simulated["Exact"] == simulated["Exact, any units"] == simulated["Exact, no size"] == [1] * 5
+    assert max(simulated["Calls"]) < 600
+    assert real["k = 2"] == [1]
+
+
+def test_small_nets(run):
+    (table,) = run()
+    assert table["Ratio"] == pytest.approx([table["Error"][0] / table["AdaSPGE's best"][0]], rel=0.02)
+    assert table["Error"][0] < 0.85  # That of predicting the median.
+
+
+def test_batches(run):
+    for table in run():
+        full, noisy, averaged = table["Nonzeros"]
+        assert max(full, averaged) < noisy
+
+
+def test_operators(run):
+    (table,) = run()
+    assert table["Exact of 1"] == [1] * 5
+    assert max(table["Error over SPGL1's, at worst"]) < 0.7
+
+
 def test_races(run):
     races, no_size = run()
     exact = dict(zip(races["Work"], races["Exact"], strict=True))

@@ -12,7 +12,7 @@ import torch
 import transformers
 from matplotlib.figure import Figure
 from scipy.optimize import brute
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_diabetes, load_sample_image
 from sklearn.model_selection import train_test_split
 from statsmodels.datasets import fair
 from tokenizers import Tokenizer, models, pre_tokenizers
@@ -93,9 +93,18 @@ def test_censored(run):
 
 
 def test_paper(run):
-    output = run("paper", "--seeds=1", "--runs=1", "--max-iter=170")
+    output = run("paper", "--seeds=1", "--runs=1", "--trials=1", "--max-iter=170")
     assert "| 0.7 | 0.4 | (1, 0) | (1, 0) |" in output
     assert output.count("| solve | 1 of 1 |") == 6
+    assert output.count("| Untuned | 1 of 1 |") == 9
+
+
+def test_photograph(run):
+    output = run("photograph", "--side=48")
+    assert Path("results/photograph.png").stat().st_size
+    assert "from 96 coefficients" in output
+    grey = load_sample_image("flower.jpg")[189:237, 286:334].mean(2) / 255
+    assert min(number(output, "solve"), number(output, "SPGL1")) > -10 * np.log10(grey.var()) + 1  # That of its mean.
 
 
 def test_prune_pretrained(run, tmp_path):

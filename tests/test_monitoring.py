@@ -1,6 +1,10 @@
+import json
+import math
 import os
+import re
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -9,6 +13,7 @@ from tensorboard.backend.event_processing.data_provider import MultiplexerDataPr
 from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
 from tensorboard.context import RequestContext
 from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.custom_scalar.custom_scalars_plugin import CustomScalarsPlugin
 from tensorboard.plugins.hparams import api_pb2, backend_context, get_experiment, list_session_groups
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 from torch import nn
@@ -18,8 +23,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.tensorboard import SummaryWriter
 
 from tests.optim.rig import Rig
+from tests.optim.untuned import Run
 from tests.oracles import events, planted, series
-from torch_spge import SPGE, AdaSPGE, TensorBoardLogger, monitoring, pruning, solve, solve_cv, solve_path
+from torch_spge import SPGE, AdaSPGE, TensorBoardLogger, monitoring, pruning, solve, solve_cv, solve_path, stationarity
 from torch_spge._core import sharding
 
 
@@ -244,3 +250,76 @@ def test_log_reads_the_device_once_and_makes_no_float64_there(tmp_path, monkeypa
             logger.log(optimizer, loss=torch.ones(1, device="meta"))
     assert len(reads) == 2
     assert {"loss", "spge/threshold", "mask/left"} <= set(events(tmp_path).Tags()["scalars"])
+
+
+def charts(folder):
+    """The titles in the Custom Scalars tab, each with the tags that it shows."""
+    runs = EventMultiplexer().AddRunsFromDirectory(str(folder))
+    runs.Reload()
+    plugin = CustomScalarsPlugin(TBContext(data_provider=MultiplexerDataProvider(runs, str(folder))))
+    (category,) = json.loads(plugin.layout_impl(RequestContext(), ""))["category"]
+    tags = {tag for own in runs.PluginRunToTagToContent("scalars").values() for tag in own}
+    return {
+        chart["title"]: {tag for tag in tags if re.match(*chart["multiline"]["tag"], tag)}
+        for chart in category["chart"]
+    }
+
+
+def test_a_folder_shows_only_the_charts_that_its_runs_fill(tmp_path):
+    A, b, _ = planted(n=5)
+    runs = {
+        "spge": lambda logger: [logger.log(rig.train(1).optimizer, rig.scheduler) for rig in [Rig("SPGE")] * 2],
+        "ada": lambda logger: logger.log((rig := Rig("AdaSPGE").train(1)).optimizer, rig.scheduler),
+        "solve": lambda logger: solve(A, b, n_nonzero=2, logger=logger),
+        "cv": lambda logger: solve_cv(A, b, "squared", cv=2, logger=logger),
+        "prune": lambda logger: pruning.prune_model(nn.Linear(4, 4), [torch.randn(16, 4)], 0.5, logger=logger),
+    }
+    for name, run in runs.items():
+        with TensorBoardLogger(tmp_path / name) as logger:
+            run(logger)
+    shown = {name: charts(tmp_path / name) for name in runs}
+    assert all(tags for own in shown.values() for tags in own.values())
+    owners = {
+        "H test passed": ["spge"],
+        "Threshold": ["ada"],
+        "Held-out loss by size": ["cv"],
+        "Pruning error by layer": ["prune"],
+    }
+    assert {title: [name for name in runs if title in shown[name]] for title in owners} == owners
+    assert shown["spge"]["mu (log10)"] == shown["solve"]["mu (log10)"] == {"log10/mu"}
+    assert charts(tmp_path).keys() == {title for own in shown.values() for title in own}
+
+
+def test_the_scalars_that_explain_a_run(tmp_path):
+    rig, expected = Rig("SPGE", dtype=torch.float64, lr=None, lam=0.01), []
+    with TensorBoardLogger(tmp_path) as logger:
+        for _ in range(20):
+            mu, merit, sizes = rig.scheduler.mu, rig.scheduler.merit, rig.train(1).weights().abs()
+            length = rig.optimizer.param_groups[0]["last_lr"] * mu
+            logger.log(rig.optimizer, rig.scheduler)
+            rig.loss.mu = mu
+            residual, passed = stationarity(rig.optimizer, rig.closure), rig.scheduler.mu == mu or merit == math.inf
+            rig.loss.mu, small = rig.scheduler.mu, int(((sizes > 0) & (sizes < 0.1)).sum())
+            expected.append((int(sizes.count_nonzero()), small, 0.1, 0.1, length, passed, residual))
+    log, tags = events(tmp_path), ("nonzeros", "below_v", "slope", "v", "step_length", "h_test", "residual")
+    for tag, values in zip(tags, np.transpose(expected), strict=True):
+        assert series(log, f"spge/{tag}") == pytest.approx(values), tag
+    assert set(series(log, "spge/h_test")) == {0, 1}
+    assert series(log, "log10/mu") == pytest.approx(np.log10(series(log, "spge/mu")), abs=1e-6)
+
+
+def test_an_untuned_run_is_logged_and_not_changed_by_it(tmp_path):
+    run = Run().schedule()
+    with TensorBoardLogger(tmp_path) as logger:
+        logger.log(run.optimizer, run.scheduler)
+        while not run.scheduler.done:
+            logger.log(run.train(1).optimizer, run.scheduler)
+    log = events(tmp_path)
+    assert torch.equal(run.weights(), Run().fit().weights())
+    assert [series(log, tag)[-1] for tag in ("loss", "spge/nonzeros", "spge/below_v")] == [
+        pytest.approx(run.exact_loss),
+        4,
+        0,
+    ]
+    assert "sparsity/bias" not in log.Tags()["scalars"]
+    assert hparams(log)["n_nonzero"].number_value == 4

@@ -18,6 +18,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 from tests.optim.mixed import mixed_rig
 from tests.optim.rig import Rig
+from tests.optim.untuned import Run
 from tests.pruning.models import zeros
 from torch_spge import AdaSPGE, SparsityScheduler, pruning
 
@@ -40,11 +41,12 @@ ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_
 SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle", "solution_with_loss_class.pickle"]
 CROSS_VALIDATED = "cross_validated_with_categories.pickle"
 OUTPUTS = "outputs_and_likelihoods.pickle"
+UNTUNED = "format2_continuation.pt"
 EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, *EXPORTS}
+    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, UNTUNED, *EXPORTS}
     assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
@@ -53,6 +55,15 @@ def test_a_saved_run_goes_on_as_it_did(name):
     saved, rig = torch.load(FIXTURES / name, weights_only=True), RUNS[name]()
     rig.inputs, rig.targets = saved["data"]
     torch.testing.assert_close(rig.load(saved["state"]).train(3).weights(), saved["three steps later"])
+
+
+def test_an_untuned_run_goes_on_to_its_answer():
+    saved = torch.load(FIXTURES / UNTUNED, weights_only=True)
+    run = Run(*saved["data"]).schedule(1)
+    for name, state in saved["state"].items():
+        getattr(run, name).load_state_dict(state)
+    torch.testing.assert_close(run.train(3).weights(), saved["three steps later"])
+    torch.testing.assert_close(run.train().weights(), saved["at the end"], atol=0.01, rtol=0)
 
 
 def resumed(name, order=("model", "optimizer", "scheduler")):

@@ -382,7 +382,7 @@ def test_two_ranks_find_the_fit_of_all_rows(both, size):
 def on_refused():
     run = Run(model=DistributedDataParallel(nn.Linear(40, 1).double()))
     for call in (run.schedule, lambda: run.optimizer.step(run.closure)):
-        with pytest.raises(ValueError, match="under DDP.*process_group=None"):
+        with pytest.raises(ValueError, match=r"under DDP.*process_group=None"):
             call()
     sharded = fully_shard(nn.Linear(4, 2), mesh=init_device_mesh("cpu", (2,)))
     with pytest.raises(ValueError, match="cannot step sharded"):

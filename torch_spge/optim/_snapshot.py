@@ -51,6 +51,8 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
     optimizer, scheduler = unwrap(optimizer), next(_ours(scheduler), scheduler)
     groups = dict(enumerate(optimizer.param_groups))
     shown = {position: group for position, group in groups.items() if _is_sparse(group)} or groups
+    if isinstance(scheduler, ContinuationScheduler):  # Before its first step no group has a penalty.
+        shown = {position: groups[position] for position in scheduler._coefficients.places}
     first = next(iter(shown.values()))
 
     settings = {"optimizer": type(optimizer).__name__}
@@ -68,7 +70,7 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
         scalars |= _of_h_test(scheduler) | {"loss": scheduler._value}
     elif isinstance(scheduler, ContinuationScheduler):
         del settings["lam"], settings["v"]  # They change, so they are scalars.
-        scalars |= _of_h_test(scheduler._last_phase) | {"loss": scheduler._state.now.loss}
+        scalars |= _of_h_test(scheduler._last_phase) | {"loss": scheduler._state.now.loss if scheduler._steps else None}
 
     weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
     weights = {name: param for name, param in weights.items() if param.numel()}

@@ -1,4 +1,4 @@
-"""A model's parameters, grouped for `AdaSPGE`."""
+"""A model's parameters, grouped for our optimizers."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from .skipping import Skipped, warn_of_skipped
 
 
 def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str, Any]]:
-    """Return groups for `AdaSPGE`: the layers' weights sparse, all else dense and without decay.
+    """Return groups for `SPGE` or `AdaSPGE`: the layers' weights sparse, all else dense and without decay.
 
     The layers are the linear, convolution, attention, recurrent and expert ones. A frozen one joins the schedule once
     it is unfrozen. Biases, norms, embeddings, weights tied to an embedding, routers and LoRA adapters stay dense. It
