@@ -5,6 +5,7 @@ strict: true
 
 nav:
   - Home: index.md  # The README; see docs/theme/hooks.py.
+  - The optimizer: optimizer.md
   - Regression:
       - Tutorial: tutorial.md
       - Best subsets: regression.md
@@ -17,7 +18,6 @@ nav:
       - Export: export.md
       - Which models: models.md
   - Further use:
-      - The SPGE optimizer: optimizer.md
       - Monitoring: monitoring.md
       - Devices: devices.md
       - Switching: switching.md

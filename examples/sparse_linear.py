@@ -14,8 +14,9 @@ def draw(rows: int) -> tuple[Tensor, Tensor]:
 
 def main() -> None:
     torch.manual_seed(0)
-    (inputs, targets), (test_inputs, test_targets) = draw(4000), draw(1000)
-    targets[::10] += 10 * torch.randn(400, 1)  # Outliers, which the l1 loss shrugs off.
+    (inputs, targets), (test_inputs, test_targets) = draw(2000), draw(1000)
+    targets += 0.1 * torch.randn(2000, 1)
+    targets[::10] += 10 * torch.randn(200, 1)  # Outliers, which the l1 loss shrugs off.
     model = nn.Sequential(nn.Linear(20, 16), nn.Tanh(), nn.Linear(16, 1))
 
     loss, optimizer = losses.L1Loss(), SPGE(param_groups(model))

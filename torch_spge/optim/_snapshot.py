@@ -70,6 +70,8 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
         scalars |= _of_h_test(scheduler) | {"loss": scheduler._value}
     elif isinstance(scheduler, ContinuationScheduler):
         del settings["lam"], settings["v"]  # They change, so they are scalars.
+        if scheduler._state.progress.phase not in ("grow", "shrink"):  # A held support's would swamp their chart.
+            scalars |= {"spge/slope": None, "spge/v": None}
         scalars |= _of_h_test(scheduler._last_phase) | {"loss": scheduler._state.now.loss if scheduler._steps else None}
 
     weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
