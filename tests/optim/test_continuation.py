@@ -21,7 +21,7 @@ from examples.benchmarks.counting import counting
 from examples.benchmarks.problems import PLANTED
 from tests.optim.untuned import Run, small_net
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
-from torch_spge import SPGE, ContinuationScheduler, MuScheduler, losses, pruning, solve, stationarity
+from torch_spge import SPGE, ContinuationScheduler, MuScheduler, losses, param_groups, pruning, solve, stationarity
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -207,6 +207,14 @@ def test_a_network_keeps_the_inputs_that_matter(activation, size):
     assert sum(int(mask.sum()) for mask in pruning.masks(run.model).values()) == (size or 3)
     assert (run.model[0].weight.abs().sum(0) > 0.1).tolist() == [True] * 2 + [False] * 4
     assert run.exact_loss < 0.07  # The noise alone gives 0.04, and a line 0.3.
+
+
+@pytest.mark.parametrize("size", [3, None])
+def test_a_layer_that_a_network_never_calls_keeps_no_weight(size):
+    unused = nn.Linear(3, 3).double()
+    run = small_net(groups=lambda model: param_groups(nn.ModuleList([model, unused]))).fit(size, max_steps=4000)
+    assert not unused.weight.any()
+    assert run.exact_loss < 0.07
 
 
 def test_a_network_that_is_cut_in_two_warns():

@@ -35,7 +35,7 @@ class _Trial(NamedTuple):
         linear: `<gradient(y), d>`.
         bend: `<gradient(y + d) - gradient(y), d>`.
         move: `|d|^2`.
-        size: `|y|^2`.
+        rounding: The square of the rounding of y.
         overshoot: The adaptive restart's test value.
     """
 
@@ -45,7 +45,7 @@ class _Trial(NamedTuple):
     linear: float
     bend: float
     move: float
-    size: float
+    rounding: float
     overshoot: float
 
     @property
@@ -67,9 +67,10 @@ class _Trial(NamedTuple):
         """Whether a step that failed has moved the value, though the gradients say that the loss is linear along it."""
         return self.after != self.before and abs(self.bend) * length < _LINEAR * self.move < math.inf
 
-    def is_rounding(self, eps: float) -> bool:
+    @property
+    def is_rounding(self) -> bool:
         """Whether the step is as small as the rounding of y."""
-        return math.isfinite(sum(self)) and self.move <= (_POINT_ROUNDING * eps) ** 2 * self.size
+        return math.isfinite(sum(self)) and self.move <= _POINT_ROUNDING**2 * self.rounding
 
 
 class _Step:
@@ -112,7 +113,8 @@ class _Step:
         by_group: list[Tensor] = []
         for param, gradient in at_y.gradient.items():
             move, change = point[param] - self.y[param], at_point.gradient.get(param, 0) - gradient
-            products = gradient * move, change * move, (z[param] - y[param]).square(), y[param].square()
+            rounding = y[param] * max(torch.finfo(tensor.dtype).eps for tensor in (param, at_y.value))
+            products = gradient * move, change * move, (z[param] - y[param]).square(), rounding.square()
             overshoot = step.overshoot(x[param], y[param], z_end[param])
             sums.append(torch.stack([*map(torch.sum, products), overshoot]))
         for group in self._groups:
@@ -214,7 +216,7 @@ class LineSearch:
             if not trial.has_start:
                 return trial
             excess = length * trial.curvature(eps)
-            if excess <= 1 or trial.is_rounding(eps):
+            if excess <= 1 or trial.is_rounding:
                 break
             if self._first and trial.is_contradictory(length):
                 raise _closure.disagrees(closure)
@@ -226,7 +228,7 @@ class LineSearch:
                 f"{length:g}; return the value that backward() was called on, and use a smoothed loss"
             )
         assign(end)
-        growth = 1 if trial.is_rounding(eps) else 2 if excess < _FAR_TOO_SHORT else _GROWTH
+        growth = 1 if trial.is_rounding else 2 if excess < _FAR_TOO_SHORT else _GROWTH
         counts, moves = numbers[len(trial) :: 2], numbers[len(trial) + 1 :: 2]
         for group, (beta, t), count, squares in zip(groups, move.rates, counts, moves, strict=True):
             group.update(beta=beta, t=t, last_lr=length / group["mu"], next_length=length * growth)

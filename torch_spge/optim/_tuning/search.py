@@ -27,11 +27,12 @@ def begin(state: State) -> None:
     """Measure the model's units, and set up the first stage."""
     coefficients, observer, progress = state.coefficients, state.observer, state.progress
     if progress.from_zero:
-        coefficients.clear()
+        coefficients.clear(coefficients.params)
     at = state.observe()
     if progress.from_zero:
         coefficients.metric = scales.linear_metric(observer, at, coefficients.unbounded)
     else:
+        coefficients.clear([param for param in coefficients.weights if param not in at.gradient])  # No step moves them.
         coefficients.metric = scales.network_metric(observer, at)
     fit = state.start_here(at)
     progress.bias = Elements(observer.loss, at, observer.process_group).smoothing_bias(state.mu)

@@ -21,7 +21,7 @@ def starts_from_zero(observer: Observer, coefficients: Coefficients) -> bool:
         if not nonzeros:
             assign({param: random_signs(param, place) * _NUDGE for place, param in enumerate(weights)})
         elsewhere = _jacobian_probe(observer)
-        coefficients.clear()
+        coefficients.clear(params)
         at_zero = _jacobian_probe(observer)
         lost = total(((elsewhere[param] != 0) & ~(at_zero[param].abs() > 0)).sum() for param in weights)
         (is_saddle,) = read_together([lost], group)

@@ -97,9 +97,9 @@ class Coefficients:
         """Zero all coefficients in the same way."""
         self.restrict(torch.zeros_like(self.sizes(), dtype=torch.bool))
 
-    def clear(self) -> None:
-        """Set all parameters to zero, or as near as their boxes allow."""
-        assign({param: project_(torch.zeros_like(param), self._box(param)) for param in self.params})
+    def clear(self, params: list[Tensor]) -> None:
+        """Set these parameters to zero, or as near as their boxes allow."""
+        assign({param: project_(torch.zeros_like(param), self._box(param)) for param in params})
 
     def _box(self, param: Tensor) -> Box | None:
         bounds = self._optimizer.param_groups[self._owners[param]]["bounds"]
