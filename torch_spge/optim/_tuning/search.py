@@ -118,11 +118,16 @@ def _grow(state: State, fit: Fit) -> None:
 
 
 def _shrink(state: State, fit: Fit) -> None:
-    """Raise the threshold, with v at the smallest coefficient that is to stay, until no other one is left."""
+    """Raise the threshold, with v at the smallest coefficient that is spared, until no other one is left.
+
+    Few are spared while the network is dense: units that do one job would never merge if their weights were.
+    """
     progress, coefficients = state.progress, state.coefficients
     if progress.size is None and fit.nonzeros <= progress.limit:
         state.offer(fit)
-    spared = min(progress.size or int(fit.nonzeros * _SPARED_SHARE), fit.nonzeros)
+    spared = int(fit.nonzeros * _SPARED_SHARE)
+    if progress.size and fit.nonzeros:
+        spared = min(math.ceil(progress.size**2 / fit.nonzeros), fit.nonzeros)
     if spared and (fit.nonzeros > spared or not progress.stages):
         sizes = coefficients.sizes().topk(spared, sorted=False).values
         (progress.v,) = read_together([sizes.min()], state.observer.process_group)
