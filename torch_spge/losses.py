@@ -105,6 +105,9 @@ class SmoothedLoss(nn.Module):
         """Return 1 if the loss is a likelihood of these targets, so that no fit makes their noise smaller."""
         return 0.0
 
+    def _check_target(self, target: Tensor, name: str) -> None:
+        """Refuse targets for which the loss has a value, but no meaning. This waits for the device."""
+
     def _widened(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return both as `smoothed` takes them, if their shapes match."""
         if prediction.shape != target.shape:
@@ -125,6 +128,15 @@ class _Likelihood(SmoothedLoss):
 
     def _least_dispersion(self, target: Tensor) -> float:
         return 1.0
+
+
+class _TwoClasses(_Likelihood):
+    """A loss of the margin."""
+
+    def _check_target(self, target: Tensor, name: str) -> None:
+        wrong = (target != 1) & (target != (-1 if (target == -1).any() else 0))
+        rule = f"{name} must hold two classes, as 0/1, -1/1 or booleans"
+        checks.refuse_rows(wrong, target, rule, "L0Classifier takes any labels")
 
 
 class L1Loss(SmoothedLoss):
@@ -191,6 +203,10 @@ class CensoredLoss(SmoothedLoss):
         lift = (target - prediction.detach()).relu() * (target > 0)
         return prediction + lift, target + lift
 
+    def _check_target(self, target: Tensor, name: str) -> None:
+        rule = f"{name} must not be negative with the censored loss"
+        checks.refuse_rows(target < 0, target, rule, f"shift {name} so that it is cut at 0")
+
     def extra_repr(self) -> str:
         return f"p={self.p}"
 
@@ -221,7 +237,7 @@ class QuantileLoss(SmoothedLoss):
         return f"quantile={self.quantile}"
 
 
-class HingeLoss(_Likelihood):
+class HingeLoss(_TwoClasses):
     """`max(1 - y * prediction, 0)`, where y is 1 for a positive target and -1 for any other."""
 
     kappa = 0.25
@@ -251,7 +267,7 @@ class SquaredLoss(SmoothedLoss):
         return 1.0
 
 
-class LogisticLoss(_Likelihood):
+class LogisticLoss(_TwoClasses):
     """`log(1 + exp(-y * prediction))`, with y as in `HingeLoss`. It is smooth, so `mu` has no effect."""
 
     kappa = 0.0
@@ -316,6 +332,10 @@ class PoissonLoss(SmoothedLoss):
 
     def _least_dispersion(self, target: Tensor) -> Tensor:
         return (target.frac() == 0).all()  # Rates and amounts may have any units.
+
+    def _check_target(self, target: Tensor, name: str) -> None:
+        rule = f"{name} must not be negative with the Poisson loss"
+        checks.refuse_rows(target < 0, target, rule, "pass counts or rates")
 
 
 class MultinomialLoss(_Likelihood):

@@ -1,4 +1,4 @@
-"""Checks of scalar arguments. Every error names the argument, its value and what is accepted."""
+"""Checks of arguments. Every error names the argument, its value and what is accepted."""
 
 import math
 from collections.abc import Collection
@@ -42,3 +42,10 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     if not any(isinstance(value, type(option)) and value == option for option in options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value
+
+
+def refuse_rows(wrong: Tensor, values: Tensor, rule: str, way_out: str) -> None:
+    """Raise an error with the first row that is `wrong` and its value, if there is one."""
+    if wrong.any():
+        row = int(wrong.nonzero()[0, 0])
+        raise ValueError(f"{rule}, got {float(values[wrong][0])} at row {row}; {way_out}")

@@ -168,7 +168,7 @@ def disagrees(closure: Closure) -> ValueError:
 def never_calls(closure: Closure, loss: nn.Module) -> ValueError:
     return ValueError(
         f"closure {_name(closure)} never calls the scheduler's loss, {loss!r}; call that same object as "
-        "loss(prediction, target), outside of torch.compile, and then backward() on the result"
+        "loss(prediction, target), in that order and outside of torch.compile, and then backward() on the result"
     )
 
 

@@ -46,6 +46,8 @@ class Observer:
         def hook(_: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             rest = dict(kwargs)
             prediction, target, *more = *args, *(rest.pop(key) for key in ("prediction", "target") if key in rest)
+            if not isinstance(target, Tensor):
+                raise TypeError(f"target must be a tensor, got {type(target).__name__}; use torch.as_tensor(target)")
             return ((*rewrite(prediction, target), *more), rest) if prediction.requires_grad else None
 
         with self.loss.register_forward_pre_hook(hook, with_kwargs=True):

@@ -27,6 +27,7 @@ def starts_from_zero(observer: Observer, coefficients: Coefficients) -> bool:
         (is_saddle,) = read_together([lost], group)
         if is_saddle:
             assign(given)
+        observer.loss._check_target(torch.atleast_1d(observer.observe().target), "target")
         checked_start(observer.closure, params, None, group)
     if is_saddle and not nonzeros:
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.checks import refuse_rows
 from ..._core.precision import full_precision
 from .arrays import as_array, from_numpy, is_frame
 from .categories import encoded, encoded_like
@@ -128,13 +129,6 @@ def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:
     weights = as_vector("sample_weight", sample_weight, matrix, scalar=True)
     refuse_rows(weights < 0, weights, "sample_weight must not be negative", "use 0 to leave a row out")
     return weights
-
-
-def refuse_rows(wrong: Tensor, values: Tensor, rule: str, way_out: str) -> None:
-    """Raise an error with the first row that is `wrong` and its value, if there is one."""
-    if wrong.any():
-        row = int(wrong.nonzero()[0])
-        raise ValueError(f"{rule}, got {float(values[row])} at row {row}; {way_out}")
 
 
 def require_finite_matrix(matrix: Matrix) -> None:

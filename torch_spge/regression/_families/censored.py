@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._criterion import least_logistic_loss
 from ...losses import CensoredLoss, SmoothedLoss
-from .._data.inputs import refuse_rows
 from .evidence import Evidence
 from .family import TIED, Derivatives, Family, RefitMethod
 from .piecewise_linear import PiecewiseLinear
@@ -29,12 +28,6 @@ class Censored(PiecewiseLinear):
     fits_classes = False
     needs_positive_targets = True
     is_convex = False
-
-    @staticmethod
-    def check_target(target: Tensor) -> None:
-        refuse_rows(
-            target < 0, target, "b must not be negative with the censored loss", "shift b so that it is cut at 0"
-        )
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ from typing import Self
 
 from torch import Tensor
 
+from ..._core.checks import refuse_rows
 from ..._core.risk_sets import RiskSets
 from ...losses import CoxLoss, SmoothedLoss
 from .._data.blocks import Block, dense_values
-from .._data.inputs import refuse_rows
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
 from .family import Derivatives, Family, ScaledGradient

@@ -89,7 +89,7 @@ class Family:
 
     @staticmethod
     def check_target(target: Tensor) -> None:
-        """Refuse finite targets that this loss cannot take. One that is not entrywise checks their shape too."""
+        """Refuse finite targets whose shape or values a loss that is not entrywise cannot take."""
 
     @staticmethod
     def check_options(intercept: bool, ranks: Ranks) -> None:

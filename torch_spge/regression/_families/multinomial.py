@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..._core.checks import refuse_rows
 from ...losses import LogisticLoss, MultinomialLoss, SmoothedLoss
 from .._data.blocks import Block
-from .._data.inputs import refuse_rows
 from .._data.ranks import Ranks
 from .evidence import Freedom
 from .family import Derivatives, ScaledGradient

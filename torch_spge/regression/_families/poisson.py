@@ -8,7 +8,6 @@ from torch.nn import functional
 
 from ..._core.growth import tamed_exp
 from ...losses import PoissonLoss, SmoothedLoss
-from .._data.inputs import refuse_rows
 from .family import Derivatives, Family, ScaledGradient
 from .registry import register
 from .response import Response
@@ -32,10 +31,6 @@ class Poisson(Family):
     has_local_model = True
     most_damping = 1e-3  # A zero count's curvature equals its slope, however well the other rows are fitted.
     search_dtype = torch.float32
-
-    @staticmethod
-    def check_target(target: Tensor) -> None:
-        refuse_rows(target < 0, target, "b must not be negative with the Poisson loss", "pass counts or rates")
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:

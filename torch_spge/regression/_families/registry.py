@@ -64,12 +64,12 @@ def check_target(loss: SmoothedLoss, target: Tensor) -> None:
             f"loss={loss!r} changes the values of {family.loss_type.__name__}, which couples rows or classes, so the "
             "solver cannot follow it; use the class itself, or train with SPGE"
         )
-    if target.ndim == 1 or not family.is_entrywise:
-        family.check_target(target)
-        return
+    family.check_target(target)
+    if target.ndim == 1:
+        return loss._check_target(target, "b")
     for place, own in enumerate(target):
         try:
-            family.check_target(own)
+            loss._check_target(own, "b")
         except ValueError as error:
             raise ValueError(f"in column {place} of b: {error}") from None
 

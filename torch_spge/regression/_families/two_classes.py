@@ -5,7 +5,6 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...losses import SmoothedLoss
-from .._data.inputs import refuse_rows
 from .family import Family
 from .response import Response
 
@@ -27,13 +26,6 @@ class Classes(Family):
 
 class TwoClasses(Classes):
     """A loss of the margin `target * (score + offset)`, where the target has been recoded as -1 and 1."""
-
-    @staticmethod
-    def check_target(target: Tensor) -> None:
-        negative = -1 if (target == -1).any() else 0
-        wrong = (target != 1) & (target != negative)
-        rule = "b must hold two classes, as 0/1, -1/1 or booleans"
-        refuse_rows(wrong, target, rule, "L0Classifier takes any labels")
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         signs = (response.target > 0).double() * 2 - 1
