@@ -140,6 +140,29 @@ def test_signal_that_looks_like_outliers_is_found(size):
     assert support(run.x) == support(x)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shift", [0, 1])
+def test_targets_that_are_mostly_tied_reach_solves_fit(dtype, shift):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 40))
+    b = shift + np.where(A[:, 0] > 0.5, 2 * A[:, 0] - A[:, 5] + 0.1 * rng.normal(size=200), 0)
+    assert Run(A, b, dtype=dtype).fit(2).exact_loss < 1.002 * solve(A, b, n_nonzero=2, intercept=True).loss
+
+
+def test_a_long_way_down_to_the_size_is_not_cut_off():
+    A, x = np.tril(np.ones((300, 300))), np.bincount([40, 100, 170, 250], [2, -1, 1.5, -2], 300)
+    b = A @ x + 0.02 * np.random.default_rng(0).normal(size=300)
+    assert support(Run(A, b, model=nn.Linear(300, 1, bias=False)).fit(None).x) == support(x)
+
+
+def test_without_a_size_one_copy_of_a_column_is_enough():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(100, 10))
+    b = 2 * A[:, 0] - A[:, 5] + 0.3 * A[:, 9] + 0.1 * rng.normal(size=100)
+    x = Run(np.column_stack([A, A[:, 0]]), b, losses.SquaredLoss()).fit(None).x
+    assert sorted(x.nonzero()[0] % 10) == [0, 5, 9]
+
+
 def test_a_box_and_several_groups():
     class Parts(nn.Module):
         def __init__(self):
@@ -338,6 +361,18 @@ REFUSALS = {
     "one momentum": lambda: Run(
         groups=lambda m: [{"params": [m.weight], "momentum": 0}, {"params": [m.bias]}]
     ).schedule(),
+    "two classes, as 0/1.*got 2.0 at row 1": lambda: Run(np.eye(2), [1, 2], losses.LogisticLoss()).schedule(),
+    "two classes, as 0/1.*got 0.5 at row 0": lambda: Run(np.eye(2), [0.5, 1], losses.HingeLoss()).schedule(),
+    "not be negative with the Poisson": lambda: Run(np.eye(2), [1, -2], losses.PoissonLoss()).schedule(),
+    "not be negative with the censored": lambda: Run(np.eye(2), [1, -2], losses.CensoredLoss()).schedule(),
+    "must be a tensor, got ndarray": lambda: (setattr(run := Run(), "b", run.b.numpy()), run.schedule()),
+    "taken 50 steps.*followed 0": lambda: [
+        run.optimizer.step(run.closure) for run in [Run().schedule()] for _ in range(51)
+    ],
+    "taken 0 steps.*followed 3": lambda: (
+        (run := Run().schedule()).scheduler.load_state_dict(Run().schedule().train(3).scheduler.state_dict()),
+        run.train(),
+    ),
     "calls the loss 2 times": lambda: (twice(run := Run()), run.schedule()),
     "negative or all zero": lambda: Run(extra=torch.neg).fit(),
     "initialise them at random": lambda: (

@@ -34,6 +34,7 @@ CUT_SHORT = "ContinuationScheduler stopped at max_steps"
 _FIRST_MU = 0.25  # Over the search's. The last phase starts there,
 _LAST_MU = 0.2  # and at this share of that, the smoothing moves the loss by a thousandth of itself or less.
 _PATIENCE = 0.1  # The H test keeps mu while a step gains this share of what a useless coefficient could.
+_MOST_UNSEEN = 50  # Steps of the optimizer in a row. A loop that forgets the scheduler would never end.
 
 
 class ContinuationScheduler:
@@ -200,12 +201,23 @@ class ContinuationScheduler:
             return
         self._coefficients.require_unchanged()
         is_new = self._state.progress.phase == "new"
+        if not is_new:
+            self._require_in_step()
         with self._undoing() if is_new else nullcontext():
             if is_new:
+                self._seen = self.optimizer.param_groups[0]["steps"]
                 search.begin(self._state)
                 self._begin_stage(None)
             with self._observer.rewriting(self._state.rewrite):
                 yield
+
+    def _require_in_step(self) -> None:
+        steps = self.optimizer.param_groups[0]["steps"]
+        if not 0 <= steps - self._seen < _MOST_UNSEEN:
+            raise ValueError(
+                f"the optimizer has taken {steps} steps, and ContinuationScheduler has followed {self._seen}; call "
+                "scheduler.step() after each optimizer.step(closure), and to resume, load the states of both"
+            )
 
     @contextmanager
     def _undoing(self) -> Iterator[None]:
@@ -227,11 +239,13 @@ class ContinuationScheduler:
             return self._begin_stage(before)
         state.progress.stages += 1
         now = state.start_here().summary
-        # A nonsmooth loss or a network's can creep down for ever, so each further stage must gain more.
-        is_slow = self.loss.kappa or not state.progress.from_zero
-        tol = math.sqrt(self.tol) * state.progress.stages if is_slow else self.tol
+        noise = now.chance * max(now.rows, 1)
+        if not state.progress.from_zero:  # A network's loss can creep down for ever, so each stage must gain more.
+            least = math.sqrt(self.tol) * noise * state.progress.stages
+        else:
+            least = max(math.sqrt(self.tol) * noise, now.rounding) if self.loss.kappa else self.tol * noise
         is_sharp = not self.loss.kappa or self._last_phase.mu <= _LAST_MU * self._last_phase.mu0
-        if is_sharp and before.loss - now.loss <= tol * now.chance * max(now.rows, 1):
+        if is_sharp and before.loss - now.loss <= least:
             state.progress.phase = "done"
 
     def _begin_stage(self, before: Summary | None) -> None:

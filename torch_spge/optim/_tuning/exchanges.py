@@ -12,7 +12,7 @@ from .._closure import read_together
 from .state import RULE, Fit, State
 from .support import largest
 
-_MOST_EXCHANGES = 30  # In one search. Few of them gain.
+_MOST_EXCHANGES = 30  # In one search, beside those that lower the size. Few of them gain.
 _SEED = 1e-2  # Of a candidate's own step. It starts there, since a zero would never move.
 
 
@@ -25,35 +25,40 @@ class _Exchange(NamedTuple):
         in_halves: Whether to drop half of the excess at a time. Like columns share a coefficient until some have gone.
         replaces: The old coefficient that goes, counted from the smallest, however small the candidate is. Size is only
             a rough guide to what a coefficient is worth.
+        drops_twin: Whether one of the two most alike in size goes. Copies of a column take equal shares.
     """
 
     added: int | None
     change: int | None
     in_halves: bool = False
     replaces: int | None = None
+    drops_twin: bool = False
 
 
 _SWAPS = tuple(_Exchange(1, 0, replaces=rank) for rank in range(3))
 _AT_ONE_SIZE = _Exchange(None, 0), _Exchange(None, 0, in_halves=True)
-_TO_OTHER_SIZES = _Exchange(None, None), _Exchange(0, -1), _Exchange(1, 1), _Exchange(None, -1, in_halves=True)
+_TO_OTHER_SIZES = (
+    *(_Exchange(None, None), _Exchange(0, -1), _Exchange(1, 1)),
+    *(_Exchange(None, -1, in_halves=True), _Exchange(0, -1, drops_twin=True)),
+)
 
 
 def begin(state: State, fit: Fit) -> bool:
-    """Start from the end of a search; or without a size, from its best stage."""
+    """Start from the end of a search; or without a size, from the best fit, if that is new or gets another mu."""
     progress = state.progress
     progress.exchange = progress.exchanges = 0
     if progress.size is not None:
         return _widen(state, fit)
-    if progress.has_gained:
-        state.start_at_best()
-        _fit(state, "refit", state.coefficients.sizes() > 0, state.start_here())
-    return progress.has_gained
+    if not progress.has_gained and state.pace.robust:
+        return False
+    state.start_at_best()
+    return _fit(state, "refit", state.coefficients.sizes() > 0, state.start_here())
 
 
 def after_widening(state: State, fit: Fit) -> bool:
-    """Refit on the largest coefficients, unless those are the best fit's."""
+    """Refit on the largest coefficients, unless those are the best fit's and would be fitted alike."""
     progress, best, coefficients = state.progress, state.best, state.coefficients
-    (_, change, in_halves, replaces), sizes = _exchanges(state)[progress.exchange], coefficients.sizes()
+    (_, change, in_halves, replaces, drops_twin), sizes = _exchanges(state)[progress.exchange], coefficients.sizes()
     # The best candidate of pure noise gains about `chance * log(count)`. More than that from each is signal.
     by_chance = max((fit.nonzeros - progress.best_size) * math.log(coefficients.count), 1) * best.chance
     progress.is_clear &= best.loss - fit.summary.loss <= by_chance
@@ -61,6 +66,10 @@ def after_widening(state: State, fit: Fit) -> bool:
     if replaces is not None and replaces < progress.best_size < fit.nonzeros:
         weakest = sizes.where(is_old, math.inf).topk(replaces + 1, largest=False).indices
         sizes = sizes.scatter(0, weakest[-1:], 0)
+    if drops_twin and fit.nonzeros > 1:
+        ranked = sizes.topk(fit.nonzeros)
+        twin = (ranked.values[1:] / ranked.values[:-1]).argmax(0, keepdim=True)
+        sizes = sizes.scatter(0, ranked.indices[twin], 0)
     if change is None:
         mask = best.curvature * sizes.square() > best.chance * state.cost(1)
     else:
@@ -69,7 +78,8 @@ def after_widening(state: State, fit: Fit) -> bool:
             return _fit(state, "widen", largest(sizes, size + excess), fit)
         mask = largest(sizes, size, fit.descent)
     changes = (mask != is_old).sum()
-    if progress.best_size < 0 or read_together([changes], state.observer.process_group)[0]:
+    is_new = progress.best_size < 0 or not (state.pace.robust or progress.has_gained)
+    if is_new or read_together([changes], state.observer.process_group)[0]:
         return _fit(state, "refit", mask, fit)
     return _next(state, None)
 
@@ -77,15 +87,19 @@ def after_widening(state: State, fit: Fit) -> bool:
 def after_refit(state: State, fit: Fit) -> bool:
     """Judge a refit. Without a size the first is that of the best stage, and takes its place."""
     progress = state.progress
-    is_first = progress.size is None and not progress.exchanges
-    is_notable = is_first or fit.nonzeros != progress.best_size or fit.is_well_below(state.best)
-    return _next(state, fit if state.offer(fit, always=is_first) and is_notable else None)
+    is_first = progress.size is None and progress.has_gained and not progress.exchanges
+    change = fit.nonzeros - progress.best_size if progress.size is None else 0
+    is_notable = is_first or change or fit.is_well_below(state.best)
+    if not (state.offer(fit, always=is_first) and is_notable):
+        return _next(state, None)
+    return _next(state, fit, is_free=change < 0 and not is_first)
 
 
-def _next(state: State, gain: Fit | None) -> bool:
-    """Begin the first exchange again after a notable gain, and otherwise the next one."""
+def _next(state: State, gain: Fit | None, is_free: bool = False) -> bool:
+    """Begin the first exchange again after a notable gain, and otherwise the next one. Unless free, the last counts."""
     progress = state.progress
-    progress.exchange, progress.exchanges = 0 if gain else progress.exchange + 1, progress.exchanges + 1
+    progress.exchange = 0 if gain else progress.exchange + 1
+    progress.exchanges += not is_free
     if progress.exchange >= len(_exchanges(state)) or progress.exchanges > _MOST_EXCHANGES or not progress.has_gained:
         return False
     if gain is None:

@@ -14,12 +14,13 @@ from ... import _criterion
 from .._closure import read_together, restoring
 from . import exchanges, scales
 from .state import RULE, Fit, State
-from .summary import Elements
+from .summary import Elements, Summary
 from .support import largest
 
 _FIRST_SHRINKAGE = 1e-2  # A network's first threshold, over its error per weight. It trains under that nearly freely.
 _RISE = 1.07  # That threshold's factor from stage to stage. It is slow, so that the other weights can make up.
 _SPARED_SHARE = 0.5  # Without a size, the share of a network's nonzeros that is not shrunk.
+_MOST_SKEW = 1e3  # A mu this far below the mean residual hardly moves the rows that do not fit yet.
 _REFIT_STAGES = 20  # At most. A fit that takes longer is of columns that are all but dependent.
 
 
@@ -55,7 +56,7 @@ def advance(state: State) -> None:
         _grow(state, fit)
     elif progress.phase == "shrink":
         _shrink(state, fit)
-    elif fit.is_well_below(before) and progress.stages < _REFIT_STAGES:
+    elif _is_unfinished(state, fit, before):
         state.hold_support()
     elif progress.phase == "intercept":
         _begin_growth(state)
@@ -74,6 +75,12 @@ def cut_short(state: State) -> None:
     state.hold_support()
 
 
+def _is_unfinished(state: State, fit: Fit, before: Summary) -> bool:
+    """Whether a fit on a held support still gains, or has a mu that is still on its way down from the mean residual."""
+    is_wide = state.least_share * min(fit.summary.skew, _MOST_SKEW) > 1
+    return is_wide or (fit.is_well_below(before) and state.progress.stages < _REFIT_STAGES)
+
+
 def _begin_search(state: State) -> None:
     """Fit the parameters that are not penalised, with all others at zero."""
     state.coefficients.drop_all()
@@ -90,7 +97,7 @@ def _begin_search(state: State) -> None:
 def _begin_growth(state: State) -> None:
     progress = state.progress
     if not progress.size:
-        state.offer(state.start_here())
+        state.offer(state.measure(state.observe()))
     if progress.size == 0:
         return _finish(state)
     state.enter("grow")
@@ -144,10 +151,11 @@ def _end_search(state: State) -> None:
     """Go on to the next pace that may find more.
 
     Without a size, even a clear fit may have taken some of the signal for outliers: no weak coefficient shows that.
+    So may one that fits most rows exactly, and the others not at all.
     """
     progress = state.progress
     for place, pace in list(enumerate(state.paces))[progress.pace + 1 :]:
-        if not progress.is_clear or (progress.size is None and not pace.robust):
+        if not progress.is_clear or (not pace.robust and (progress.size is None or state.best.skew > _MOST_SKEW)):
             progress.pace = place
             return _begin_search(state)
     _finish(state)

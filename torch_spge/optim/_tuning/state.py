@@ -17,6 +17,7 @@ RULE = Continuation()
 
 _CLEAR_MARGIN = 3.0  # The weakest coefficient over the best other one's step, from which an answer can be clear.
 _NOTABLE_SHARE = 0.05  # Among thousands of coefficients there is always a little noise left to fit.
+_NARROWING = 1 / 3  # mu's factor from stage to stage, in a fit that starts from the mean residual.
 _HOLD = 1e10  # The noise over v, and the threshold over the noise, where no zero may move and nothing else be shrunk.
 
 
@@ -38,7 +39,8 @@ class Fit(NamedTuple):
 
     def is_well_below(self, other: Summary) -> bool:
         """Whether its loss is lower than another by more than one useless coefficient, or a share of its own, gains."""
-        return other.loss - self.summary.loss > self.summary.chance * max(1, _NOTABLE_SHARE * self.nonzeros)
+        own = self.summary
+        return other.loss - own.loss > max(own.chance, own.chance * _NOTABLE_SHARE * self.nonzeros, own.rounding)
 
 
 @dataclass
@@ -105,6 +107,18 @@ class State:
     def pace(self) -> Pace:
         return self.paces[self.progress.pace]
 
+    @property
+    def least_share(self) -> float:
+        """The share of the mean residual that mu must not fall below.
+
+        Once half the rows fit, the median makes mu and so the steps tiny, though the other rows may be signal. So the
+        pace that knows no outliers starts each fit from the mean.
+        """
+        phase = self.progress.phase
+        if self.pace.robust or phase in ("finish", "done"):
+            return 0.0
+        return 1.0 if phase == "grow" else _NARROWING**self.progress.stages
+
     def rewrite(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Return what the loss gets: until the last phase its convex stand-in, and under a penalty no outliers."""
         loss, phase, bias = self.observer.loss, self.progress.phase, self.progress.bias
@@ -122,7 +136,7 @@ class State:
             self.observer.loss.mu = self.mu
         return self.observer.observe(self.rewrite)
 
-    def measure(self, at: Observation, robust: bool = True) -> Fit:
+    def measure(self, at: Observation, least_share: float = 0.0) -> Fit:
         """Return the present fit, with two waits for the device."""
         coefficients, progress, group = self.coefficients, self.progress, self.observer.process_group
         sizes, descent = coefficients.sizes(), coefficients.descent(at.gradient)
@@ -130,12 +144,12 @@ class State:
         extremes = sizes.where(sizes > 0, sizes.max()).min(), descent.abs().max()
         nonzeros, large, weakest, steepest = read_together([*counts, *extremes], group)
         elements = Elements(self.observer.loss, at, group)
-        summary = elements.summary(min(round(large), progress.limit), coefficients.rounding(), robust)
+        summary = elements.summary(min(round(large), progress.limit), coefficients.rounding(), least_share)
         return Fit(summary, descent, round(nonzeros), round(large), weakest, steepest)
 
     def start_here(self, at: Observation | None = None) -> Fit:
         """Make the present point the start of the coming stage, and return its fit."""
-        fit = self.measure(at or self.observe(), self.progress.phase != "grow" or self.pace.robust)
+        fit = self.measure(at or self.observe(), self.least_share)
         self.now = fit.summary
         return fit
 

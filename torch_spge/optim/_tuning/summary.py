@@ -31,6 +31,7 @@ class Summary(NamedTuple):
         rows: The number of elements of the loss that have a residual.
         weight: The total weight of all elements.
         resolution: A standardised coefficient up to this size is lost in the rounding of the predictions.
+        skew: The mean residual over the median one. Outliers raise it, and so do rows that are fitted exactly.
     """
 
     loss: float = math.inf
@@ -41,6 +42,12 @@ class Summary(NamedTuple):
     rows: float = 0.0
     weight: float = 1.0
     resolution: float = 0.0
+    skew: float = 1.0
+
+    @property
+    def rounding(self) -> float:
+        """What the rounding of the predictions can do to the loss."""
+        return self.curvature * self.width * self.resolution
 
 
 class Elements:
@@ -58,21 +65,24 @@ class Elements:
         self._no_mu = self._prediction.new_full((), torch.finfo(dtype).tiny ** 0.25 if loss.kappa else 1.0)
         self._signs = random_signs(self._prediction, 0)
 
-    def summary(self, size: int, rounding: Tensor, robust: bool) -> Summary:
+    def summary(self, size: int, rounding: Tensor, least_share: float) -> Summary:
         """Return the summary of a fit with `size` nonzeros, with one wait for the device.
 
-        `rounding` is what a rounding of the parameters does to a prediction. Unless `robust`, the width is that of the
-        mean residual, and not of the median one.
+        `rounding` is what a rounding of the parameters does to a prediction. The width is that of the median residual,
+        or of `least_share` times the mean one if that is larger.
         """
         loss, prediction, weights = self._loss, self._prediction, self._weights
         losses, slopes = self._weighed(loss.exact(prediction, self._target)), self._slopes(prediction)
         precision = max(_ROUNDINGS * torch.finfo(self._at.prediction.dtype).eps, _FINEST)
-        errors = precision * prediction.square().mean().sqrt(), _ROUNDINGS * rounding.to(prediction)
-        resolution = self._sum(torch.maximum(*errors))
+        magnitude = prediction.square().mean().sqrt()
+        if loss.kappa:  # Where most targets are zero, the predictions and mu would shrink until they underflow.
+            magnitude = magnitude.fmax(self._target.abs().where(self._target != 0, math.nan).nanmedian())
+        resolution = self._sum(torch.maximum(precision * magnitude, _ROUNDINGS * rounding.to(prediction)))
         residuals = self._residuals(losses, slopes)
         # A fit can pass through as many rows as it has nonzeros. So many infinities take the median past those.
         median = functional.pad(residuals, (0, size), value=math.inf).nanmedian().nan_to_num(posinf=0)
-        width = mu_for(median if robust else residuals.nanmean())
+        mean = residuals.nanmean().nan_to_num()
+        width = mu_for(median.maximum(least_share * mean))
         if not loss.kappa:  # A likelihood has no true residual, so the length of a Newton step bounds the width.
             width = width.fmin(mu_for(self._sum(slopes.abs()) / self._curvature(width * _NEARBY).clamp(min=0)))
         width = width.fmax(resolution)
@@ -82,9 +92,9 @@ class Elements:
         numbers = (
             *(losses.sum() + further, judged + further, width, self._curvature(width), resolution),
             *(slopes.square().sum(), weights.square().sum() * loss._least_dispersion(self._target), weights.sum()),
-            residuals.isfinite().sum(),
+            *(residuals.isfinite().sum(), mean / median.maximum(resolution)),
         )
-        value, judged_value, noise, curvature, finest, variance, least, weight, rows = read_together(
+        value, judged_value, noise, curvature, finest, variance, least, weight, rows, skew = read_together(
             numbers, self._group
         )
         curvature = curvature if curvature > 0 else weight / noise
@@ -92,7 +102,7 @@ class Elements:
         sandwich = variance / curvature * rows / max(rows - size, 1) if margins is None else 0.0
         chance = max(sandwich, least / weight) / sharding.place_in(self._group)[1]
         chance = max(chance, curvature * finest**2 / max(rows, 1))
-        return Summary(value, judged_value, noise, curvature, chance, rows, weight, finest)
+        return Summary(value, judged_value, noise, curvature, chance, rows, weight, finest, skew if skew > 1 else 1.0)
 
     def smoothing_bias(self, mu: float) -> float:
         """Return how far above its target each smoothed element is least, in mu, if all agree on that.
