@@ -18,6 +18,11 @@ def read(values: Sequence[Tensor]) -> list[float]:
     return [float(numbers[place]) for place in range(len(values))]
 
 
+def widest_float(tensor: Tensor) -> torch.dtype:
+    """Return float64 if the tensor's device has it, which Apple's do not."""
+    return torch.float32 if tensor.is_mps else torch.float64
+
+
 def sent(tensor: Tensor, device: torch.device) -> Tensor:
     """Return `tensor` on `device`. The host does not wait for a copy of its own, where that is safe.
 

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._core import checks, sharding
-from .._core.devices import sent
+from .._core.devices import sent, widest_float
 from .._core.precision import forget_casts
 from ._batch import wide
 from ._groups import gradients
@@ -56,12 +56,9 @@ def as_scalar(value: Tensor | float, param: Tensor) -> Tensor:
 def read_together(values: Iterable[Tensor], process_group: Any) -> list[float]:
     """Return the entries of some scalars and vectors, averaged over the ranks, with one wait for the device."""
     values = list(values)
-    dtype = torch.float32 if values[0].is_mps else torch.float64  # Apple's devices have no float64.
+    dtype = widest_float(values[0])
     joined = torch.cat([sent(value, values[0].device).reshape(-1).to(dtype) for value in values])
-    if process_group is not None:
-        dist.all_reduce(joined, group=process_group)
-        joined /= dist.get_world_size(process_group)
-    return joined.cpu().tolist()
+    return sharding.averaged([joined], process_group)[0].cpu().tolist()
 
 
 def copy_of(params: Iterable[Tensor]) -> Point:
@@ -102,7 +99,7 @@ def checked_start(closure: Closure, params: Sequence[Tensor], loss: nn.Module | 
         first = evaluate(closure, params)
     if loss is not None and not called:
         raise never_calls(closure, loss)
-    value, faults = read_together([first.value, *count_non_finite(first.gradient)], process_group)
+    value, faults = read_together([first.value, count_non_finite(first.gradient)], process_group)
     if faults or not math.isfinite(value):
         raise not_finite(closure, value)
     second = evaluate(closure, params)
@@ -112,9 +109,9 @@ def checked_start(closure: Closure, params: Sequence[Tensor], loss: nn.Module | 
     return second
 
 
-def count_non_finite(point: Point) -> list[Tensor]:
-    """Return the number of entries that are NaN or infinite, as a list of one."""
-    return [total(own.isfinite().logical_not_().sum() for own in point.values())]
+def count_non_finite(point: Point) -> Tensor:
+    """Return the number of entries that are NaN or infinite."""
+    return total(own.isfinite().logical_not_().sum() for own in point.values())
 
 
 def total(values: Iterable[Tensor]) -> Tensor:
@@ -125,16 +122,12 @@ def total(values: Iterable[Tensor]) -> Tensor:
 
 def require_repeated(closure: Closure, pairs: Sequence[tuple[Tensor, Tensor]], process_group: Any) -> None:
     """Refuse a closure if what two calls gave differs by more than the rounding of a GPU's unordered sums."""
-    if read_together([total(differs(*pair) for pair in pairs)], process_group)[0]:
+    if read_together([total(_differs(*pair) for pair in pairs)], process_group)[0]:
         raise not_repeatable(closure)
 
 
-def differs(first: Tensor, second: Tensor) -> Tensor:
+def _differs(first: Tensor, second: Tensor) -> Tensor:
     """Return 1 if two tensors differ in the first half of their digits, and otherwise 0."""
-    if first.shape != second.shape or not first.numel():
-        return first.new_full((), first.shape != second.shape, dtype=torch.float32)
-    if not first.is_floating_point():
-        return (first != second).any().float()
     return ((first - second).abs().max() > torch.finfo(first.dtype).eps ** 0.5 * first.abs().max()).float()
 
 

@@ -211,7 +211,7 @@ class LineSearch:
             assign(point := move.next_y(end) if looks_ahead else end)
             at_point = evaluate(closure, params)
             measures = move.measures(end, point, at_y, at_point)
-            numbers = read_together([*_closure.count_non_finite(at_y.gradient), *measures], ranks)
+            numbers = read_together([_closure.count_non_finite(at_y.gradient), *measures], ranks)
             trial = _Trial(*numbers[: len(_Trial._fields)])
             if not trial.has_start:
                 return trial

@@ -254,7 +254,7 @@ class ContinuationScheduler:
         mu = self._state.mu * (_FIRST_MU if progress.phase == "finish" and self.loss.kappa else 1)
         self._last_phase._start_from(mu, _PATIENCE * now.chance / mu / mu, self.loss.kappa * now.weight)
         for group in searched_groups(self.optimizer).values():
-            group["next_length"] = (group.get("next_length", 0) * before.curvature if before else 1.0) / now.curvature
+            group["next_length"] = (group["next_length"] * before.curvature if before else 1.0) / now.curvature
             group.update(last_mu=mu, t=group["t"] if progress.stages else 1.0)
         self._publish_penalty()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import _criterion
 from ..._continuation import Continuation, Pace
+from ...losses import largest_mu
 from .._closure import assign, copy_of, read_together
 from .observer import Observation, Observer
 from .summary import Elements, Summary
@@ -96,7 +97,7 @@ class State:
     def mu(self) -> float:
         """The smoothing that suits the coming stage."""
         loss = self.observer.loss
-        return min(self.now.width, loss._largest_mu) if loss.kappa else 1.0
+        return min(self.now.width, largest_mu(loss)) if loss.kappa else 1.0
 
     @property
     def paces(self) -> list[Pace]:

@@ -10,6 +10,7 @@ from torch.nn import functional
 from ... import _criterion
 from ..._continuation import mu_for
 from ..._core import sharding
+from ..._core.devices import widest_float
 from ...losses import SmoothedLoss
 from .._closure import read_together
 from .observer import Observation, element_weights, random_signs
@@ -59,7 +60,7 @@ class Elements:
 
     def __init__(self, loss: SmoothedLoss, at: Observation, process_group: Any) -> None:
         self._loss, self._at, self._group = loss, at, process_group
-        dtype = torch.float32 if at.prediction.is_mps else torch.float64  # Apple's devices have no float64.
+        dtype = widest_float(at.prediction)
         self._prediction, self._target = loss._widened(at.prediction.to(dtype), at.target)
         self._weights = element_weights(at, loss).to(dtype)
         self._no_mu = self._prediction.new_full((), torch.finfo(dtype).tiny ** 0.25 if loss.kappa else 1.0)
