@@ -166,6 +166,8 @@ def batches(options: Namespace) -> None:
 
     kinds = {"Full batch": (None, 0.0), "Batches of 32": (32, 0.0), "The same, average=0.99": (32, 0.99)}
     for penalty in ((0.0005, 0.1), (0.002, 0.3)):  # Under the second, many weights stay below v on a full batch too.
-        results = np.mean([[run(*penalty, *kind, seed) for kind in kinds.values()] for seed in range(seeds)], 0)
-        rows = ([name, own[0], own[0] / results[0, 0], *own[1:]] for name, own in zip(kinds, results, strict=True))
-        table(("lam = {}, v = {}".format(*penalty), "Nonzeros", "Over the full batch's", "Below v", "Accuracy"), rows)
+        runs = np.array([[run(*penalty, *kind, seed) for kind in kinds.values()] for seed in range(seeds)])
+        means, worst = runs.mean(0), (runs[:, :, 0] / runs[:, :1, 0]).max(0)
+        columns = kinds, means[:, 0], means[:, 0] / means[0, 0], worst, means[:, 1], means[:, 2]
+        header = "Nonzeros", "Over the full batch's", "On the worst seed", "Below v", "Accuracy"
+        table(("lam = {}, v = {}".format(*penalty), *header), zip(*columns, strict=True))
