@@ -1,5 +1,6 @@
 """Every benchmark runs at a tiny size, and computes what can be known of it in advance."""
 
+import json
 import sys
 from types import SimpleNamespace
 from unittest.mock import Mock
@@ -43,9 +44,9 @@ def run(request, tmp_path, monkeypatch, capsys):
     for part in ("valid", "test"):
         (tmp_path / f"wikitext2_{part}.txt").write_text("the quick brown fox jumps over a lazy dog. " * 200)
 
-    def run(name=None):
+    def run(name=None, *more):
         name = name or request.node.name.removeprefix("test_")
-        options = ["--tiny", "--seeds=1", f"--data={tmp_path}", f"--out={tmp_path}"]
+        options = ["--tiny", "--seeds=1", f"--data={tmp_path}", f"--out={tmp_path}", *more]
         monkeypatch.setattr(sys, "argv", ["benchmarks", name, *options])
         command.main()
         return parsed(capsys.readouterr().out)
@@ -146,6 +147,22 @@ def test_sparse(run):
     (table,) = run()
     assert table["Exact"] == ["True", "True"]
     assert table["A, MB"][0] == pytest.approx(10_000 * 12 / 1e6, rel=0.05)
+
+
+def test_yardstick(run, tmp_path):
+    first, _ = run()
+    assert first["Exact (then)"][-1] == "11 (11)"
+    path = tmp_path / "yardstick0.json"
+    records = json.loads(path.read_text())
+    name = next(name for name in records if name.startswith("cox"))
+    records[name]["losses"][0] /= 2
+    path.write_text(json.dumps(records))
+    second, worst = run("yardstick", f"--against={path}")
+    assert (second["Loss ratio"][-1], second["Worse"][-1]) == (pytest.approx(2 ** (1 / 11), abs=1e-4), 1)
+    assert (worst["The worst cases"][0], worst["Loss ratio"][0]) == (name, 2)
+    path.write_text(json.dumps({name: records[name]}))
+    with pytest.raises(SystemExit, match="other problems"):
+        run("yardstick", f"--against={path}")
 
 
 def test_ablation(run):
