@@ -113,14 +113,13 @@ def test_diabetes_in_raw_units_reaches_the_best_subset(k):
     assert solve(A, b, n_nonzero=k, intercept=True).loss <= brute_force(A, b, k, piecewise_minimum) * 1.0001
 
 
-def test_ties_and_near_misses_reach_the_brute_force_optimum():
-    hits = 0
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        A = rng.normal(size=(25, 3)) @ rng.normal(size=(3, 12)) + 0.5 * rng.normal(size=(25, 12))
-        b = A @ rng.normal(size=12) + 2 * rng.normal(size=25)
-        hits += solve(A, b, "squared", n_nonzero=4, intercept=True).loss <= brute_force(A, b, 4) * (1 + 1e-9)
-    assert hits >= 39
+@pytest.mark.parametrize("seed", range(40))
+def test_ties_and_near_misses_reach_the_brute_force_optimum(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(25, 3)) @ rng.normal(size=(3, 12)) + 0.5 * rng.normal(size=(25, 12))
+    b = A @ rng.normal(size=12) + 2 * rng.normal(size=25)
+    fit = solve(A, b, "squared", n_nonzero=4, intercept=True)
+    assert (fit.optimal, fit.loss) == (True, pytest.approx(brute_force(A, b, 4), rel=1e-9))
 
 
 @pytest.mark.parametrize("lam", [0.0, 0.003, 0.05, 0.5, 100.0])
