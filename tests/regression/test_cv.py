@@ -14,8 +14,9 @@ from tests.oracles import brute_force, events, planted, series, support
 from tests.regression.problems import LOSSES, table, target_for
 from torch_spge import TensorBoardLogger, losses, solve, solve_cv
 from torch_spge.regression._families.registry import as_loss
-from torch_spge.regression._prediction import columns, paths
-from torch_spge.regression._prediction.greedy import Candidates, select
+from torch_spge.regression._quadratic.forward import Forward
+from torch_spge.regression._quadratic.gram import StoredGram
+from torch_spge.regression._selection import fold_columns, fold_paths
 
 
 def dense_truth(rows, seed):
@@ -104,10 +105,11 @@ def test_the_batched_selection_is_plain_forward_selection(seed, size):
     for _ in range(4):
         others = set(range(9)) - set(chosen)
         chosen.append(min(others, key=lambda j: np.linalg.lstsq(Z[:, [*chosen, j]], b)[1]))
-    candidates = Candidates(None, torch.zeros(1, 9 - size, dtype=torch.float64))
-    found = select(torch.tensor(Z.T @ Z)[None], torch.tensor(Z.T @ b)[None], size, candidates, 4)
-    assert (found.terms[0] + size).tolist() == chosen[size:]
-    np.testing.assert_allclose(found.step[0], np.linalg.lstsq(Z[:, chosen], b)[0], atol=1e-7)
+    padded, prices = torch.tensor(np.pad(Z, ((0, 0), (0, 1)))), torch.zeros(1, 10 - size, dtype=torch.float64)
+    gram, descent = StoredGram((padded.T @ padded)[None]), (torch.tensor(b) @ padded)[None, None]
+    forward = Forward(gram, descent, torch.arange(size)[None], prices)
+    assert [int(forward.step()) + size for _ in range(4)] == chosen[size:]
+    np.testing.assert_allclose(forward.minimum()[0, 0], np.linalg.lstsq(Z[:, chosen], b)[0], atol=1e-7)
 
 
 @settings(max_examples=6)
@@ -121,7 +123,7 @@ def test_units_and_storage_change_no_prediction(seed, loss):
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-@pytest.mark.parametrize(("module", "name"), [(paths, "_ENTRIES"), (columns, "_GRAMS")])
+@pytest.mark.parametrize(("module", "name"), [(fold_paths, "_ENTRIES"), (fold_columns, "_GRAMS")])
 def test_saving_memory_changes_no_answer(loss, module, name, monkeypatch):
     A, b, _ = table()
     expected = solve_cv(A, target_for(loss, b), loss, intercept=True)

@@ -23,7 +23,6 @@ from torch_spge.regression._data.blocks import DenseBlock
 from torch_spge.regression._problem.fit import Batch
 from torch_spge.regression._refit import reweighted
 from torch_spge.regression._refit.refit import refit
-from torch_spge.regression._search import subset
 
 seeds = st.integers(0, 999)
 few = settings(max_examples=6)
@@ -169,13 +168,6 @@ def test_a_small_problem_has_its_best_subset(kind):
     assert fit.loss == pytest.approx(min(kind.least_loss(A[:, own], b) for own in combinations(range(6), 2)))
 
 
-def test_regrowth_leaves_a_support_that_the_model_cannot(monkeypatch):
-    A, b = Survival().draw(60, 150, 0, seed=6)[:2]
-    regrown = solve(A, b, "cox", n_nonzero=4)
-    monkeypatch.setattr(subset, "regrow", lambda run, fit, *_: fit)
-    assert regrown.loss < solve(A, b, "cox", n_nonzero=4).loss
-
-
 def test_the_four_columns_that_separate_the_wines_are_found():
     fit = solve(*load_wine(return_X_y=True, as_frame=True), "multinomial", n_nonzero=4, intercept=True)
     assert (fit.selected, fit.loss < 1e-9) == (["alcohol", "flavanoids", "hue", "proline"], True)
@@ -188,7 +180,7 @@ def test_steps_without_the_hessian_reach_the_refit(ridge, monkeypatch):
     columns = problem.gather(range(4))
     start, best = problem.zeros(columns.index), refit(problem, columns, problem.zeros(columns.index))
     monkeypatch.setattr(type(problem.family), "hessian", None)
-    x, *_ = reweighted.approach(problem, Batch([], columns.index[None], columns.block), start[None], None, 12)
+    x, *_ = reweighted.irls_steps(problem, Batch([], columns.index[None], columns.block), start[None], None, 12)
     torch.testing.assert_close(x[0], best.x, atol=1e-5, rtol=0)
 
 

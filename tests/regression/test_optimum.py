@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.preprocessing import PolynomialFeatures
 
+from examples.benchmarks.kinds import Survival
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from tests.regression.problems import target_for
 from torch_spge import losses, solve, solve_path
@@ -176,6 +177,18 @@ def test_the_search_alone_is_as_good_at_far_quantiles(level):
         assert (searched.optimal, enumerated.optimal) == (False, True)
         hits += searched.loss <= enumerated.loss * (1 + 1e-6)
     assert hits >= 9
+
+
+@pytest.mark.parametrize(("proposer", "loss"), [("neighbours", "l1"), ("kicks", "squared"), ("regrowth", "cox")])
+def test_each_proposer_finds_supports_that_swaps_miss(proposer, loss):
+    ratios = []
+    for seed in range(3):
+        A, b, _ = Survival().draw(60, 150, 0, seed)
+        request = Request(A, b if loss == "cox" else np.log(b[:, 0]), loss, n_nonzero=6)
+        (alone,), (helped,) = (answer(request, Settings(proposers=own)) for own in (("swaps",), ("swaps", proposer)))
+        ratios.append(helped.loss / alone.loss)
+    assert min(ratios) < 0.995
+    assert max(ratios) <= 1
 
 
 @pytest.mark.parametrize("k", [3, 8, None])

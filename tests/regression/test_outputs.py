@@ -14,11 +14,10 @@ from sklearn.datasets import load_diabetes
 
 from tests.oracles import brute_force, least_squares, with_ones
 from tests.regression.problems import LOSSES, problem_of, table, target_for
-from tests.regression.test_model import assert_moves_gain_what_refits_do, support_on
+from tests.regression.test_model import assert_moves_gain_what_refits_do, model_on, support_on
 from torch_spge import losses, solve, solve_cv, solve_path
 from torch_spge.regression._families.evidence import Freedom
 from torch_spge.regression._families.registry import as_loss
-from torch_spge.regression._search.pool import Pool
 
 
 def outputs(seed=0):
@@ -74,7 +73,7 @@ def test_the_l1_loss_finds_the_best_subset_of_the_mean_loss():
 def test_moves_gain_what_refits_do(groups, seed, members):
     A, B, _ = outputs(seed)
     problem, labels = problem_of(A, B, "squared", groups=groups), np.array(groups or range(9))
-    support = support_on(Pool(problem, problem.origin(), problem.gather(range(5))), members, slots=4)
+    support = support_on(model_on(problem, 5), members, slots=4)
     support.add(torch.tensor([[3]]), torch.tensor([[min(set(range(5)) - members)]]))
     support.drop(torch.tensor([[0]]))
 

@@ -23,7 +23,6 @@ from torch_spge.regression import _driver
 from torch_spge.regression._data import design
 from torch_spge.regression._problem.arguments import Arguments
 from torch_spge.regression._problem.request import Request
-from torch_spge.regression._search import pool
 
 ROUNDED = {
     *("add", "sub", "mul", "div", "pow", "square", "sqrt", "rsqrt", "reciprocal", "log", "sigmoid", "softplus", "lerp"),
@@ -102,22 +101,16 @@ def outcome(A, b, loss, options, cut):
 
 def on_other_rounding(is_wild, *case):
     """Return the outcome, and then the columns whose products went into sums over the ranks."""
-    columns, block, gram_rows = [], design.Design.block, pool.Pool.gram_rows
+    columns, block = [], design.Design.block
 
     def noted_block(self, index, *rest):
         columns.append(index.tolist())
         return block(self, index, *rest)
 
-    def noted_gram_rows(self, positions, *rest):
-        columns.append(positions.tolist())
-        return gram_rows(self, positions, *rest)
-
-    # Small tables then take the ways of large ones: sparse blocks, and Grams that are made in parts.
+    # Sparse columns then stay so, as on a large table.
     with (
         patch.multiple(design, _SMALL_COPY=0, _LARGE_COPY=0),
-        patch.object(pool, "_SMALL_GRAM", 0),
         patch.object(design.Design, "block", noted_block),
-        patch.object(pool.Pool, "gram_rows", noted_gram_rows),
         OtherRounding(is_wild) if dist.get_rank() else nullcontext(),
     ):
         return *outcome(*case), columns

@@ -15,11 +15,9 @@ from tests.oracles import least_squares, piecewise_minimum, with_ones
 from tests.regression.problems import LOSSES, problem_of, refit_from_zero, table, target_for
 from torch_spge import losses, solve
 from torch_spge.regression._families.registry import as_loss
+from torch_spge.regression._quadratic.pool import Pool
 from torch_spge.regression._refit import interior, newton
 from torch_spge.regression._refit.refit import Refits, refit
-from torch_spge.regression._search.budget import Budget
-from torch_spge.regression._search.monitor import Monitor
-from torch_spge.regression._search.pool import Pool
 from torch_spge.regression._search.run import Run
 from torch_spge.regression._search.settings import Settings
 from torch_spge.regression._search.subset import best_subset
@@ -86,7 +84,7 @@ def test_a_far_start_and_a_padded_batch_give_the_same_minimum(loss):
     long, short = problem.gather([1, 4, 6]), problem.gather([0, 2])
     expected = [refit_from_zero(problem, columns.terms).x for columns in (long, short)]
     torch.testing.assert_close(refit(problem, long, expected[0] + 100).x, expected[0], atol=1e-5, rtol=0)
-    batch = Pool(problem, problem.origin(), problem.gather(range(9))).batch([long.terms, short.terms])
+    batch = Pool(problem, range(9)).batch([long.terms, short.terms])
     refits = Refits(problem, batch, torch.zeros(2, 4, dtype=torch.float64))
     torch.testing.assert_close([refits.fit(0).x, refits.fit(1).x], expected, atol=1e-5, rtol=0)
 
@@ -160,8 +158,7 @@ def test_runs_share_a_problem_and_leave_no_trace_in_it():
     A, b, _ = table()
 
     def best(problem, k):
-        budget = Budget(1000)
-        return best_subset(Run(problem, Settings(), budget, Monitor(problem, budget, None, None)), k, None).fit.x
+        return best_subset(Run.quiet(problem, Settings(), 1000), k, None).fit.x
 
     shared = problem_of(A, b, "l1", bounds=(-3, 3))
     for k in (5, 1, 3):

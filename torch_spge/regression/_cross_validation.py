@@ -22,17 +22,16 @@ from ._driver import Solved, describe, solution, solved, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
-from ._prediction.recipe import predictor
 from ._problem.arguments import Arguments, as_sizes
 from ._problem.problem import Problem
 from ._problem.request import Request
 from ._problem.splits import Splits, as_splits
-from ._search.budget import Budget
-from ._search.enumeration import Answer
 from ._search.monitor import Monitor
+from ._search.prove import Answer
 from ._search.run import Run
 from ._search.settings import Settings
-from ._selection.levels import with_many_levels
+from ._selection.categories import with_many_levels
+from ._selection.recipe import predictor
 from .solution import HeldOut, Solution, linear_score
 
 _EVERY_SIZE = 20  # With a given ridge, every size up to this is tried, and half as many in each doubling beyond it.
@@ -76,22 +75,21 @@ def _choose_both(
     arguments: Arguments, splits: Splits, sizes: list[int] | None, settings: Settings, bar: tqdm | None
 ) -> Solved:
     """Choose the size and the shrinkage, from forward selection on each fold."""
-    budget = Budget(arguments.max_iter)
     with solver_mode(arguments.matrix):
         problem = Problem.build(arguments, Ranks())
         describe(arguments, problem, ridge=None)
-        run = Run(problem, settings, budget, Monitor(problem, budget, arguments.recorder, None))
+        run = Run(problem, settings, Monitor(problem, arguments.max_iter, arguments.recorder))
         fit, ridge, trials = predictor(run, arguments, splits, sizes, bar)
         fit = replace(fit, loss=float(problem.family.value(fit.score)))  # `problem` has no ridge.
         run.monitor.fitted(fit, last=True)
-        doubt = _doubts.cut_short(arguments.max_iter) if budget.exhausted else _doubts.about_fit(problem, fit)
+        doubt = _doubts.cut_short(arguments.max_iter) if run.monitor.is_cut_short else _doubts.about_fit(problem, fit)
     size = len(fit.terms)
     sizes = sorted({*(trials if sizes is None else sizes), size})
     own = [trials[min(each, problem.terms.count)] for each in sizes]
     chosen = [problem.terms.index(terms[terms >= 0])[len(problem.terms.forced) :] for terms in trials[size].terms]
     losses, ridges = torch.stack([trial.user_losses for trial in own]), [trial.ridge for trial in own]
     held_out = _held_out(arguments, splits, sizes, losses, ridges, chosen, size, ridge)
-    result = solution(Answer(fit, is_optimal=False), problem, arguments, budget, is_trusted=doubt is None)
+    result = solution(Answer(fit, is_optimal=False), problem, arguments, run.monitor.steps, is_trusted=doubt is None)
     return Solved([replace(result, cv=held_out)], doubt)
 
 
@@ -99,7 +97,7 @@ def _choose_size(
     arguments: Arguments, splits: Splits, sizes: list[int] | None, settings: Settings, bar: tqdm | None
 ) -> Solved:
     """Choose the size under the given ridge, from a path of best subsets on each fold, and solve for it."""
-    wide = with_many_levels(arguments.matrix.header, settings)
+    wide = with_many_levels(arguments.matrix.header)
     if sizes is None or wide:  # At a given size many levels win by chance, so the criterion must want them.
         guess = solved(replace(arguments, recorder=None), Ranks(), settings).solutions[0]
         unwanted = set(wide) - set(arguments.matrix.header.columns(guess.support.tolist()))

@@ -23,16 +23,15 @@ from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._problem.request import Request
-from ._search.budget import Budget
-from ._search.enumeration import Answer
 from ._search.memory import require_memory
 from ._search.monitor import Monitor
+from ._search.prove import Answer
 from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
-from ._selection.balance import choose_in_balance
 from ._selection.choose import choose
 from ._selection.criteria import Price
+from ._selection.outputs import choose_in_balance
 from ._selection.path import path
 from .solution import Solution
 
@@ -77,25 +76,24 @@ def _checked(request: Request, ranks: Ranks) -> Arguments:
 
 def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:
     """Return a Solution for each size that the arguments ask for."""
-    budget = Budget(arguments.max_iter)
     with solver_mode(arguments.matrix):
         problem = Problem.build(piloted(arguments, ranks, settings), ranks)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         describe(arguments, problem)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
-            monitor = Monitor(problem, budget, arguments.recorder, bar)
-            answers = _answers(Run(problem, settings, budget, monitor), arguments)
+            monitor = Monitor(problem, arguments.max_iter, arguments.recorder, bar)
+            answers = _answers(Run(problem, settings, monitor), arguments)
             monitor.fitted(answers[-1].fit, last=True)
         optima = [answer.fit for answer in answers if answer.is_optimal]
-        shared = _doubts.about_table(problem, optima, settings.small_table)
-        shared = _doubts.cut_short(arguments.max_iter) if budget.exhausted else shared
+        shared = _doubts.about_table(problem, optima, problem.costs.small_entries)
+        shared = _doubts.cut_short(arguments.max_iter) if monitor.is_cut_short else shared
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
         cautions = [
             _doubts.about_levels(problem, answer.fit) for answer in answers if size or arguments.lam is not None
         ]
     solutions = [
-        solution(answer, problem, arguments, budget, is_trusted=doubt is None)
+        solution(answer, problem, arguments, monitor.steps, is_trusted=doubt is None)
         for answer, doubt in zip(answers, doubts, strict=True)
     ]
     return Solved(solutions, next(filter(None, doubts + cautions), None))
@@ -126,7 +124,7 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
         yield
 
 
-def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Budget, is_trusted: bool) -> Solution:
+def solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
     full = _in_user_units(fit, problem, arguments.box)
@@ -146,7 +144,7 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, budget: Bud
         intercept=intercept if family.output_shape else float(intercept),
         support=torch.atleast_2d(x).any(0).nonzero()[:, 0],
         loss=loss,
-        n_iter=budget.steps,
+        n_iter=n_iter,
         converged=is_trusted,
         residual=fit.residual,
         optimal=answer.is_optimal and is_trusted,

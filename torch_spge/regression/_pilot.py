@@ -13,13 +13,11 @@ from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._refit.refit import refit
-from ._search.budget import Budget
 from ._search.memory import require_memory
-from ._search.monitor import Monitor
 from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
-from ._selection.balance import choose_in_balance
+from ._selection.outputs import choose_in_balance
 
 _MEDIAN_PER_DEVIATION = 0.6744897501960817  # Of a normal variable's size.
 _ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
@@ -41,8 +39,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
     require_memory(problem, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
     start = None if arguments.x0 is None else problem.point(arguments.x0)
     for _ in range(_SEARCHES):
-        budget = Budget(arguments.max_iter)
-        run = Run(problem, settings, budget, Monitor(problem, budget, None, None))
+        run = Run.quiet(problem, settings, arguments.max_iter)
         start = fit = (best_subset(run, size, start) if isinstance(size, int) else choose_in_balance(run, start)).fit
         before, deviation = deviation, _settled(problem, fit, arguments.loss)
         if before is not None and _is_within(_NEAR, deviation, before, problem):

@@ -34,9 +34,10 @@ class Batch:
     block: Block
     grams: Tensor | None = None
 
-    def select(self, places: Tensor) -> "Batch":
+    def select(self, places: list[int]) -> "Batch":
         """Return some of the supports."""
-        return Batch([self.terms[place] for place in places.tolist()], self.index[places], self.block.select(places))
+        index = self.index.new_tensor(places)
+        return Batch([self.terms[place] for place in places], self.index[index], self.block.select(index))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,16 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._costs import Costs, costs_on
+from .._data.batches import aligned
 from .._data.design import Design
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
@@ -21,7 +23,10 @@ from .fit import Columns, Fit, Point
 from .ridge import Ridge
 from .terms import Terms
 
+T = TypeVar("T")
+
 _ROUNDING = 1e-20  # The least gain that counts once the loss itself is 0.
+ROW_VECTORS = 4  # A step works on about so many vectors over the rows for each output, and on twice as many more.
 _LARGEST_START = 2000  # Terms taken from x0 at most, which bounds the Gram of a dense start.
 
 
@@ -92,6 +97,10 @@ class Problem:
         return self.design.matrix.device
 
     @property
+    def costs(self) -> Costs:
+        return costs_on(self.device)
+
+    @property
     def outputs(self) -> int:
         """The number of coefficients that a column has."""
         return math.prod(self.family.output_shape)
@@ -135,6 +144,19 @@ class Problem:
         design.rows = RowBatch(self.rows, weights)
         ridge = Ridge(strengths, self.ridge.factors)
         return replace(self, design=design, family=self.family.under(design.rows), ridge=ridge)
+
+    def decide(self, choose: Callable[[], T]) -> T:
+        """Return the plain Python value that `choose` gives on the first rank. It must not sum over the ranks."""
+        return cast(T, self.ranks.from_first(choose() if self.ranks.first else None))
+
+    def best_terms(self, merits: Tensor, count: int) -> Tensor:
+        """Return up to `count` terms, in order, whose columns have the largest merits on the first rank."""
+        return self.ranks.from_first(self.terms.best(merits, count))
+
+    def step_entries(self, k: int) -> int:
+        """Return the entries that a Newton step on a support of k terms works on."""
+        size = self.terms.most_columns(k)
+        return self.rows.count * (size + ROW_VECTORS * (2 + self.outputs)) + (self.coupled_outputs * size) ** 2
 
     def least_gain(self, loss: float) -> float:
         """Return the least fall from this loss that counts."""
@@ -194,10 +216,14 @@ class Problem:
         return Point(columns.terms, columns.index, x[..., columns.index], score + x[..., -1:])
 
     def carry(self, index: Tensor, x: Tensor, onto: Tensor) -> Tensor:
-        """Return the coefficients `x` of the columns `index` in the order of `onto`, with 0 for the others."""
-        full = x.new_zeros(*x.shape[:-1], self.n + 1)
-        full[..., index] = x
-        return full[..., onto].movedim(0, -2) if self.family.output_shape else full[..., onto]
+        """Return the coefficients `x` of the columns `index` in the order of `onto`, with 0 for the others.
+
+        `index` and x may be a batch. Padding in either has the intercept's position, and a coefficient of 0.
+        """
+        places = (index if index.ndim == 1 else aligned(index, x)).expand_as(x)
+        carried = x.new_zeros(*x.shape[:-1], self.n + 1).scatter_add_(-1, places, x)[..., onto]
+        carried[..., len(self.terms.forced) :] *= onto[len(self.terms.forced) :] < self.n
+        return carried
 
     def feasible_slope(self, gradient: Tensor) -> Tensor:
         """Return each column's slope of descent from 0: the gradient's size, unless the box blocks that way."""

@@ -41,10 +41,15 @@ def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tenso
 
 
 def safe_start(family: Family, columns: Block, x: Tensor, box: Tensor | None) -> Tensor:
-    """Return x where it beats no start at all. From far up an exponential, a step only comes down by 1."""
-    nothing = _clipped(torch.zeros_like(x), box)
-    is_better = family.value(columns.combine(x)) < family.value(columns.combine(nothing))
-    return torch.where(aligned(family.rows.ranks.from_first(is_better), x), x, nothing)
+    """Return the best of x, a part of it, and no start at all. From far up an exponential, a step comes down by 1."""
+    least = family.value(columns.combine(x)).nan_to_num_(torch.inf)
+    for trial in (_clipped(x / _CUT, box), _clipped(torch.zeros_like(x), box)):
+        value = family.value(columns.combine(trial))
+        x, least = (
+            torch.where(aligned(family.rows.ranks.from_first(value < least), x), trial, x),
+            torch.fmin(value, least),
+        )
+    return x
 
 
 def _minimise_smoothed(

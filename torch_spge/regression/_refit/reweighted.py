@@ -14,7 +14,7 @@ from .newton import direction
 _LARGE_SYSTEM = 100  # Coupled coefficients from which their Hessian costs more than conjugate gradients do.
 
 
-class Approached(NamedTuple):
+class Stepped(NamedTuple):
     """A batch of coefficients inside the box, with their scores and losses."""
 
     x: Tensor
@@ -22,9 +22,9 @@ class Approached(NamedTuple):
     loss: Tensor
 
 
-def approach(
+def irls_steps(
     problem: Problem, batch: Batch, x: Tensor, like: Tensor | None, steps: int, heeds_box: bool = False
-) -> Approached:
+) -> Stepped:
     """Return better coefficients than the (batch, *outputs, size) `x`.
 
     Each step goes to the minimum of the family's quadratic model, with the smoothing that suits the score `like`.
@@ -35,11 +35,11 @@ def approach(
     if family.parts:
         likes = [None] * problem.outputs if like is None else like.unbind()
         each = [
-            approach(problem.output(place), batch, own, likes[place], steps, heeds_box)
+            irls_steps(problem.output(place), batch, own, likes[place], steps, heeds_box)
             for place, own in enumerate(x.unbind(1))
         ]
         x, score, losses = (torch.stack(field, dim=1) for field in zip(*each, strict=True))
-        return Approached(x, score, losses @ family.importance)
+        return Stepped(x, score, losses @ family.importance)
     ridge, x = problem.ridge.at(batch.index), rows.ranks.from_first(x if box is None else x.clamp(*box))
     score = block.combine(x)
     loss = ridge.add_value(family.value(score), x).nan_to_num_(torch.inf)
@@ -59,10 +59,10 @@ def approach(
         better = aligned(rows.ranks.from_first(trial_loss < loss), x)
         x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
         loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)
-    return Approached(x, score, loss)
+    return Stepped(x, score, loss)
 
 
 def is_rough(problem: Problem, size: int, heeds_box: bool) -> bool:
-    """Whether `approach` does without the Hessian on so many columns."""
+    """Whether `irls_steps` does without the Hessian on so many columns."""
     is_large = problem.coupled_outputs > 1 and problem.coupled_outputs * size >= _LARGE_SYSTEM
     return is_large and (problem.box is None or not heeds_box)

@@ -1,1 +1,1 @@
-"""Finding the best support of a given size."""
+"""The best support of a given size: start with SPGE, improve in one loop, and prove where that is cheap."""

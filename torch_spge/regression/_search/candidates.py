@@ -1,62 +1,53 @@
-"""Choosing, from all of A, the terms that a round of exchange considers."""
+"""Choosing, from all of A, the terms that a round of the search considers."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
 
+from .._families.family import Derivatives
 from .._problem.fit import Point
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.terms import INDISPENSABLE
+from .._quadratic.quadratic import Quadratic
 from .._refit.linear import factorise_
-from .pool import Pool
 from .run import Run
 
 _ROUNDINGS = 100  # A column whose part outside a span is within this many roundings of 0 lies in it.
 
 
-def gather_pool(run: Run, fit: Point, k: int, hint: Sequence[int], coherence: float, wanted: int = 0) -> Pool:
-    """Return the pool of the fit's terms, the hinted ones, and those that would gain most beside the fit.
+def model_at(run: Run, point: Point, including: Collection[int], size: int, *, by_gain: bool) -> Quadratic:
+    """Return the model at a point, or at each of a batch, on some given terms and the most promising others.
 
-    It serves supports of k terms, and has the `wanted` number of terms if that is more than they need.
+    Args:
+        size: The number of terms in all.
+        by_gain: Whether to rank the others by their exact gains, where that is cheap, and not by their gradients. It
+            finds columns that are nearly in the span of the point's.
     """
-    problem, settings = run.problem, run.settings
-    including = list({*fit.terms, *hint})
-    if coherence > settings.coherent:
-        candidates = settings.coherent_candidates
-    else:
-        candidates = settings.tall_candidates if run.row_step(k) > 1 else settings.candidates
-    size = max(max(len(including), k) + max(candidates, k // 2), wanted)
-    size = max(run.affordable(size, k), len(including) + settings.least_candidates)
+    problem = run.problem
+    derivatives = problem.family.quadratic_model(point.score, point.score[0] if point.index.ndim > 1 else None)
     if size >= problem.terms.count:
-        return run.pool(fit)
-    derivatives = problem.family.quadratic_model(fit.score)
-    model, shares = Model.of(problem, derivatives), problem.rows.shares
-    is_cheap = len(fit.index) * max(problem.n, problem.rows.count) <= settings.exact_scan
-    if coherence > settings.coherent and is_cheap:
-        merits = _exact_gains(problem, fit, model)
+        return run.quadratic(run.pool(), point, derivatives)
+    if by_gain and len(point.index) * max(problem.n, problem.rows.count) <= problem.costs.small_entries:
+        merits = exact_gains(problem, point, derivatives)
     else:
-        merits = model.total(problem.feasible_slope(problem.design.correlate(model.slope * shares)).square_())
-        if problem.family.has_outliers and problem.design.is_sparse:
-            # Slopes are bounded, so a rare column's is no steeper for large residuals. Only its curvature shows them.
-            merits.div_(problem.design.norms(model.curvature * shares)).nan_to_num_(0, 0)
-    merits[problem.terms.index(including)[len(problem.terms.forced) :]] = INDISPENSABLE
-    return run.pool(fit, problem.ranks.from_first(problem.terms.best(merits, size)).tolist(), derivatives)
+        merits = _squared_slopes(problem, derivatives)
+    merits[problem.terms.index(list(including))[len(problem.terms.forced) :]] = INDISPENSABLE
+    return run.quadratic(run.pool(problem.best_terms(merits, size).tolist()), point, derivatives)
 
 
-def _exact_gains(problem: Problem, fit: Point, model: Model) -> Tensor:
-    """Return twice the model's gain from adding each column of A, with the fit's coefficients free to adapt.
+def exact_gains(problem: Problem, point: Point, derivatives: Derivatives) -> Tensor:
+    """Return twice the model's gain from adding each column of A, with the point's coefficients free to adapt.
 
-    That is its squared slope over its squared norm, both taken outside the span of the fit's columns.
+    That is its squared slope over its squared norm, both taken outside the span of the point's columns.
     """
-    design, total = problem.design, problem.ranks.sum_
+    design, total, model = problem.design, problem.ranks.sum_, Model.of(problem, derivatives)
     row_slopes, weights = model.slope * problem.rows.shares, model.curvature * problem.rows.shares
-    columns, ridge = design.columns(fit.index), problem.ridge.at(fit.index)
+    columns, ridge = design.columns(point.index), problem.ridge.at(point.index)
     factor = factorise_(ridge.add_curvature_(total((columns * weights) @ columns.T)))
-    gradient = ridge.add_slope(total(row_slopes @ columns.T), model.for_ridge(model.scaled(fit.x)))
+    gradient = ridge.add_slope(total(row_slopes @ columns.T), model.for_ridge(model.scaled(point.x)))
     inside = torch.linalg.solve_triangular(factor, torch.atleast_2d(gradient).T, upper=False).T
-    factor, inside = problem.ranks.from_first((factor, inside))
     basis = torch.linalg.solve_triangular(factor, columns, upper=False)
     row_slopes = row_slopes - inside @ basis * weights
     products = design.correlate(torch.cat([row_slopes, basis * weights]))
@@ -65,3 +56,15 @@ def _exact_gains(problem: Problem, fit: Point, model: Model) -> Tensor:
     least = norms * _ROUNDINGS * torch.finfo(design.matrix.dtype).eps
     outside = (norms - projections.square_().sum(0)).clamp_(min=least) + problem.ridge.diagonal[:-1]
     return problem.feasible_slope(slopes).square_().sum(0).div_(outside).nan_to_num_(0, 0)
+
+
+def _squared_slopes(problem: Problem, derivatives: Derivatives) -> Tensor:
+    """Return each column's squared slope. Of a batch of points, it is the largest share of any point's total."""
+    model, shares = Model.of(problem, derivatives), problem.rows.shares
+    merits = model.total(problem.feasible_slope(problem.design.correlate(model.slope * shares)).square_())
+    if merits.ndim > 1:
+        return merits.div_(merits.sum(1, keepdim=True)).nan_to_num_(0, 0).amax(0)
+    if problem.family.has_outliers and problem.design.is_sparse:
+        # Slopes are bounded, so a rare column's is no steeper for large residuals. Only its curvature shows them.
+        merits.div_(problem.design.norms(model.curvature * shares)).nan_to_num_(0, 0)
+    return merits

@@ -1,4 +1,4 @@
-"""What a solve shows while it runs: a progress bar, and records."""
+"""The progress of a solve: its count of SPGE steps, its bar, and its records."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,6 @@ from ..._core.recorder import Recorder
 from .._problem.fit import Fit
 from .._problem.problem import Problem
 from .._problem.terms import as_index
-from .budget import Budget
 
 _HISTOGRAM_INTERVAL = 10  # Records between histograms.
 
@@ -17,18 +16,27 @@ class Monitor:
     """Reports a run in the user's units. The x axis counts records: a stage of the search, or a refit.
 
     Attributes:
+        steps: The SPGE steps so far.
+        is_cut_short: Whether a search wanted more than `max_iter` of them.
         is_recording: Whether any rank has a recorder. All ranks must compute what one of them records.
     """
 
-    def __init__(self, problem: Problem, budget: Budget, recorder: Recorder | None, bar: tqdm | None) -> None:
-        self._problem, self._budget, self._recorder, self._bar = problem, budget, recorder, bar
-        self._restarts = self._records = 0
+    def __init__(
+        self, problem: Problem, max_iter: int, recorder: Recorder | None = None, bar: tqdm | None = None
+    ) -> None:
+        self._problem, self.max_iter, self._recorder, self._bar = problem, max_iter, recorder, bar
+        self.steps = self._restarts = self._records = 0
+        self.is_cut_short = False
         self.is_recording = bool(problem.ranks.max_(as_index([recorder is not None], problem.device)))
 
-    def stepped(self, steps: int) -> None:
-        """Move the bar on by some SPGE steps."""
+    def take(self, steps: int) -> int:
+        """Return how many of some SPGE steps may still be taken, and count them."""
+        granted = min(steps, self.max_iter - self.steps)
+        self.is_cut_short |= granted < steps
+        self.steps += granted
         if self._bar is not None:
-            self._bar.update(steps)
+            self._bar.update(granted)
+        return granted
 
     def restarted(self) -> None:
         """Count a restart of the momentum."""
@@ -63,7 +71,7 @@ class Monitor:
         counts = {
             "sparsity/total": 1 - nonzeros / problem.n,
             "solve/nonzeros": nonzeros,
-            "solve/n_iter": self._budget.steps,
+            "solve/n_iter": self.steps,
         }
         pictured = last or self._records % _HISTOGRAM_INTERVAL == 0
         self._recorder.record(scalars | counts, {"x": values.flatten()} if pictured else {})

@@ -1,15 +1,16 @@
-"""Whether a support stands so far above its rivals that more search is pointless."""
+"""Whether a support stands so far above its rivals that more search is pointless, and if not, what is at stake."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from .._problem.fit import Fit
+from .._quadratic.supports import Supports
 from .run import Run
 from .settings import Settings
-from .supports import Supports
 
 
 class Verdict(NamedTuple):
@@ -20,48 +21,56 @@ class Verdict(NamedTuple):
         gain: The fall from adding the best other one.
         swap: The fall from the best swap, or from filling an empty slot.
         chance: The fall that the best of so many useless terms would give.
+        stake: About the share of the noise's loss that more search may gain. It falls to 0 as the fit becomes clear.
         is_clear: Whether no other support of its size can be expected to come near.
-        is_plausible: Whether each of its terms is beyond chance, and no other is.
         has_core: Whether some of its terms stand out so, and the size is too large for them.
+        may_cancel: Whether columns are so collinear that two can gain much together, and little alone.
     """
 
-    cost: float
-    gain: float
-    swap: float
-    chance: float
-    is_clear: bool
-    is_plausible: bool
-    has_core: bool
+    cost: float = math.inf
+    gain: float = 0.0
+    swap: float = 0.0
+    chance: float = 0.0
+    stake: float = 0.0
+    is_clear: bool = True
+    has_core: bool = False
+    may_cancel: bool = False
 
 
-def judge(run: Run, fit: Fit, support: Supports, coherence: float) -> Verdict:
+def noise_of(run: Run, fit: Fit) -> Tensor:
+    """Return `Verdict.chance`, and the loss that noise causes."""
+    family, chi_squared = run.problem.family, 2 * math.log(max(run.problem.terms.count, 2))
+    unit = family.dispersion(fit.score, len(fit.index)) / family.effective_rows(fit.score)
+    noise = [unit * (family.freedom(fit.score).widened(chi_squared) / 2), family.noise_level(fit.score)]
+    return torch.stack(noise).clamp_(min=run.problem.least_gain(0.0))
+
+
+def verdict_on(run: Run, fit: Fit, support: Supports, noise: Tensor, coherence: float) -> Verdict:
     """Return the verdict on a fit, from its fresh support in the model at that fit."""
     problem, settings, size = run.problem, run.settings, len(fit.terms)
-    dispersion, rows = problem.family.dispersion(fit.score, len(fit.index)), problem.family.effective_rows(fit.score)
     own, others = support.distinctness()
     swaps = support.swaps(support.members.shape[1])
-    facts = torch.stack([dispersion / rows, support.gains().max(), swaps.max(), own[0], others.min()])
-    noise, gain, swap, *rest = problem.ranks.from_first(torch.cat([facts, support.costs()[0, :size]])).tolist()
-    distinctness, costs = min(rest[:2]), sorted(rest[2:], reverse=True)
-    chance = noise * problem.family.freedom(fit.score).widened(2 * math.log(max(problem.terms.count, 2))) / 2
-    cost = costs[-1] if costs else 0.0
+    facts = torch.stack([support.gains().max(), swaps.max(), torch.minimum(own[0], others.min())])
+    chance, level, gain, swap, distinctness, *costs = torch.cat([noise, facts, support.costs()[0, :size]]).tolist()
+    costs.sort(reverse=True)
+    cost, rival = costs[-1] if costs else 0.0, max(gain, chance)
 
-    needed = _clear_margin(settings, size)
-    if run.is_narrow:
-        needed = max(needed, settings.narrow_margin)
-    # Two columns that nearly cancel can gain much together, and little alone. So no gain of one column is evidence
-    # where columns are collinear, nor where the best of them shows that more than noise is left.
-    is_collinear = coherence > settings.collinear or not distinctness > 1 - settings.collinear**2
-    is_evidence = gain < settings.unexplained * chance and not is_collinear
-    if problem.family.has_local_model and run.is_small:  # Near a perfect fit, the model sees nothing left to gain.
-        is_evidence = is_evidence and fit.loss > settings.near_perfect * chance
-    # With distinct columns, ample rows and a smooth loss, terms hardly interact. The best swap then settles near ties.
+    # With distinct columns and a smooth loss, terms hardly interact, and it is enough that each beats its rivals. With
+    # ample rows the best swap settles even a near tie.
     is_distinct = coherence < settings.coherent and distinctness > 1 - settings.coherent**2
-    is_easy = is_distinct and run.has_ample_rows(size) and not (run.is_narrow or problem.family.loss.kappa)
-    stands = is_evidence and (is_easy or cost > needed * max(gain, chance))
-    is_clear = stands or size == problem.terms.count or problem.family.is_perfect(fit.loss)
-    is_plausible = is_evidence and max(gain, chance) * settings.plausible_margin < cost
-    return Verdict(cost, gain, swap, chance, is_clear, is_plausible, has_core(settings, costs))
+    is_plain = is_distinct and not problem.family.loss.kappa
+    needed = (problem.rows.count < run.ample_rows(size)) if is_plain else _clear_margin(settings, size)
+    # Where one term could take much of the loss that is left, other supports may fit almost perfectly.
+    needed += (min(rival / level, 1.0) / settings.near_perfect) ** 3
+    # No gain of one column is evidence where columns may cancel, nor where it shows that more than noise is left.
+    is_collinear = coherence > settings.collinear or not distinctness > 1 - settings.collinear**2
+    is_evidence = gain < settings.unexplained * chance and rival < level and not is_collinear
+    doubt = 1 - cost / (needed * rival) if is_evidence else 1.0
+
+    is_clear = doubt <= 0 or size == problem.terms.count or problem.family.is_perfect(fit.loss)
+    stake = gain / level if problem.is_quadratic else rival / level + settings.model_error
+    stake *= doubt
+    return Verdict(cost, gain, swap, chance, min(stake, 1.0), is_clear, has_core(settings, costs), is_collinear)
 
 
 def has_core(settings: Settings, costs: Sequence[float]) -> bool:

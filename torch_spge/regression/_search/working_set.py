@@ -47,7 +47,7 @@ class WorkingSet:
         gradient = problem.design.correlate(row_slopes * rows.shares)
         slopes = problem.sizes(problem.feasible_slope(gradient))
         merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
-        self.index = problem.terms.index(self._from_first(problem.terms.best(merits, size)))
+        self.index = problem.terms.index(problem.best_terms(merits, size))
         self._block = problem.design.block(self.index, dtype)
         self.penalised = torch.ones_like(self.index, dtype=dtype)
         self.penalised[:forced] = 0
@@ -60,8 +60,9 @@ class WorkingSet:
         # Equal weights are one factor. It goes into the step length, which saves a product on every row.
         self._weighted = rows.weighted
         self._common_weight = 1.0 if rows.weighted else 1 / rows.count
-        self._gram = None
-        if family.is_quadratic and (len(self.index) <= settings.gram_columns or rows.ranks.size > 1):
+        self._gram, steps = None, settings.steps_per_stage * settings.stages_per_set
+        is_worth_it = len(self.index) * problem.costs.product <= steps * problem.costs.scan
+        if family.is_quadratic and (is_worth_it or rows.ranks.size > 1):
             # The gradient is then `gram @ x + linear`, whatever the number of rows.
             self._gram = self._sum(self._block.gram(self._shares if rows.weighted else 1.0)).to(dtype)
             self._linear = self._collect(self._base.expand(*family.output_shape, -1))
@@ -110,7 +111,7 @@ class WorkingSet:
     def coherence(self, x: Tensor) -> float:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
         sizes = self._problem.sizes(x).abs() * self.penalised
-        probes = sizes.topk(min(self._settings.coherence_probes, len(sizes))).indices[:, None]
+        probes = sizes.topk(min(self._settings.candidates, len(sizes))).indices[:, None]
         if self._gram is None:
             probes = self._from_first(probes)
             picks = x.new_zeros(len(probes), len(sizes)).scatter_(1, probes, 1.0)

@@ -4,13 +4,14 @@ import math
 
 from ..._continuation import Pace
 from .._problem.fit import Fit, Point
-from .._search.continuation import search
-from .._search.enumeration import Answer, Enumeration
-from .._search.exchange import Outcome, exchange
+from .._refit.refit import refit
+from .._search.improve import Outcome, improve
 from .._search.memory import require_memory
+from .._search.prove import Answer, Prover
+from .._search.ranking import Ranking, trim_and_refit
 from .._search.run import Run
-from .._search.subset import best_subset, finish
-from .._search.trim import Ranking, refit_all, trim_and_refit
+from .._search.start import continuation
+from .._search.subset import best_subset
 from .criteria import Criterion, Price
 
 
@@ -31,12 +32,12 @@ class _Choice:
 
     def __init__(self, run: Run, criterion: Criterion) -> None:
         self._run, self._problem, self._criterion = run, run.problem, criterion
-        self._enumeration, self._coherence, self._reach = Enumeration(run), 0.0, 0
+        self._prover, self._coherence, self._reach = Prover(run), 0.0, 0
         self._outcomes: dict[int, Outcome] = {}
         self._answers: dict[int, Answer] = {}
         # With few rows a ranking near interpolation is poor, so only a careful search goes further than this.
-        self._most = min(criterion.limit, max(run.problem.rows.count // run.settings.rows_per_reach, 1))
-        self._first_reach = min(self._most, run.affordable(run.settings.quick_reach, run.settings.smallest_reach))
+        self._most = min(criterion.limit, max(run.problem.rows.count // run.settings.rows_per_term, 1))
+        self._first_reach = min(self._most, run.gatherable(run.settings.first_size, run.settings.first_size // 4))
 
     def is_clear_at_once(self, x0: Point | None) -> bool:
         """Survey with quick searches, and return whether that gives a clear answer."""
@@ -50,7 +51,7 @@ class _Choice:
     def answer(self, x0: Point | None) -> Answer:
         run, criterion, settings = self._run, self._criterion, self._run.settings
         is_clear = self.is_clear_at_once(x0)
-        if not (is_clear or run.budget.exhausted or self._reach == self._problem.terms.count):
+        if not (is_clear or run.monitor.is_cut_short or self._reach == self._problem.terms.count):
             reach = max(self._reach, min(self._most, settings.reach_growth * self._first_reach))
             for pace in settings.paces(self._problem.family.has_outliers)[1:]:
                 self._survey_until_room(pace, reach, criterion.limit)
@@ -72,10 +73,10 @@ class _Choice:
             require_memory(self._problem, reach, f"a search up to {reach:,} nonzeros, which the data call for,")
             self._survey(self._ranking(pace, reach), reach)
             has_room = reach == criterion.limit or criterion.best(lenient=True) < settings.crowded * reach
-            if has_room or reach == most or run.budget.exhausted:
+            if has_room or reach == most or run.monitor.is_cut_short:
                 return has_room
-            reach = min(most, reach * (2 if reach > settings.large else settings.reach_growth))
-            if self._problem.terms.count <= min(most, settings.few_terms):
+            reach = min(most, reach * settings.reach_growth)
+            if self._problem.terms.count <= min(most, settings.wide_pool):
                 reach = self._problem.terms.count
         return True
 
@@ -84,23 +85,24 @@ class _Choice:
         run, problem, self._reach = self._run, self._problem, reach
         if (
             reach == problem.terms.count
-            and run.settings.quick_reach < reach <= problem.rows.count // run.settings.rows_per_reach
+            and run.settings.first_size < reach <= problem.rows.count // run.settings.rows_per_term
         ):
-            fit = refit_all(run, self._criterion.entries[self._criterion.best()].point)
+            best, columns = self._criterion.entries[self._criterion.best()].point, problem.gather(problem.terms.all())
+            fit = refit(problem, columns, problem.carry(best.index, best.x, columns.index))
             self._criterion.enter([fit])
             return Ranking.of(run, fit)
-        found = search(run, reach, pace)
+        found = continuation(run, reach, pace, is_quick=pace == Pace(run.settings.quick_fall))
         self._coherence = max(self._coherence, found.coherence)
         return Ranking.of(run, found.point)
 
     def _survey(self, ranking: Ranking, reach: int) -> None:
         """Enter leading parts of a ranking: on a grid of sizes, then by halving the gaps around the best."""
         run, criterion = self._run, self._criterion
-        ratio, longest = run.settings.grid_ratio, min(reach, len(ranking.terms))
+        ratio, longest = run.settings.size_ratio, min(reach, len(ranking.terms))
         tried = {0}
         wanted = {min(round(ratio**power), longest) for power in range(int(math.log(longest + 1, ratio)) + 2)} - tried
         while wanted:
-            criterion.enter(ranking.points(sorted(wanted), run.settings.survey_steps))
+            criterion.enter(ranking.points(sorted(wanted), run.settings.irls_steps // 2))
             tried |= wanted
             best = criterion.best()
             below = max((k for k in tried if k < best), default=best)
@@ -148,7 +150,7 @@ class _Choice:
         if not (isinstance(start, Fit) and len(start.terms) <= k):
             start = trim_and_refit(self._run, start, k)
         hint = best.terms if len(best.terms) < k and not set(best.terms) <= set(start.terms) else ()
-        self._outcomes[k] = exchange(self._run, start, k, self._coherence, hint)
+        self._outcomes[k] = improve(self._run, start, k, self._coherence, only_swaps=True, hint=hint)
         self._replace(k, self._outcomes[k].fit)
         return self._outcomes[k]
 
@@ -161,7 +163,10 @@ class _Choice:
 
     def _finish(self, k: int) -> None:
         outcome = self._outcomes[k] if k in self._outcomes else self._exchange(k)
-        answer = finish(self._run, self._enumeration, outcome, k, self._run.settings.effort)
+        fit = outcome.fit
+        if not (outcome.verdict.is_clear or self._prover.can_prove(fit, k)):
+            fit, _ = improve(self._run, fit, k, self._coherence, only_swaps=False, effort=1 / self._run.settings.window)
+        answer = self._prover.best(fit, k)
         self._answers[k] = answer
         self._replace(k, answer.fit)
 
@@ -178,7 +183,7 @@ class _Choice:
 
     def _best_of_all_sizes(self) -> Answer:
         """Return the best answer under a price. It is optimal only if every other size is finished or ruled out."""
-        criterion, least_loss = self._criterion, self._enumeration.least_loss()
+        criterion, least_loss = self._criterion, self._prover.least_loss()
         is_optimal = self._answers[criterion.best()].is_optimal and least_loss > -math.inf
         for k in range(criterion.limit + 1):
             best = criterion.best()

@@ -12,7 +12,7 @@ from .._data.batches import aligned
 from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._problem.splits import Splits
-from .paths import NO_TERM, Grower, Paths
+from .fold_paths import NO_TERM, Grower, Paths
 
 _LARGEST_RIDGE = 30.0  # In units of the loss's curvature. Under it, columns no longer interact.
 _RIDGE_RATIO = 5.6  # Between the ridges that are tried: four to three orders of size.

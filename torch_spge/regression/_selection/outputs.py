@@ -11,9 +11,9 @@ from torch import Tensor
 
 from .._families.outputs import SeveralOutputs
 from .._problem.fit import Point
-from .._search.enumeration import Answer
+from .._search.prove import Answer
 from .._search.run import Run
-from .levels import choose_by_criterion
+from .categories import choose_by_criterion
 
 _WIDEST = 1e4  # The largest weight over the least. An output without noise must leave the others a say.
 _UNEVEN = 3.0  # Weights that are off by more than this factor between two outputs can hide a column that would pay.
@@ -31,7 +31,7 @@ def choose_in_balance(run: Run, x0: Point | None) -> Answer:
         x0 = fit = choose_by_criterion(balanced, x0).fit
         before, weights = weights, _precisions(family, fit)
         changes = weights / before
-        if run.budget.exhausted or family.rows.ranks.from_first(changes.max() < _UNEVEN * changes.min()):
+        if run.monitor.is_cut_short or family.rows.ranks.from_first(changes.max() < _UNEVEN * changes.min()):
             break
     return Answer(fit, is_optimal=False)
 

@@ -17,8 +17,8 @@ from .._refit.refit import refit
 from .._search.memory import require_memory
 from .._search.run import Run
 from .._search.subset import best_subset
-from .._selection.choose import clear_choice
-from .._selection.criteria import ExtendedBic
+from .choose import clear_choice
+from .criteria import ExtendedBic
 from .projection import project
 from .survey import Survey, Trial
 
@@ -97,10 +97,15 @@ def _stable_supports(
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
     agreed = survey.agreed()
     x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
-    is_needless = run.is_narrow and run.problem.is_quadratic  # There forward selection seldom errs, and is far cheaper.
+    is_needless = (
+        run.problem.terms.count <= run.settings.first_size and run.problem.is_quadratic
+    )  # There forward selection seldom errs, and is far cheaper.
     clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
-        folds = (run.on(Problem.build(replace(arguments, weights=train), Ranks())) for train in splits.train)
+        folds = (
+            Run.quiet(Problem.build(replace(arguments, weights=train), Ranks()), run.settings, arguments.max_iter)
+            for train in splits.train
+        )
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]
         yield clear.terms, survey.trial_of_terms(found, clear.score)
     # Folds that take most of the terms agree by chance.

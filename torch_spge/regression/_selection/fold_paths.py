@@ -12,10 +12,11 @@ from .._data.batches import picked
 from .._problem.fit import Batch
 from .._problem.model import Model
 from .._problem.problem import Problem
+from .._quadratic.forward import Forward
+from .._quadratic.gram import StoredGram
 from .._refit.linear import factorise_, solve_factored
-from .._refit.reweighted import approach, is_rough
-from .columns import FoldColumns
-from .greedy import Candidates, select
+from .._refit.reweighted import irls_steps, is_rough
+from .fold_columns import FoldColumns
 
 _SPARE = 24  # Candidates beyond twice the terms that enter. With fewer, collinear columns hide their gains.
 _ENTRIES = 2**23  # Of the largest tensor that a batch of paths works on.
@@ -79,7 +80,7 @@ class Grower:
         """Return the fits on some (batch, size) terms for each batch, starting from no terms."""
         problem, result = self._problem, []
         for paths, own in zip(batches, terms, strict=True):
-            index = torch.cat([problem.terms.index(()).expand(len(own), -1), self._columns_of(own)[0]], dim=1)
+            index = torch.cat([problem.terms.index(()).expand(len(own), -1), self._columns_of(own)[0][:, :-1]], dim=1)
             unfitted = Paths(paths.folds, paths.ridges, own, index, problem.zeros(index), paths.score)
             parts = self._affordable([unfitted], index.shape[1])
             result += [self._improve(part, like, 1 if problem.is_quadratic else steps) for part in parts]
@@ -113,14 +114,19 @@ class Grower:
         descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), model.for_ridge(model.scaled(x)))
         if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
             descent *= x != torch.where(descent < 0, box[0], box[1])
-        found = select(ridge.add_curvature_(hessian), descent, size, Candidates(spans, prices), count)
-
-        entered = terms.gather(1, found.terms).masked_fill_(~found.has_entered, NO_TERM)
-        added = columns.gather(1, found.places).masked_fill_(~found.is_real, problem.n)
-        terms, index = torch.cat([paths.terms, entered], dim=1), torch.cat([paths.index, added], dim=1)
-        x = pad(paths.x, (0, added.shape[1]))
+        start = torch.arange(size, device=index.device).expand(len(index), -1)
+        forward = Forward(
+            StoredGram(ridge.add_curvature_(hessian)),
+            descent.reshape(len(index), problem.outputs, -1),
+            start,
+            pad(prices / 2, (0, 1)),
+            None if spans is None else pad(spans, (0, 0, 0, 1), value=columns.shape[1] - 1) + size,
+        )
+        entered = pad(terms, (0, 1), value=NO_TERM).gather(1, torch.cat([forward.step() for _ in range(count)], dim=1))
+        terms, index = torch.cat([paths.terms, entered], dim=1), index.gather(1, forward.positions)
+        x = pad(paths.x, (0, index.shape[1] - size))
         if problem.is_quadratic:
-            x += model.unscaled(found.step)
+            x += model.unscaled(forward.minimum().view_as(x))
         if spans is not None:
             index, x = self._without_padding(index, x)
         if problem.is_quadratic:
@@ -144,11 +150,11 @@ class Grower:
         return best.masked_fill(profits < 0, NO_TERM), prices.gather(1, best).masked_fill_(profits < 0, torch.inf)
 
     def _columns_of(self, terms: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the columns of (batch, count) terms, and with groups the `spans` of Candidates."""
+        """Return the columns of (batch, count) terms and one of padding, and with groups each term's places there."""
         end = self._problem.n
         table = self._problem.terms.table[terms].masked_fill_(terms.unsqueeze(2) == NO_TERM, end)
         if self._problem.terms.members is None:
-            return table.flatten(1), None
+            return pad(table.flatten(1), (0, 1), value=end), None
         is_real = table.flatten(1) < end
         width = int(is_real.sum(1).max())
         spans = (is_real.cumsum(1) - 1).masked_fill_(~is_real, width)
@@ -168,7 +174,7 @@ class Grower:
         if problem.family.couples_rows and paths.index.shape[1] == 1:  # It has an intercept, which changes nothing.
             return replace(paths, score=torch.zeros_like(paths.score))
         batch = Batch([], paths.index, self._columns.copy(paths.index))
-        x, score, _ = approach(problem, batch, paths.x, like, steps, heeds_box=True)
+        x, score, _ = irls_steps(problem, batch, paths.x, like, steps, heeds_box=True)
         return replace(paths, x=x, score=score)
 
     def _least_squares(self, problem: Problem, paths: Paths) -> Paths:

@@ -9,11 +9,12 @@ from dataclasses import replace
 from .._data.header import Header
 from .._problem.fit import Fit, Point
 from .._refit.refit import refit
-from .._search.enumeration import Answer
+from .._search.prove import Answer
 from .._search.run import Run
-from .._search.settings import Settings
 from .choose import choose
 from .criteria import ExtendedBic
+
+_HARMLESS_LEVELS = 5  # With more, a category can gain more by chance than a column that pays.
 
 
 def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
@@ -30,16 +31,16 @@ def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     return choose(run, ExtendedBic(problem), x0)
 
 
-def with_many_levels(header: Header, settings: Settings) -> list[int]:
+def with_many_levels(header: Header) -> list[int]:
     """Return the category columns that gain much by chance."""
-    return [column for column, levels in header.levels.items() if len(levels) > settings.harmless_levels]
+    return [column for column, levels in header.levels.items() if len(levels) > _HARMLESS_LEVELS]
 
 
 def _waiting_terms(run: Run) -> set[int]:
     terms, header = run.problem.terms, run.problem.design.matrix.header
     if terms.labels is None:
         return set()
-    labels = terms.labels[[header.entries(column)[0] for column in with_many_levels(header, run.settings)]].tolist()
+    labels = terms.labels[[header.entries(column)[0] for column in with_many_levels(header)]].tolist()
     return {term for term in labels if terms.width([term])}
 
 

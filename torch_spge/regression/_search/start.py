@@ -1,6 +1,5 @@
 """SPGE from zero, in stages, with a penalty whose slope falls so that coefficients can enter."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,22 +26,27 @@ class Found(NamedTuple):
     coherence: float
 
 
-def search(run: Run, k: int, pace: Pace) -> Found:
-    """Return a point with k large terms. On a tall table, a quick search looks at a sample of the rows."""
-    problem, row_step = run.problem, run.row_step(k) if pace.fall == run.settings.quick_fall and pace.robust else 1
+def continuation(run: Run, k: int, pace: Pace, *, is_quick: bool = False) -> Found:
+    """Return a point with k large terms. A quick search samples the rows of a tall table, and keeps few columns."""
+    problem, settings = run.problem, run.settings
+    row_step = run.row_step(k) if is_quick else 1
+    # With as many terms as the root of A's columns, their Gram costs about one scan of A.
+    for_width = settings.working_set * (problem.design.entries / problem.rows.count) ** 0.5
+    size = max(settings.working_set * k, min(for_width, settings.wide_pool) if is_quick else for_width)
     if row_step == 1:
-        return _continuation(run, k, pace)
-    point, coherence = _continuation(replace(run, problem=problem.every(row_step)), k, pace)
+        return _stages(run, k, pace, round(size))
+    point, coherence = _stages(replace(run, problem=problem.every(row_step)), k, pace, round(size))
     if problem.is_quadratic:  # Its model is the same at any point, and zero needs no columns for its score.
         return Found(Point(point.terms, point.index, torch.zeros_like(point.x), problem.origin().score), coherence)
     return Found(replace(point, score=problem.gather(point.terms).block.combine(point.x)), coherence)
 
 
-def _continuation(run: Run, k: int, pace: Pace) -> Found:
-    """Lower the penalty's slope, stage by stage, until k terms are large."""
+def _stages(run: Run, k: int, pace: Pace, size: int) -> Found:
+    """Lower the penalty's slope, stage by stage, until k terms are large. The working set has `size` terms."""
     problem, settings, family = run.problem, run.settings, run.problem.family
-    size = _working_set_size(run, k)
-    stages_per_set = settings.stages_per_set + (1 if problem.design.entries > settings.costly_pass else 0)
+    size = run.gatherable(size, k)
+    # On a large A, the scan that renews the working set is the main cost.
+    stages_per_set = settings.stages_per_set + (2 * problem.design.entries > problem.costs.small_entries)
     cutoff, from_first = settings.outlier_cutoff if pace.robust else None, problem.ranks.from_first
 
     score, base = problem.origin().score.to(family.search_dtype), family.base.to(family.search_dtype)
@@ -62,14 +66,13 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
             x = problem.carry(index, iterate.x, work.index)
             iterate, stages = Iterate(x, x), 0
             run.monitor.restarted()
-        count = run.budget.take(settings.steps_per_stage)
+        count = run.monitor.take(settings.steps_per_stage)
         iterate = work.steps(iterate, count, scaled_gradient, threshold)
         score, stages = work.score(iterate.x), stages + 1
-        run.monitor.stepped(count)
         if run.monitor.is_recording:
             _report_stage(run, work, iterate, score.double(), mu, threshold)
         large, mu = from_first(torch.stack([work.size(iterate.x, threshold), family.mu(score).double()])).tolist()
-        if run.budget.exhausted or large >= k:
+        if run.monitor.is_cut_short or large >= k:
             break
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
 
@@ -77,14 +80,6 @@ def _continuation(run: Run, k: int, pace: Pace) -> Found:
     index = problem.terms.index(terms)
     x = problem.carry(work.index, iterate.x, index)
     return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
-
-
-def _working_set_size(run: Run, k: int) -> int:
-    settings, entries_per_row = run.settings, run.problem.design.entries / run.problem.rows.count
-    for_width = settings.working_set_per_root * entries_per_row**0.5
-    if run.problem.rows.count > settings.enough_rows * k * math.log(run.problem.n):
-        for_width = min(for_width, settings.working_set_ceiling)
-    return run.affordable(round(max(settings.working_set_per_size * k, for_width)), k)
 
 
 def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, mu: float, threshold: float) -> None:

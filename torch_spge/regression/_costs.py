@@ -1,0 +1,41 @@
+"""What work costs on a device. Every figure that depends on the hardware is here."""
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Prices in nominal seconds, and sizes in entries. The defaults were measured on two CPU cores.
+
+    Work is counted by these prices and never by the clock, so a search ends at the same place on every run.
+    """
+
+    # The calls of one step, such as a swap or a Newton step, however small its tensors are.
+    step: float = 4e-4
+    # Each entry that such a step works on, in its few passes.
+    entry: float = 3e-9
+    # Each entry of A that a scan reads.
+    scan: float = 3e-10
+    # Each multiplication in a product of matrices.
+    product: float = 4e-11
+    # A block of this size stays in the cache between the operations that read it.
+    block_entries: int = 2**17
+    # The supports that are worked on side by side have this many entries together.
+    batch_entries: int = 2**20
+    # A copy of up to this size is of no concern, and more threads gain little on a matrix so small.
+    small_entries: int = 2**23
+
+    def of_step(self, entries: float = 0, products: float = 0, calls: int = 1) -> float:
+        """Return the work of one step, which makes the usual calls so many times."""
+        return calls * self.step + entries * self.entry + products * self.product
+
+
+_CPU = Costs()
+_ACCELERATOR = Costs(block_entries=2**24)  # A block must hide the cost of a launch. No price has been measured on one.
+
+
+def costs_on(device: torch.device) -> Costs:
+    """Return the costs on a device."""
+    return _CPU if device.type == "cpu" else _ACCELERATOR
