@@ -36,12 +36,10 @@ def size_limit(terms: int, rows: int) -> int:
     return rows // 2 if terms >= saturation(rows) else terms
 
 
-def least_logistic_loss(
-    margins: Tensor, mean: Callable[[Tensor], Tensor], shared: Callable[[Tensor], Tensor] = lambda step: step
-) -> Tensor:
+def least_logistic_loss(margins: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
     """Return the logistic loss of the best combination of (count, rows) margins, to judge a loss that is no likelihood.
 
-    `mean` averages over the rows, and `shared` makes a step the same on all ranks.
+    `mean` averages over the rows.
     """
     multiples = margins.new_zeros(len(margins))
     ridge = torch.eye(len(margins), dtype=margins.dtype, device=margins.device) * 1e-12
@@ -49,5 +47,5 @@ def least_logistic_loss(
         wrong = (-multiples @ margins).sigmoid_()
         hessian = mean(margins.unsqueeze(1) * (margins * (wrong - wrong.square())))
         step = torch.linalg.solve_ex(hessian + ridge * (1 + hessian), mean(margins * wrong))[0]
-        multiples += shared(step.nan_to_num_(0, 0, 0))
+        multiples += step.nan_to_num_(0, 0, 0)
     return mean(functional.softplus(-multiples @ margins))

@@ -72,7 +72,7 @@ def _settled(problem: Problem, fit: Fit, loss: SmoothedLoss) -> Tensor:
 
 def _is_within(share: float, deviation: Tensor, before: Tensor, problem: Problem) -> bool:
     allowed = share * before + LEAST_MU * problem.family.units()[..., 1]
-    return bool(problem.ranks.from_first(((deviation - before).abs() <= allowed).all()))
+    return bool(problem.decide(((deviation - before).abs() <= allowed).all().item))
 
 
 def _deviation(problem: Problem, fit: Fit) -> Tensor:
@@ -80,4 +80,4 @@ def _deviation(problem: Problem, fit: Fit) -> Tensor:
     family = problem.family
     medians = [problem.rows.quantile(own) for own in torch.atleast_2d(fit.score + family.base).abs()]
     deviation = normal_deviation(torch.stack(medians).view(family.output_shape) * family.units()[..., 1])
-    return problem.ranks.from_first(deviation)
+    return deviation

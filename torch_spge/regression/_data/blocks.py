@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..._core.settings import ignoring
 from .batches import picked, placed, times
+from .ranks import Ranks
 from .sparse import Entries
 
 _CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
@@ -53,7 +54,7 @@ class Block(ABC):
         return self
 
     def dense(self) -> "DenseBlock | None":
-        """Return the same columns as a dense block, unless they must stay sparse."""
+        """Return this rank's rows of the same columns as a dense block, unless they must stay sparse."""
         return None
 
 
@@ -221,11 +222,52 @@ class ChosenColumns(Block):
         return ChosenColumns(self.whole, self.positions[places])
 
     def dense(self) -> DenseBlock | None:
-        return self.whole.take(self.positions).dense() if isinstance(self.whole, DenseBlock) else None
+        return None if self.whole.dense() is None else self.whole.take(self.positions).dense()
 
     @property
     def size(self) -> int:
         return self.positions.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class SharedBlock(Block):
+    """Columns whose rows lie on several ranks. Scores are of the first rank's coefficients, and sums are over all.
+
+    So the numerical code need not know of ranks, and whatever the others make of the sums cannot reach their rows.
+    """
+
+    own: Block
+    ranks: Ranks
+
+    @property
+    def size(self) -> int:
+        return self.own.size
+
+    def combine(self, x: Tensor) -> Tensor:
+        return self.own.combine(self.ranks.from_first(x))
+
+    def collect(self, values: Tensor) -> Tensor:
+        return self.ranks.sum_(self.own.collect(values))
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        return self.ranks.sum_(self.own.gram(weights))
+
+    def grams(self, weights: Tensor) -> Tensor:
+        return self.ranks.sum_(self.own.grams(weights))
+
+    def take(self, positions: Tensor) -> Block:
+        return SharedBlock(self.own.take(positions), self.ranks)
+
+    def select(self, places: Tensor) -> Block:
+        return SharedBlock(self.own.select(places), self.ranks)
+
+    def dense(self) -> DenseBlock | None:
+        return self.own.dense()
+
+
+def shared(block: Block, ranks: Ranks) -> Block:
+    """Return a block of this rank's rows as one of all rows."""
+    return SharedBlock(block, ranks) if ranks.is_group else block
 
 
 def dense_values(block: Block, score: Tensor) -> Tensor:

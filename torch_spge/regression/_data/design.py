@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from .blocks import Block, DenseBlock, SparseBlock, StackedBlock
+from .blocks import Block, DenseBlock, SparseBlock, StackedBlock, shared
 from .dense import DenseMatrix
 from .inputs import require_finite
 from .matrix import Matrix
@@ -76,16 +76,7 @@ class Design:
 
     def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
         """Return a copy of standardised columns. With an intercept, `index` starts with it."""
-        if not self.stays_sparse(len(index)):
-            return DenseBlock(self.columns(index, dtype))
-        if not isinstance(self.matrix, StackedMatrix):
-            return self._sparse_block(index)
-        is_indicator = self.matrix.is_sparse[index.clamp(max=self.n - 1)] & (index < self.n)
-        if is_indicator.all():
-            return self._sparse_block(index)
-        numbers = DenseBlock(self.columns(index[~is_indicator], dtype))
-        order = is_indicator.argsort(stable=True).argsort()
-        return StackedBlock(numbers, self._sparse_block(index[is_indicator]), order) if is_indicator.any() else numbers
+        return shared(self._own_block(index, dtype), self.rows.ranks)
 
     def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the same columns dense, as (len(index), rows)."""
@@ -144,6 +135,18 @@ class Design:
         for index in (~is_stored).nonzero()[:, 0].split(max(_GATHER // self.rows.count, 1)):
             result[index] = self._standardised(index, torch.float64).square_().square_() @ self.rows.shares
         return self.rows.ranks.sum_(result)
+
+    def _own_block(self, index: Tensor, dtype: torch.dtype) -> Block:
+        if not self.stays_sparse(len(index)):
+            return DenseBlock(self.columns(index, dtype))
+        if not isinstance(self.matrix, StackedMatrix):
+            return self._sparse_block(index)
+        is_indicator = self.matrix.is_sparse[index.clamp(max=self.n - 1)] & (index < self.n)
+        if is_indicator.all():
+            return self._sparse_block(index)
+        numbers = DenseBlock(self.columns(index[~is_indicator], dtype))
+        order = is_indicator.argsort(stable=True).argsort()
+        return StackedBlock(numbers, self._sparse_block(index[is_indicator]), order) if is_indicator.any() else numbers
 
     def _standardised(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))

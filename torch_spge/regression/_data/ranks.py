@@ -35,7 +35,7 @@ class Ranks:
         return values
 
     def from_first(self, values: T) -> T:
-        """Return the first rank's `values`. Ranks may round differently, so whatever steers them passes through here.
+        """Return the first rank's `values`. Ranks may round differently, so what ends a loop passes through here.
 
         A tensor, or a tuple of them, must have the same shapes on all ranks, and costs one broadcast. Plain Python
         values may have any size, and cost two.

@@ -55,7 +55,7 @@ class Censored(PiecewiseLinear):
     def may_be_local(self, score: Tensor) -> bool:
         is_positive = (self.target > 0).double()
         flat, positive = self.rows.mean(torch.stack([is_positive * (score + self.offset <= TIED), is_positive]))
-        return bool(self.rows.ranks.from_first(flat > _MANY_FLAT * positive))
+        return bool(flat > _MANY_FLAT * positive)
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         # The loss learns nothing from a censored row that is predicted below 0. So the score is also judged by how
@@ -65,7 +65,7 @@ class Censored(PiecewiseLinear):
         signs = (self.target > 0).double() * 2 - 1
         censored = self.rows.mean((1 - signs) / 2).clamp_(max=1 - 1 / (self.rows.count + 1))
         margins = torch.stack([signs, signs * (score + self.offset)])
-        telling = least_logistic_loss(margins, self.rows.mean, self.rows.ranks.from_first)
+        telling = least_logistic_loss(margins, self.rows.mean)
         return Evidence(loss, dispersion / (1 - censored), rows, 2 * rows * telling * censored)
 
     def noise(self, score: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property
@@ -20,6 +20,7 @@ from .evidence import Evidence, Freedom
 from .response import Response
 
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
+MU_FALL = 0.2  # From stage to stage of a refit. That needs few stages, and Newton's method starts close.
 TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
 _SMOOTH_WIDTH = 1e-4  # Of the central difference for a smooth loss's curvature, which it gets to eight digits.
 _PROBES = 4.0 ** torch.arange(-8, 9, dtype=torch.float64, device="cpu")  # Distances at which convexity is tested.
@@ -229,7 +230,7 @@ class Family:
 
         With coupled outputs, the coefficients of one follow those of another.
         """
-        return self.rows.ranks.sum_(columns.gram(self.rows.weigh(curvature)))
+        return columns.gram(self.rows.weigh(curvature))
 
     def bend(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the function that gives the slopes' change for a change of the score. Only coupled outputs need it."""
@@ -243,9 +244,9 @@ class Family:
         """Return the smallest coefficients in the box that the coupled outputs cannot tell from x."""
         return x
 
-    def easier(self, score: Tensor) -> Iterator[Self]:
-        """Yield smooth families whose minima lead Newton's method from this score to this family's."""
-        return iter(())
+    def easier(self, mu: float) -> Self | None:
+        """Return a smooth family whose minimum Newton's method finds from residuals of size mu, if this is none."""
+        return None
 
     def curvature_bound(self, mu: float) -> float:
         """Return the bound on the curvature that `scaled_gradient` divides by."""
@@ -265,7 +266,7 @@ class Family:
 
         A batch of scores shares the smoothing that suits the one score `like`.
         """
-        mu = float(self.rows.ranks.from_first(self.mu(score if like is None else like))) if self.loss.kappa else 1.0
+        mu = float(self.mu(score if like is None else like)) if self.loss.kappa else 1.0
         slope, curvature = self.derivatives(score, mu)
         least = self.curvature_bound(mu) * 1e-9  # For where every row is flat.
         return Derivatives(slope, curvature + self.rows.mean(curvature).unsqueeze(-1) / _SHARED_CURVATURE + least)

@@ -31,5 +31,5 @@ class Hinge(TwoClasses, PiecewiseLinear):
     def evidence(self, score: Tensor, size: int) -> Evidence:
         # The hinge is no likelihood, and falls far even on noise. Judge the logistic loss at the score's best multiple.
         margins = ((score + self.offset) * self.target)[None]
-        loss = least_logistic_loss(margins, self.rows.mean, self.rows.ranks.from_first)
+        loss = least_logistic_loss(margins, self.rows.mean)
         return Evidence(loss, score.new_ones(()), self.effective_rows(score), score.new_zeros(()))

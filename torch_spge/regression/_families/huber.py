@@ -1,7 +1,6 @@
 """Huber's robust regression."""
 
 import copy
-from collections.abc import Iterator
 from typing import Self
 
 import torch
@@ -9,13 +8,12 @@ from torch import Tensor
 
 from ..._continuation import mu_for
 from ...losses import HuberLoss, L1Loss, SmoothedLoss
-from .family import LEAST_MU, Derivatives, Family, ScaledGradient
+from .family import LEAST_MU, MU_FALL, Derivatives, Family, ScaledGradient
 from .piecewise_linear import FAR, ORDINARY, clip_width
 from .registry import register
 from .response import Response
 
 _DELTA_PER_DEVIATION = 1.345  # Huber's: on normal noise the fit is then 95% as efficient as least squares.
-_NARROWING = 0.2  # Of delta, from one easier problem to the next.
 
 
 @register(HuberLoss, "huber")
@@ -59,14 +57,12 @@ class Huber(Family):
         residual = score + self.base
         return Derivatives(residual.clamp(-self.delta, self.delta), residual.abs_().le_(self.delta))
 
-    def easier(self, score: Tensor) -> Iterator[Self]:
-        # With few rows inside delta, Newton's method has no curvature to go by.
-        delta = float(self.rows.ranks.from_first(self.mu(score)))
-        while delta * _NARROWING > self.delta:
-            family = copy.copy(self)
-            family._set_delta(delta)
-            yield family
-            delta *= _NARROWING
+    def easier(self, mu: float) -> Self | None:
+        if mu * MU_FALL <= self.delta:  # With few rows inside delta, Newton's method has no curvature to go by.
+            return None
+        family = copy.copy(self)
+        family._set_delta(mu)
+        return family
 
     def mu(self, score: Tensor) -> Tensor:
         return mu_for(self.typical((score + self.base).abs_())).clamp_(min=self.delta)

@@ -92,7 +92,7 @@ class Multinomial(Classes):
         chances, classes, size = (score + self.offset).softmax(-2), len(self.target), columns.size
         first, second = torch.tril_indices(classes, classes, -1, device=score.device)
         weights = torch.cat([curvature, chances[:, first].mul_(chances[:, second]).neg_()], dim=1)
-        grams = self.rows.ranks.sum_(columns.grams(self.rows.weigh(weights)))
+        grams = columns.grams(self.rows.weigh(weights))
         places = torch.diag(torch.arange(classes, device=score.device))
         places[first, second] = places[second, first] = torch.arange(classes, weights.shape[1], device=score.device)
         return grams[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)

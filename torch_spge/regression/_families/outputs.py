@@ -70,7 +70,7 @@ class SeveralOutputs(Family):
         return loss + self.constant <= self._perfect_loss
 
     def may_be_local(self, score: Tensor) -> bool:
-        return any(part.may_be_local(own) for part, own in self._each(score))
+        return sum(part.may_be_local(own) for part, own in self._each(score)) > 0
 
     def user_change(self, change: float) -> float:
         return super().user_change(change * self._mean_size)
@@ -83,7 +83,7 @@ class SeveralOutputs(Family):
 
     def scaled_gradient(self, score: Tensor, mu: float, cutoff: float | None) -> ScaledGradient:
         # Each output has the smoothing that suits its own residuals.
-        mus = self.rows.ranks.from_first(torch.stack([part.mu(own) for part, own in self._each(score)])).tolist()
+        mus = torch.stack([part.mu(own) for part, own in self._each(score)]).tolist()
         each = zip(self._each(score), mus, strict=True)
         functions = [part.scaled_gradient(own, own_mu, cutoff) for (part, own), own_mu in each]
         return lambda values: torch.stack([function(own) for function, own in zip(functions, values, strict=True)])
@@ -114,7 +114,7 @@ class SeveralOutputs(Family):
         products = self.rows.ranks.sum_(slopes @ slopes.T)
         factors = products.diagonal().rsqrt().nan_to_num_(0, 0)
         largest = torch.linalg.eigvalsh((products * factors * factors[:, None]).nan_to_num_(0, 0, 0))[-1]
-        return Freedom(self._varying, max(float(self.rows.ranks.from_first(largest)), 1.0))
+        return Freedom(self._varying, max(float(largest), 1.0))
 
     def telling_rows(self) -> int:
         return max(part.telling_rows() for part in self.parts)

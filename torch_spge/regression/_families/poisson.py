@@ -42,9 +42,7 @@ class Poisson(Family):
         mean = float(rows.mean(target)) or _NO_RATE
         if response.intercept and response.units is None:  # A zero score is then the best constant.
             top = rows.largest(self.offset)
-            self.centre = rows.ranks.from_first(
-                math.log(mean) - float(top + rows.mean((self.offset - top).exp()).log())
-            )
+            self.centre = math.log(mean) - float(top + rows.mean((self.offset - top).exp()).log())
         self.base = self.offset = self.offset + self.centre
         self.left_out = target - torch.xlogy(target, target)
         self.constant = float(rows.mean(self.left_out))

@@ -38,9 +38,9 @@ class Model:
             return cls(slope, curvature)
         shares = family.importance / family.importance.sum()
         means = problem.rows.mean(curvature) * family.coupling + problem.ridge.strength
-        stiffness = problem.ranks.from_first(means / (means @ shares).unsqueeze(-1)).unsqueeze(-1)
+        stiffness = (means / (means @ shares).unsqueeze(-1)).unsqueeze(-1)
         importance = family.importance.unsqueeze(-1)
-        units = problem.ranks.from_first((importance * stiffness).sqrt())
+        units = (importance * stiffness).sqrt()
         return cls(slope * (importance / units), (shares * family.coupling) @ curvature, units, stiffness)
 
     def scaled(self, x: Tensor) -> Tensor:

@@ -27,7 +27,6 @@ T = TypeVar("T")
 
 _ROUNDING = 1e-20  # The least gain that counts once the loss itself is 0.
 ROW_VECTORS = 4  # A step works on about so many vectors over the rows for each output, and on twice as many more.
-_LARGEST_START = 2000  # Terms taken from x0 at most, which bounds the Gram of a dense start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +59,7 @@ class Problem:
         target, offset = rows.select(target), rows.select(arguments.offset)
         response = Response(target, offset, rows, intercept, deviation=arguments.deviation)
         family, design = bind(arguments.loss, response), Design(matrix, rows, intercept)
-        to_user = ranks.from_first(design.factor * family.units()[..., 1:])
+        to_user = design.factor * family.units()[..., 1:]
         eligible = (torch.atleast_2d(to_user)[:, :-1] > 0).all(0)
         box = None
         if arguments.box is not None:
@@ -68,7 +67,6 @@ class Problem:
             box = torch.stack(
                 [pad((side / to_user[..., :-1]).where(eligible, free), (0, 1), value=free) for side, free in sides]
             )
-            box = ranks.from_first(box)
             eligible &= arguments.box.ne(0).any(0)
         baselines = _baselines(arguments, design)
         if others := [*arguments.keep, *baselines, *arguments.left_out]:
@@ -207,8 +205,8 @@ class Problem:
     def point(self, user_x: Tensor) -> Point:
         """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
         x = pad(user_x, (0, 1)).div_(self.to_user).nan_to_num_(0, 0, 0)
-        terms = self.terms.largest(self.sizes(x[..., :-1]), min(self.largest_size, _LARGEST_START))
-        columns = self.gather(self.ranks.from_first(terms))
+        count = min(self.largest_size, math.isqrt(self.costs.small_entries))  # That bounds the Gram of a dense start.
+        columns = self.gather(self.decide(lambda: self.terms.largest(self.sizes(x[..., :-1]), count)))
         score = columns.block.combine(x[..., columns.index])
         if self.design.intercept and self.family.degree:
             medians = [self.rows.quantile(own) for own in torch.atleast_2d(score + self.family.base)]

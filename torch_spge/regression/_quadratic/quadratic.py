@@ -49,7 +49,7 @@ class Quadratic:
         )
         gram = _gram(pool, point.score, model.curvature)
         x = model.scaled(problem.carry(point.index, point.x, pool.index))
-        gradient = pad(problem.ranks.sum_(pool.block.collect(problem.rows.weigh(model.slope))), (0, 1))
+        gradient = pad(pool.block.collect(problem.rows.weigh(model.slope)), (0, 1))
         x, gradient = x.view(-1, *shape), ridge.add_slope(gradient, model.for_ridge(x)).view(-1, *shape)
         if (box := problem.bounds(pool.index)) is not None:
             box = model.scaled(box.view(2, 1, *shape)).expand(2, *x.shape)
@@ -104,10 +104,10 @@ def _gram(pool: Pool, score: Tensor, curvature: Tensor) -> Gram:
     ridge = problem.ridge.at(pool.index)
     weights = problem.rows.weights if problem.family.is_quadratic and not is_batch else problem.rows.weigh(curvature)
     is_large = is_batch or pool.width**2 > max(problem.costs.block_entries, pool.width * problem.rows.count)
-    if is_large and isinstance(block, DenseBlock) and pool.spans is None and not problem.ranks.is_group:
+    if is_large and isinstance(block, DenseBlock) and pool.spans is None:
         return ImplicitGram(pad(block.values, (0, 0, 0, 1)), torch.atleast_2d(problem.rows.weigh(curvature)), ridge)
     if problem.family.couples_rows and not is_batch:
         matrix = problem.family.hessian(score, curvature, block)
     else:
-        matrix = problem.ranks.sum_(block.gram(weights))
+        matrix = block.gram(weights)
     return StoredGram(ridge.add_curvature_(pad(matrix, (0, 1, 0, 1))).view(-1, pool.width, pool.width))

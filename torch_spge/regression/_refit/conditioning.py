@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._data.blocks import Block, DenseBlock
+from .._data.blocks import Block, DenseBlock, shared
 from .._data.rows import Rows
 
 # Singular values of standardised columns, in roundings of A's dtype. The coefficients must be stored in it too.
@@ -30,31 +30,33 @@ class Basis(NamedTuple):
         suits_gram: The same, for a method that works on the old columns' Gram.
     """
 
-    block: DenseBlock
+    block: Block
     forth: Tensor
     back: Tensor
     is_precise: Tensor
     suits_gram: Tensor
 
 
-def orthonormal(block: DenseBlock, rows: Rows, dtype: torch.dtype) -> Basis:
-    """Return a basis under the rows' weights, from the singular values of the QR factor. `dtype` is that of A."""
-    values = block.values if block.values.ndim == 3 else block.values[None]
-    own = _triangle((values * rows.shares.sqrt()).mT)
-    _, singular, directions = torch.linalg.svd(_triangle(torch.cat(rows.ranks.gather(own), dim=1)))
-    singular, directions = rows.ranks.from_first((singular, directions))  # Even their signs are arbitrary.
+def orthonormal(block: Block, own: DenseBlock, rows: Rows, dtype: torch.dtype) -> Basis:
+    """Return a basis under the rows' weights, from the singular values of the QR factor.
+
+    `own` is this rank's part of the block, and `dtype` is that of A.
+    """
+    values = own.values if own.values.ndim == 3 else own.values[None]
+    triangle = _triangle((values * rows.shares.sqrt()).mT)
+    _, singular, directions = torch.linalg.svd(_triangle(torch.cat(rows.ranks.gather(triangle), dim=1)))
     eps = torch.finfo(dtype).eps
     usable, is_exact = singular > _USABLE[dtype] * eps, singular < _EXACT[dtype] * eps
     back = directions * torch.where(usable, 1 / singular, 0).unsqueeze(2)
     forth = directions.mT * (singular * usable).unsqueeze(1)
     is_precise = (is_exact | (singular > _SAFE[dtype] * eps)).all(1)
     suits_gram = is_precise & (is_exact | (singular > _GRAM_RESOLVES)).all(1)
-    return Basis(DenseBlock(back @ values), forth, back, is_precise, suits_gram)
+    return Basis(shared(DenseBlock(block.combine(back)), rows.ranks), forth, back, is_precise, suits_gram)
 
 
 def suits_gram(block: Block, rows: Rows) -> Tensor:
     """Return `Basis.suits_gram` as far as the Gram itself shows it, for columns that are too many to make dense."""
-    squares = torch.linalg.eigvalsh(rows.ranks.sum_(block.gram(rows.weights)))
+    squares = torch.linalg.eigvalsh(block.gram(rows.weights))
     return ((squares < _GRAM_SEES**2 * squares.shape[-1]) | (squares > _GRAM_RESOLVES**2)).all(-1)
 
 

@@ -23,7 +23,7 @@ def rough_direction(
 ) -> Tensor:
     """Return a step towards the quadratic model's minimum, for a (batch, outputs, size) gradient."""
     rows, model = problem.rows, Model.of(problem, derivatives)
-    factor = factorise_(ridge.add_curvature_(rows.ranks.sum_(columns.gram(rows.weigh(model.curvature)))))
+    factor = factorise_(ridge.add_curvature_(columns.gram(rows.weigh(model.curvature))))
     bend = problem.family.bend(score, derivatives.curvature)
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -34,8 +34,8 @@ def rough_direction(
     for _ in range(_ITERATIONS):
         preconditioned = model.unscaled(solve_factored(factor, model.unscaled(residual)))
         size = dot(residual, preconditioned)
-        search = rows.ranks.from_first(preconditioned + search * (size / before).nan_to_num_(0, 0, 0))
-        image = ridge.add_slope(rows.ranks.sum_(columns.collect(rows.weigh(bend(columns.combine(search))))), search)
+        search = preconditioned + search * (size / before).nan_to_num_(0, 0, 0)
+        image = ridge.add_slope(columns.collect(rows.weigh(bend(columns.combine(search)))), search)
         length = (size / dot(search, image)).nan_to_num_(0, 0, 0)
         step, residual, before = step + length * search, residual - length * image, size
     return step

@@ -143,13 +143,13 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
     typical = total(residual.abs().clamp_(max=1) @ shares).clamp_(min=1e-3)
     # A start without any loss stays where it is, and does not drift inside a flat optimum.
     has_loss = ridge.add_value(total(torch.maximum(programme.low * residual, high * residual) @ shares), x) > 0
+    # The gap is a sum over the ranks, so with one goal they all stop together.
     goal = rows.ranks.from_first(torch.where(has_loss, typical * (tol * steepness), math.inf))
     parts, slack = _start(programme, residual, typical[:, None])
 
     def direction(miss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the Newton step's negative in x and in r, and the share by which it lowers each slack."""
-        back = solve_factored(factor, ridge.add_slope(total(columns.collect(torch.addcmul(slope, weights, miss))), x))
-        back = rows.ranks.from_first(back)
+        back = solve_factored(factor, ridge.add_slope(columns.collect(torch.addcmul(slope, weights, miss)), x))
         move = columns.combine(back)
         return back, move, (miss - move).mul_(stiffness) * per_slack
 
@@ -165,7 +165,7 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
         # Eliminating p, q and u leaves weighted least squares in x. Both directions share its factor.
         per_slack, stiffness = sign / slack, (parts / slack).sum(0).reciprocal_()
         weights = stiffness * shares
-        factor = factorise_(ridge.add_curvature_(total(columns.gram(weights))))
+        factor = factorise_(ridge.add_curvature_(columns.gram(weights)))
 
         # The predictor aims at products of 0. Its longest step says how far they can fall, and its error corrects that.
         *_, slack_fall = direction(residual)
@@ -190,6 +190,4 @@ def _solve(programme: _Programme, x: Tensor, rows: Rows, tol: float, steepness: 
     residual = columns.combine(x).add_(programme.base)
     true_gap = total((residual * sign).relu_().mul_(slack).sum(0) @ shares)
     is_precise = ~going & (true_gap <= goal.clamp(min=_HIDDEN_GAP))
-    return Minima(
-        x, ridge.add_slope(total(columns.collect(slope)), x).norm(dim=1).maximum(gap).mul_(has_loss), is_precise
-    )
+    return Minima(x, ridge.add_slope(columns.collect(slope), x).norm(dim=1).maximum(gap).mul_(has_loss), is_precise)

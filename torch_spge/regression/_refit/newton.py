@@ -3,20 +3,21 @@
 Coefficients are (batch, size), or (batch, outputs, size) if those are coupled. A box has a pair of them.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ...losses import largest_mu
 from .._data.batches import aligned, times
 from .._data.blocks import Block
-from .._families.family import Family
+from .._families.family import MU_FALL, Family
 from .._problem.ridge import Ridge
 from .linear import Minima, factorise_, solve_factored
 
 _MOST_STEPS = 80  # For each mu. Five is usual, and forty for separable classes.
 _MOST_CUTS = 30  # Of a step's length,
 _CUT = 2.5  # each by this factor, which leaves about 1e-12 of it.
-_MU_FALL = 0.2  # Small enough to need few stages, large enough that Newton's method starts close.
 _SMOOTHING_SLACK = 100  # The smoothing moves the loss by at most kappa * mu, and its minimum by far less.
 _LEAST_CURVATURE = 1e-5  # Of the mean. With few rows inside mu, the Hessian would be singular without it.
 _FLAT = 1e-12  # Of the loss: the curvature where no row has any.
@@ -25,19 +26,19 @@ _PERFECT = 1e-4  # A loss below this counts as this in the tolerance, which keep
 
 def minimise(family: Family, ridge: Ridge, columns: Block, x: Tensor, box: Tensor | None, tol: float) -> Minima:
     """Return the minimum on each set of columns in a batch, starting from `x`."""
-    x = family.rows.ranks.from_first(family.canonical(_clipped(x, box), box))
+    x = family.canonical(_clipped(x, box), box)
     if not family.loss.kappa:
         x = safe_start(family, columns, x, box)
-        for easier in family.easier(columns.combine(x)[0]):
-            x = _minimise_smoothed(easier, ridge, columns, x, box, 1.0, tol)[0].x
+    mu = min(_read(family, family.mu(columns.combine(x)[0])), largest_mu(family.loss))
+    if not family.loss.kappa:
+        while (easier := family.easier(mu)) is not None:
+            x, mu = _minimise_smoothed(easier, ridge, columns, x, box, 1.0, tol)[0].x, mu * MU_FALL
         return _minimise_smoothed(family, ridge, columns, x, box, 1.0, tol)[0]
-    from_first = family.rows.ranks.from_first
-    mu = min(float(from_first(family.mu(columns.combine(x)[0]))), largest_mu(family.loss))
     while True:
         minima, value = _minimise_smoothed(family, ridge, columns, x, box, mu, tol)
-        if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(float(from_first(value.abs().min())), _PERFECT):
+        if family.loss.kappa * mu <= _SMOOTHING_SLACK * tol * max(_read(family, value.abs().min()), _PERFECT):
             return minima
-        x, mu = minima.x, mu * _MU_FALL
+        x, mu = minima.x, mu * MU_FALL
 
 
 def safe_start(family: Family, columns: Block, x: Tensor, box: Tensor | None) -> Tensor:
@@ -46,7 +47,7 @@ def safe_start(family: Family, columns: Block, x: Tensor, box: Tensor | None) ->
     for trial in (_clipped(x / _CUT, box), _clipped(torch.zeros_like(x), box)):
         value = family.value(columns.combine(trial))
         x, least = (
-            torch.where(aligned(family.rows.ranks.from_first(value < least), x), trial, x),
+            torch.where(aligned(value < least, x), trial, x),
             torch.fmin(value, least),
         )
     return x
@@ -62,7 +63,7 @@ def _minimise_smoothed(
     going, any_going = torch.ones_like(value, dtype=torch.bool), True
     for _ in range(_MOST_STEPS):
         slope, curvature = family.derivatives(score, mu)
-        gradient = ridge.add_slope(rows.ranks.sum_(columns.collect(rows.weigh(slope))), x)
+        gradient = ridge.add_slope(columns.collect(rows.weigh(slope)), x)
         if not any_going:
             break
         # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
@@ -72,16 +73,15 @@ def _minimise_smoothed(
         step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).flatten(1).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
-        step, last = rows.ranks.from_first((step, last))
         uphill = going.clone()
         for _ in range(_MOST_CUTS):
-            trial = rows.ranks.from_first(family.canonical(_clipped(x + step, box), box))
+            trial = family.canonical(_clipped(x + step, box), box)
             trial_value = ridge.add_value(family.smoothed_value(columns.combine(trial), mu), trial)
-            better = uphill & rows.ranks.from_first(trial_value <= value)
+            better = uphill & (trial_value <= value)
             x, value = torch.where(aligned(better, x), trial, x), torch.where(better, trial_value, value)
             uphill &= ~(better | last)
             still_going = going & ~(uphill | last)
-            any_uphill, any_going = torch.stack([uphill, still_going]).any(1).tolist()
+            any_uphill, any_going = _read(family, torch.stack([uphill, still_going]).any(1))
             if not any_uphill:
                 break
             step /= _CUT
@@ -116,6 +116,11 @@ def _newton_step(hessian: Tensor, gradient: Tensor, free: Tensor) -> Tensor:
     """Return Newton's step in the `free` coefficients, and 0 in the others."""
     reduced = hessian * free[:, None] * free[:, :, None] + torch.diag_embed(~free)
     return -solve_factored(factorise_(reduced), gradient * free)
+
+
+def _read(family: Family, values: Tensor) -> Any:
+    """Return the first rank's values as Python's. They end a loop, which all ranks must leave together."""
+    return family.rows.ranks.from_first(values).tolist()
 
 
 def _clipped(x: Tensor, box: Tensor | None) -> Tensor:

@@ -80,11 +80,10 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
         return Minima(start, start.new_zeros(len(start)), start.new_ones(len(start), dtype=torch.bool))
     gram, ridge = batch.grams, problem.ridge.at(batch.index)
     if gram is None:
-        gram = rows.ranks.sum_(block.gram(rows.weights))
+        gram = block.gram(rows.weights)
         gram = ridge.add_curvature_(gram.expand(len(start), -1, -1).contiguous()) if ridge else gram
     factor = factorise_(gram)
-    start, least_share = rows.ranks.from_first((start, new_shares(factor, gram).min()))
-    if least_share > _COLLINEAR:
+    if rows.ranks.from_first(new_shares(factor, gram).min()) > _COLLINEAR:
         return method(block, start, box, factor)
     if ridge or (dense := block.dense()) is None:  # A ridge is no plain sum of squares in another basis.
         x, residual, is_precise = method(block, start, box, factor)
@@ -92,10 +91,9 @@ def _minimise(problem: Problem, batch: Batch, start: Tensor, method: _Method) ->
 
     # A start that came through the Gram can be far worse than none.
     start = newton.safe_start(problem.family, block, start, None)
-    basis = conditioning.orthonormal(dense, rows, problem.design.matrix.dtype)
+    basis = conditioning.orthonormal(block, dense, rows, problem.design.matrix.dtype)
     identity = torch.eye(start.shape[-1], dtype=start.dtype, device=start.device)
-    start, turned_start = rows.ranks.from_first((start, times(start, basis.forth)))
-    turned = method(basis.block, turned_start, None, identity)
+    turned = method(basis.block, times(start, basis.forth), None, identity)
     free = Minima(times(turned.x, basis.back), turned.residual, turned.is_precise & basis.is_precise)
     if box is None:
         return free
@@ -132,8 +130,8 @@ def _least_squares(problem: Problem, ridge: Ridge, block: Block, x: Tensor, fact
     """Least squares by iterative refinement, which undoes the jitter and the rounding in the factor."""
     for _ in range(_REFINEMENTS):
         weighted_residual = block.combine(x).add_(problem.family.base).mul_(problem.rows.weights)
-        gradient = ridge.add_slope(problem.ranks.sum_(block.collect(weighted_residual)), x)
-        x = problem.ranks.from_first(x - solve_factored(factor, gradient))
+        gradient = ridge.add_slope(block.collect(weighted_residual), x)
+        x = x - solve_factored(factor, gradient)
     return Minima(x, gradient.flatten(1).norm(dim=1), x.new_ones(len(x), dtype=torch.bool))
 
 

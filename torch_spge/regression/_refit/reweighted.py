@@ -40,23 +40,23 @@ def irls_steps(
         ]
         x, score, losses = (torch.stack(field, dim=1) for field in zip(*each, strict=True))
         return Stepped(x, score, losses @ family.importance)
-    ridge, x = problem.ridge.at(batch.index), rows.ranks.from_first(x if box is None else x.clamp(*box))
+    ridge, x = problem.ridge.at(batch.index), x if box is None else x.clamp(*box)
     score = block.combine(x)
     loss = ridge.add_value(family.value(score), x).nan_to_num_(torch.inf)
     length = aligned(torch.full_like(loss, family.model_step), x)
     for _ in range(steps):
         slope, curvature = derivatives = family.quadratic_model(score, score[0] if like is None else like)
-        gradient = ridge.add_slope(rows.ranks.sum_(block.collect(rows.weigh(slope))), x)
+        gradient = ridge.add_slope(block.collect(rows.weigh(slope)), x)
         if is_rough(problem, block.size, heeds_box):
             step = rough_direction(problem, ridge, block, score, derivatives, gradient)
         else:
             hessian = ridge.add_curvature_(family.hessian(score, curvature, block))
             step = direction(hessian, gradient, x, box if heeds_box else None)
         trial = torch.addcmul(x, step, length)
-        trial = rows.ranks.from_first(family.canonical(trial if box is None else trial.clamp_(*box), box))
+        trial = family.canonical(trial if box is None else trial.clamp_(*box), box)
         trial_score = block.combine(trial)
         trial_loss = ridge.add_value(family.value(trial_score), trial)
-        better = aligned(rows.ranks.from_first(trial_loss < loss), x)
+        better = aligned(trial_loss < loss, x)
         x, score = torch.where(better, trial, x), torch.where(better, trial_score, score)
         loss, length = torch.fmin(loss, trial_loss), torch.where(better, length, length / 3)
     return Stepped(x, score, loss)

@@ -42,14 +42,14 @@ def exact_gains(problem: Problem, point: Point, derivatives: Derivatives) -> Ten
 
     That is its squared slope over its squared norm, both taken outside the span of the point's columns.
     """
-    design, total, model = problem.design, problem.ranks.sum_, Model.of(problem, derivatives)
+    design, model = problem.design, Model.of(problem, derivatives)
     row_slopes, weights = model.slope * problem.rows.shares, model.curvature * problem.rows.shares
-    columns, ridge = design.columns(point.index), problem.ridge.at(point.index)
-    factor = factorise_(ridge.add_curvature_(total((columns * weights) @ columns.T)))
-    gradient = ridge.add_slope(total(row_slopes @ columns.T), model.for_ridge(model.scaled(point.x)))
-    inside = torch.linalg.solve_triangular(factor, torch.atleast_2d(gradient).T, upper=False).T
-    basis = torch.linalg.solve_triangular(factor, columns, upper=False)
-    row_slopes = row_slopes - inside @ basis * weights
+    block, ridge = design.block(point.index), problem.ridge.at(point.index)
+    factor = factorise_(ridge.add_curvature_(block.gram(weights)))
+    whiten = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(factor.diagonal())), upper=False)
+    gradient = ridge.add_slope(block.collect(row_slopes), model.for_ridge(model.scaled(point.x)))
+    basis = block.combine(whiten)  # It is orthonormal under the weights.
+    row_slopes = row_slopes - torch.atleast_2d(gradient) @ whiten.T @ basis * weights
     products = design.correlate(torch.cat([row_slopes, basis * weights]))
     slopes, projections = products.split([problem.outputs, len(basis)])
     norms = products.new_ones(()) if problem.family.is_quadratic else design.norms(weights)

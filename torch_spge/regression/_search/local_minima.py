@@ -12,7 +12,10 @@ from .run import Run
 def best_minimum(run: Run, fit: Fit) -> Fit:
     """Return the best of the fit and of the local minima from random starts around it."""
     problem, settings = run.problem, run.settings
-    if not len(fit.index) or not problem.family.may_be_local(fit.score):
+    if problem.family.is_convex or not len(fit.index):
+        return fit
+    may_be_local = problem.family.may_be_local(fit.score)
+    if not problem.decide(lambda: may_be_local):
         return fit
     if problem.family.parts:
         return _for_each_output(run, fit)

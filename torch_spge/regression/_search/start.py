@@ -47,16 +47,16 @@ def _stages(run: Run, k: int, pace: Pace, size: int) -> Found:
     size = run.gatherable(size, k)
     # On a large A, the scan that renews the working set is the main cost.
     stages_per_set = settings.stages_per_set + (2 * problem.design.entries > problem.costs.small_entries)
-    cutoff, from_first = settings.outlier_cutoff if pace.robust else None, problem.ranks.from_first
+    cutoff = settings.outlier_cutoff if pace.robust else None
 
     score, base = problem.origin().score.to(family.search_dtype), family.base.to(family.search_dtype)
-    mu = float(from_first(family.mu(score)))
+    mu = float(family.mu(score))
     scaled_gradient = family.scaled_gradient(score, mu, cutoff)
     work = WorkingSet(problem, settings, size, None, scaled_gradient(score + base))
     x = problem.zeros(work.index).to(score.dtype)
     iterate, stages = Iterate(x, x), 0
 
-    threshold = first = work.steepest
+    threshold = first = problem.decide(work.steepest)
     while (lower := settings.next_threshold(threshold, first, pace)) is not None:
         threshold = lower
         if size < problem.terms.count and stages >= stages_per_set:
@@ -71,15 +71,16 @@ def _stages(run: Run, k: int, pace: Pace, size: int) -> Found:
         score, stages = work.score(iterate.x), stages + 1
         if run.monitor.is_recording:
             _report_stage(run, work, iterate, score.double(), mu, threshold)
-        large, mu = from_first(torch.stack([work.size(iterate.x, threshold), family.mu(score).double()])).tolist()
+        large, mu = problem.decide(torch.stack([work.size(iterate.x, threshold), family.mu(score).double()]).tolist)
         if run.monitor.is_cut_short or large >= k:
             break
         scaled_gradient = family.scaled_gradient(score, mu, cutoff)
 
-    terms = from_first(problem.terms.largest(work.spread(iterate.x).double(), settings.candidate_count(k)))
+    sizes, coherence = work.spread(iterate.x).double(), problem.decide(work.coherence(iterate.x).item)
+    terms = problem.decide(lambda: problem.terms.largest(sizes, settings.candidate_count(k)))
     index = problem.terms.index(terms)
     x = problem.carry(work.index, iterate.x, index)
-    return Found(Point(tuple(terms), index, x.double(), score.double()), work.coherence(iterate.x))
+    return Found(Point(tuple(terms), index, x.double(), score.double()), coherence)
 
 
 def _report_stage(run: Run, work: WorkingSet, iterate: Iterate, score: Tensor, mu: float, threshold: float) -> None:

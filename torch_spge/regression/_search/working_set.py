@@ -33,7 +33,6 @@ class WorkingSet:
 
     Attributes:
         penalised: 1 for each column, but 0 for the forced ones.
-        steepest: The largest slope among the penalised ones.
         lr: 1 / L.
     """
 
@@ -41,7 +40,6 @@ class WorkingSet:
         self, problem: Problem, settings: Settings, size: int, active: Tensor | None, row_slopes: Tensor
     ) -> None:
         self._problem, self._settings = problem, settings
-        self._sum, self._from_first = problem.ranks.sum_, problem.ranks.from_first
         family, rows, forced = problem.family, problem.rows, len(problem.terms.forced)
         dtype = family.search_dtype
         gradient = problem.design.correlate(row_slopes * rows.shares)
@@ -49,6 +47,7 @@ class WorkingSet:
         merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
         self.index = problem.terms.index(problem.best_terms(merits, size))
         self._block = problem.design.block(self.index, dtype)
+        self._slopes = slopes
         self.penalised = torch.ones_like(self.index, dtype=dtype)
         self.penalised[:forced] = 0
         self._box: Box | None = None
@@ -64,12 +63,14 @@ class WorkingSet:
         is_worth_it = len(self.index) * problem.costs.product <= steps * problem.costs.scan
         if family.is_quadratic and (is_worth_it or rows.ranks.size > 1):
             # The gradient is then `gram @ x + linear`, whatever the number of rows.
-            self._gram = self._sum(self._block.gram(self._shares if rows.weighted else 1.0)).to(dtype)
+            self._gram = self._block.gram(self._shares if rows.weighted else 1.0).to(dtype)
             self._linear = self._collect(self._base.expand(*family.output_shape, -1))
 
-        steepest = slopes[self.index[forced:]].max()
-        self.steepest, lipschitz = self._from_first(torch.stack([steepest, self._lipschitz(gradient)])).tolist()
-        self.lr = 1 / (max(lipschitz, 1.0) * settings.lipschitz_margin)
+        self.lr = 1 / (max(float(self._lipschitz(gradient)), 1.0) * settings.lipschitz_margin)
+
+    def steepest(self) -> float:
+        """Return the largest slope among the penalised columns, at the point where they were chosen."""
+        return float(self._slopes[self.index[len(self._problem.terms.forced) :]].max())
 
     def score(self, x: Tensor) -> Tensor:
         return self._block.combine(x)
@@ -92,7 +93,6 @@ class WorkingSet:
                 previous, x = x, step.descend(x, y, gradient, length, h, v, self._box)
             else:
                 previous, x = x, step.descend_together(x, y, gradient, length, h, v, self._box, problem.sizes)
-        x, previous = self._from_first((x, previous))  # So the ranks drift apart for one stage at most.
         return Iterate(x, previous, t, beta)
 
     def size(self, x: Tensor, threshold: float) -> Tensor:
@@ -108,17 +108,16 @@ class WorkingSet:
         """Return the size of the penalised coefficients of each column of A."""
         return x.new_zeros(self._problem.n + 1).scatter_(0, self.index, self._problem.sizes(x) * self.penalised)[:-1]
 
-    def coherence(self, x: Tensor) -> float:
+    def coherence(self, x: Tensor) -> Tensor:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
         sizes = self._problem.sizes(x).abs() * self.penalised
         probes = sizes.topk(min(self._settings.candidates, len(sizes))).indices[:, None]
         if self._gram is None:
-            probes = self._from_first(probes)
             picks = x.new_zeros(len(probes), len(sizes)).scatter_(1, probes, 1.0)
             products = self._collect(self.score(picks))
         else:
             products = self._gram[probes[:, 0]]
-        return float(self._from_first(products.scatter_(1, probes, 0).abs_().max())) * self._common_weight
+        return products.scatter_(1, probes, 0).abs_().max() * self._common_weight
 
     def _lipschitz(self, gradient: Tensor) -> Tensor:
         """Return about the largest eigenvalue of the columns' Gram, by power iteration."""
@@ -132,4 +131,4 @@ class WorkingSet:
 
     def _collect(self, row_values: Tensor) -> Tensor:
         """Return each column's weighted product with values on the rows, without the common weight."""
-        return self._sum(self._block.collect(row_values * self._shares if self._weighted else row_values))
+        return self._block.collect(row_values * self._shares if self._weighted else row_values)

@@ -45,7 +45,7 @@ class Criterion(ABC):
     def enter(self, points: Sequence[Point]) -> None:
         """Keep each point that is the best of its size so far."""
         problem = self._problem
-        facts = problem.ranks.from_first(torch.stack([self._facts(point) for point in points])).tolist()
+        facts = problem.decide(torch.stack([self._facts(point) for point in points]).tolist)
         for point, (losses, *evidence) in zip(points, facts, strict=True):
             size, entry = len(point.terms), Entry(point, losses[0], *evidence)
             if entry.loss < (self.entries[size].loss if size in self.entries else math.inf):
@@ -136,7 +136,8 @@ class ExtendedBic(Criterion):
         # The residuals of the largest entry have the least signal left, which would pass for dependent noise.
         largest = self.entries[max(self.entries)].point
         if any(point is largest for point in points):
-            self._freedom = self._problem.family.freedom(largest.score)
+            freedom = self._problem.family.freedom(largest.score)
+            self._freedom = self._problem.decide(lambda: freedom)
 
     def price(self, size: int) -> float:
         entry = self.entries[size]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._families.outputs import SeveralOutputs
 from .._problem.fit import Point
+from .._problem.problem import Problem
 from .._search.prove import Answer
 from .._search.run import Run
 from .categories import choose_by_criterion
@@ -25,19 +26,19 @@ def choose_in_balance(run: Run, x0: Point | None) -> Answer:
     family = run.problem.family
     if not isinstance(family, SeveralOutputs):
         return choose_by_criterion(run, x0)
-    weights = _precisions(family, run.problem.origin())
+    weights = _precisions(run.problem, family, run.problem.origin())
     for _ in range(_ROUNDS):
         balanced = replace(run, problem=replace(run.problem, family=family.weighing(weights)))
         x0 = fit = choose_by_criterion(balanced, x0).fit
-        before, weights = weights, _precisions(family, fit)
+        before, weights = weights, _precisions(run.problem, family, fit)
         changes = weights / before
-        if run.monitor.is_cut_short or family.rows.ranks.from_first(changes.max() < _UNEVEN * changes.min()):
+        if run.monitor.is_cut_short or run.problem.decide((changes.max() < _UNEVEN * changes.min()).item):
             break
     return Answer(fit, is_optimal=False)
 
 
-def _precisions(family: SeveralOutputs, point: Point) -> Tensor:
+def _precisions(problem: Problem, family: SeveralOutputs, point: Point) -> Tensor:
     each = zip(family.parts, point.score, strict=True)
     dispersions = torch.stack([part.dispersion(score, len(point.index)) for part, score in each])
     weights = (dispersions.max() / dispersions).nan_to_num_(1.0).clamp_(max=_WIDEST).where(family.varies > 0, 1.0)
-    return family.rows.ranks.from_first(weights)
+    return weights.new_tensor(problem.decide(weights.tolist))
