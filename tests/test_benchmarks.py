@@ -17,7 +17,7 @@ from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, planted, with_ones
 from torch_spge._core.recorder import Recorder
 from torch_spge.regression._driver import answer
-from torch_spge.regression._problem.request import Request
+from torch_spge.regression._problem.arguments import Request
 
 
 def as_number(cell):

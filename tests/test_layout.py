@@ -70,11 +70,11 @@ def test_no_module_imports_anothers_private_name():
     assert private - SOURCES.keys() == set()
 
 
-def test_only_families_name_a_particular_loss():
+def test_only_families_and_classifiers_name_a_particular_loss():
     particular = set(losses.__all__) - {"SmoothedLoss"}
     users = {module for module, name in imports() if name.rpartition(".")[2] in particular}
     users |= {module for module in SOURCES for node in nodes(module, ast.Attribute) if node.attr in particular}
-    assert {module.rpartition(".")[0] for module in users} == {"regression._families"}
+    assert {module for module in users if not module.startswith("regression._families.")} == {"sklearn._classifiers"}
 
 
 def test_no_arguments_travel_in_locals():

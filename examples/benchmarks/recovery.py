@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from torch_spge import solve, solve_path
 from torch_spge.regression._driver import answer
-from torch_spge.regression._problem.request import Request
+from torch_spge.regression._problem.arguments import Request
 from torch_spge.regression._search.settings import Settings
 
 from . import noises

@@ -7,9 +7,8 @@ import torch
 from tests.oracles import planted
 from torch_spge import losses
 from torch_spge.regression._data.ranks import Ranks
-from torch_spge.regression._problem.arguments import Arguments
+from torch_spge.regression._problem.arguments import Arguments, Request
 from torch_spge.regression._problem.problem import Problem
-from torch_spge.regression._problem.request import Request
 from torch_spge.regression._refit.refit import refit
 
 LOSSES = ["l1", "squared", "censored", "hinge", "logistic", losses.QuantileLoss(0.8), losses.CensoredLoss(1.5)]

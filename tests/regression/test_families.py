@@ -14,7 +14,7 @@ from tests.oracles import piecewise_minimum, planted, with_ones
 from tests.regression.problems import KINDS, LOSSES, problem_of, table, target_for
 from torch_spge import losses, solve
 from torch_spge.regression._data.blocks import DenseBlock
-from torch_spge.regression._families.registry import as_loss, family_of
+from torch_spge.regression._families.registry import as_loss, registered_class
 from torch_spge.sklearn import L0Classifier, L0Regressor
 
 every_loss = pytest.mark.parametrize("loss", LOSSES, ids=str)
@@ -35,7 +35,7 @@ def slope_of(function, score):
 
 def smoothed(family, mu):
     if not family.loss.kappa:  # It may have an argument in the user's units.
-        scale, target = family.scale, family.scale * family.target
+        scale, target = float(family.units.scale), float(family.units.scale) * family.target
         return lambda score: family.loss.exact(scale * (score + family.offset), target) / scale**family.degree
     return lambda score: family.loss.smoothed(score + family.offset, family.target, score.new_tensor(mu))
 
@@ -45,7 +45,7 @@ def exact(family):
 
 
 def test_every_built_in_loss_is_tested():
-    tested = {family_of(as_loss(loss)).loss_type.__name__ for loss in [*LOSSES, *KINDS.values()]}
+    tested = {registered_class(as_loss(loss)).__name__ for loss in [*LOSSES, *KINDS.values()]}
     assert tested == set(losses.__all__) - {"SmoothedLoss"}
 
 
@@ -54,9 +54,9 @@ def test_every_built_in_loss_is_tested():
 def test_the_value_is_the_users_loss(loss, seed):
     family, score = setting(loss, seed)
     A, b, weights = table(seed)
-    prediction = family.scale * score + family.centre + torch.tensor(A[:, 0] / 5)
+    prediction = float(family.units.scale) * score + family.units.centre + torch.tensor(A[:, 0] / 5)
     values = as_loss(loss).exact(prediction, torch.tensor(target_for(loss, b)).double())
-    assert family.user_loss(float(family.value(score))) == pytest.approx(np.average(values, weights=weights))
+    assert family.units.loss(float(family.value(score))) == pytest.approx(np.average(values, weights=weights))
 
 
 @every_loss

@@ -53,7 +53,9 @@ def test_least_squares_moves(kind, seed, members):
 
     def loss_on(terms):
         columns = [*np.flatnonzero(np.isin(labels, list(terms))), *options.get("keep", [])]
-        return least_squares(with_ones(A[:, columns]) * root[:, None], b * root) / problem.family.scale**2
+        return (
+            least_squares(with_ones(A[:, columns]) * root[:, None], b * root) / float(problem.family.units.scale) ** 2
+        )
 
     support, newcomer = support_on(model, members, slots=4), min(set(range(5)) - members)
     assert_moves_gain_what_refits_do(support, loss_on)

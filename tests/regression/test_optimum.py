@@ -18,7 +18,7 @@ from tests.oracles import brute_force, least_squares, piecewise_minimum, planted
 from tests.regression.problems import target_for
 from torch_spge import losses, solve, solve_path
 from torch_spge.regression._driver import answer
-from torch_spge.regression._problem.request import Request
+from torch_spge.regression._problem.arguments import Request
 from torch_spge.regression._search.settings import Settings
 
 

@@ -78,7 +78,7 @@ def test_moves_gain_what_refits_do(groups, seed, members):
     support.drop(torch.tensor([[0]]))
 
     def loss_on(terms):
-        return least_squares(with_ones(A[:, np.isin(labels, list(terms))]), B) / problem.family.user_change(1.0)
+        return least_squares(with_ones(A[:, np.isin(labels, list(terms))]), B) / problem.family.units.change(1.0)
 
     assert_moves_gain_what_refits_do(support, loss_on)
 

@@ -21,8 +21,7 @@ from examples.benchmarks import ranks
 from torch_spge import solve, solve_path
 from torch_spge.regression import _driver
 from torch_spge.regression._data import design
-from torch_spge.regression._problem.arguments import Arguments
-from torch_spge.regression._problem.request import Request
+from torch_spge.regression._problem.arguments import Arguments, Request
 
 ROUNDED = {
     *("add", "sub", "mul", "div", "pow", "square", "sqrt", "rsqrt", "reciprocal", "log", "sigmoid", "softplus", "lerp"),

@@ -26,7 +26,7 @@ supports = st.sets(st.integers(0, 8), max_size=5).map(sorted)
 
 
 def user_loss(problem, terms):
-    return problem.family.user_loss(refit_from_zero(problem, terms).loss)
+    return problem.family.units.loss(refit_from_zero(problem, terms).loss)
 
 
 @pytest.mark.parametrize("bounds", [None, (-0.5, 0.25)])
@@ -51,7 +51,7 @@ def test_a_term_that_the_box_holds_at_zero_leaves_the_fit(seed, terms):
     expected = lsq_linear(with_ones(A[:, terms]), b, ([0] * len(terms) + [-np.inf], np.inf), method="bvls")
     problem = problem_of(A, b, "squared", bounds=(0, None))
     fit = refit_from_zero(problem, terms)
-    assert problem.family.user_loss(fit.loss) == pytest.approx(expected.cost / len(b))
+    assert problem.family.units.loss(fit.loss) == pytest.approx(expected.cost / len(b))
     assert list(fit.terms) == [term for term, x in zip(terms, expected.x, strict=False) if x > 1e-9]
 
 
@@ -73,8 +73,13 @@ def test_no_nearby_point_has_less_of_the_modules_own_loss(loss):
     fit, family = refit_from_zero(problem, [0, 2, 5]), problem.family
     nearby = fit.x + 0.01 * torch.randn(500, 4, dtype=torch.float64)
     scores = torch.cat([fit.x[None], nearby]) @ problem.gather(fit.terms).block.values
-    own, *others = as_loss(loss).exact(family.scale * scores + family.centre, b.expand_as(scores)).mean(1).tolist()
-    assert own == pytest.approx(family.user_loss(fit.loss))
+    own, *others = (
+        as_loss(loss)
+        .exact(float(family.units.scale) * scores + family.units.centre, b.expand_as(scores))
+        .mean(1)
+        .tolist()
+    )
+    assert own == pytest.approx(family.units.loss(fit.loss))
     assert own < min(others)
 
 

@@ -22,16 +22,15 @@ from ._driver import Solved, describe, solution, solved, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
-from ._problem.arguments import Arguments, as_sizes
+from ._problem.arguments import Arguments, Request, as_sizes
 from ._problem.problem import Problem
-from ._problem.request import Request
-from ._problem.splits import Splits, as_splits
 from ._search.monitor import Monitor
 from ._search.prove import Answer
 from ._search.run import Run
 from ._search.settings import Settings
 from ._selection.categories import with_many_levels
 from ._selection.recipe import predictor
+from ._selection.splits import Splits, as_splits, strata
 from .solution import HeldOut, Solution, linear_score
 
 _EVERY_SIZE = 20  # With a given ridge, every size up to this is tried, and half as many in each doubling beyond it.
@@ -50,7 +49,7 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
     sizes = _sizes(request.n_nonzero)
     arguments = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
     weights = as_weights(1.0, arguments.matrix) if arguments.weights is None else arguments.weights
-    splits = as_splits(cv, weights, family_of(arguments.loss).strata(arguments.target))
+    splits = as_splits(cv, weights, strata(family_of(arguments.loss).targets, arguments.target))
     with solver_mode(arguments.matrix):
         arguments = piloted(arguments, Ranks(), settings)
     route, unit = (_choose_both, " sizes") if request.ridge is None else (_choose_size, " paths")
@@ -146,11 +145,11 @@ def _losses(arguments: Arguments, paths: list[list[Solution]], splits: Splits) -
     with solver_mode(arguments.matrix):
         problem = Problem.build(arguments, Ranks())
         family, select = problem.family, problem.rows.select
-        centre, scale = family.units().split(1, dim=-1)
+        centre, scale = family.units.centre.unsqueeze(-1), family.units.scale.unsqueeze(-1)
         for fits, train, test in zip(paths, *map(select, splits), strict=True):
             scores = (linear_score(arguments.matrix, fit.x.movedim(0, -1), fit.intercept, None) for fit in fits)
             values = [family.held_out((select(own) - centre)[None] / scale, train[None], test[None]) for own in scores]
-            by_fold.append(family.user_losses(torch.cat(values), test))
+            by_fold.append(family.units.losses(torch.cat(values), test))
     return torch.stack(by_fold, dim=1)
 
 

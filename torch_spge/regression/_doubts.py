@@ -6,7 +6,6 @@ from torch import Tensor
 from .._core.precision import full_precision
 from .._core.wording import listed
 from ._data.ranks import Ranks
-from ._families.family import RefitMethod
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
@@ -33,12 +32,12 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
             f"dependent to within the rounding of A's {matrix.dtype}. Use fewer of them, or a better basis such as "
             "orthogonal polynomials"
         )
-    if rows.weighted and family.refit_method is RefitMethod.INTERIOR_POINT:
+    if rows.weighted and family.is_piecewise_linear:
         for part, score in zip(family.parts or [family], torch.atleast_2d(fit.score), strict=True):
             own = part.loss.exact(score + part.offset, part.target).clamp_(max=1)
             plain = float(rows.ranks.sum_(own.sum())) / rows.count
             loss = float(part.value(score)) if family.parts else fit.loss
-            if plain > _DOMINANT * max(loss + part.constant, _ROUNDING):
+            if plain > _DOMINANT * max(loss + part.units.constant, _ROUNDING):
                 return (
                     f"{_MISSED}: a few rows hold all but a billionth of sample_weight; make the largest weights smaller"
                 )

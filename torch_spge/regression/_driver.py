@@ -16,13 +16,12 @@ from . import _doubts
 from ._data.matrix import Matrix
 from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
-from ._families.registry import family_of
+from ._families.registry import registered_class
 from ._matrix_free import solved_on_operator
 from ._pilot import piloted
-from ._problem.arguments import Arguments
+from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
 from ._problem.problem import Problem
-from ._problem.request import Request
 from ._search.memory import require_memory
 from ._search.monitor import Monitor
 from ._search.prove import Answer
@@ -136,9 +135,10 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int
         raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
     family = problem.family
-    shift = family.units()[..., 0] + full[..., -1] - x.double() @ problem.design.mean[:-1]
+    shift = family.units.centre + full[..., -1] - x.double() @ problem.design.mean[:-1]
     intercept = ranks.from_first(shift) if arguments.intercept else torch.zeros_like(shift)
-    loss, effects = ranks.from_first((problem.user_loss(fit), problem.design.effects(x)))
+    chosen = [part.chosen_arguments() for part in family.parts or [family]]
+    loss, effects, chosen = ranks.from_first((problem.user_loss(fit), problem.design.effects(x), chosen))
     return Solution(
         x=x.T.clone(memory_format=torch.contiguous_format) if family.output_shape else x,
         intercept=intercept if family.output_shape else float(intercept),
@@ -152,8 +152,8 @@ def solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int
         _levels=arguments.matrix.header.levels or None,
         _effects=effects,
         _outputs=arguments.output_names if family.parts else None,
-        _chosen=[part.chosen_arguments() for part in family.parts or [family]],
-        _loss_class=family_of(arguments.loss).loss_type.__name__,
+        _chosen=chosen,
+        _loss_class=registered_class(arguments.loss).__name__,
     )
 
 

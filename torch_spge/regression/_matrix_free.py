@@ -20,11 +20,10 @@ from ._data.matrix import Matrix
 from ._data.operator import OperatorMatrix
 from ._data.ranks import Ranks
 from ._data.rows import Rows
-from ._families.registry import as_loss, bind, family_of, pilot_of
+from ._families.registry import as_loss, bind, family_of, pilot_of, registered_class
 from ._families.response import Response
 from ._pilot import normal_deviation
-from ._problem.arguments import Arguments
-from ._problem.request import Request
+from ._problem.arguments import Arguments, Request
 from .solution import Solution
 
 _RECORD_INTERVAL = 5  # Steps between records, which cost about as much as a step.
@@ -148,10 +147,10 @@ class _Model:
             loss=float(self.response.rows.mean(self._loss.unsmoothed(self.score().detach(), self.response.target))),
             n_iter=self._steps,
             converged=converged,
-            residual=stationarity(self._optimizer, self.closure) * family.scale ** (1 - family.degree),
+            residual=stationarity(self._optimizer, self.closure) * float(family.units.scale) ** (1 - family.degree),
             _effects=dict(zip(support.tolist(), effects[support].tolist(), strict=True)),
             _chosen=[chosen],
-            _loss_class=family_of(self._loss).loss_type.__name__,
+            _loss_class=registered_class(self._loss).__name__,
         )
 
     @property
@@ -174,7 +173,7 @@ def _refuse_options(request: Request) -> None:
     """Refuse what needs A's columns, or a loss that does not act row by row."""
     if request.is_path:
         raise refusal("solve_path", "call solve for each size")
-    if not family_of(loss := as_loss(request.loss)).is_entrywise:
+    if not family_of(loss := as_loss(request.loss)).targets.are_entrywise:
         raise refusal(f"loss={loss!r}", "use a loss that acts row by row, or SPGE with a ContinuationScheduler")
     if request.lam is not None:
         raise refusal(f"lam={request.lam!r}", "pass n_nonzero, or neither")

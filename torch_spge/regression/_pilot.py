@@ -71,7 +71,7 @@ def _settled(problem: Problem, fit: Fit, loss: SmoothedLoss) -> Tensor:
 
 
 def _is_within(share: float, deviation: Tensor, before: Tensor, problem: Problem) -> bool:
-    allowed = share * before + LEAST_MU * problem.family.units()[..., 1]
+    allowed = share * before + LEAST_MU * problem.family.units.scale
     return bool(problem.decide(((deviation - before).abs() <= allowed).all().item))
 
 
@@ -79,5 +79,5 @@ def _deviation(problem: Problem, fit: Fit) -> Tensor:
     """Return each output's median absolute residual as a normal deviation, in the user's units."""
     family = problem.family
     medians = [problem.rows.quantile(own) for own in torch.atleast_2d(fit.score + family.base).abs()]
-    deviation = normal_deviation(torch.stack(medians).view(family.output_shape) * family.units()[..., 1])
+    deviation = normal_deviation(torch.stack(medians).view(family.output_shape) * family.units.scale)
     return deviation

@@ -145,7 +145,7 @@ class Solution:
     def _headings(self) -> list[str]:
         if self.x.ndim == 1:
             return [" coefficient"]
-        kind, count = "output" if family_named(self._loss_class).is_entrywise else "class", self.x.shape[1]
+        kind, count = "output" if family_named(self._loss_class).targets.are_entrywise else "class", self.x.shape[1]
         names = [f" {name}" for name in self._outputs or (f"{kind} {place}" for place in range(count))]
         return names if count <= _OUTPUTS else [*names[:_OUTPUTS], f" and {count - _OUTPUTS} more"]
 

@@ -7,7 +7,7 @@ from .._core.recorder import Recorder
 from ..losses import SmoothedLoss
 from ._cross_validation import cross_validated
 from ._driver import answer
-from ._problem.request import MAX_ITER, TOL, Request
+from ._problem.arguments import MAX_ITER, TOL, Request
 from ._search.settings import Settings
 from .solution import Solution
 

@@ -16,8 +16,8 @@ from ..regression._data.header import Header
 from ..regression._data.inputs import as_matrix, as_matrix_like, require_finite_matrix
 from ..regression._data.matrix import Matrix
 from ..regression._data.operator import is_operator
-from ..regression._families.family import Family
 from ..regression._families.registry import as_loss, family_of
+from ..regression._families.response import Targets
 from ..regression._problem.arguments import as_flag
 from ..regression.solution import Solution, linear_score
 
@@ -101,15 +101,14 @@ class L0Model(BaseEstimator):
             return f"the coefficients of the columns at {lost} are below its threshold of {_SELECTOR_THRESHOLD:g}"
         return None
 
-    def _family(self) -> type[Family]:
-        return family_of(as_loss(self.loss))
+    def _targets(self) -> Targets:
+        return family_of(as_loss(self.loss)).targets
 
-    def _scored_family(self) -> type[Family]:
-        """Return the family, unless scikit-learn has no kind of estimator for it."""
-        family = self._family()
-        if not (family.fits_numbers or family.fits_classes):
+    def _scored_targets(self) -> Targets:
+        """Return the loss's kind of target, unless scikit-learn has no kind of estimator for it."""
+        if (targets := self._targets()) is Targets.SURVIVAL:
             raise ValueError(f"loss={self.loss!r} has no scikit-learn estimator; use torch_spge.solve or solve_cv")
-        return family
+        return targets
 
     def _matrix(self, X: Any) -> Matrix:
         """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies.

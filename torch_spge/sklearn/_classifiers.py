@@ -15,14 +15,15 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .._core import checks
-from ..losses import SmoothedLoss
+from ..losses import LogisticLoss, MultinomialLoss, SmoothedLoss
 from ..monitoring import TensorBoardLogger
 from ..regression._data.arrays import from_numpy, is_missing
 from ..regression._data.inputs import as_vector, as_weights
 from ..regression._data.matrix import Matrix
 from ..regression._data.ranks import Ranks
 from ..regression._data.rows import Rows
-from ..regression._families.registry import as_loss, family_of, for_two_classes
+from ..regression._families.registry import as_loss, family_of, has_closed_forms
+from ..regression._families.response import Targets
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
 from ._base import L0Model, on_host
@@ -40,8 +41,9 @@ class _Labels(NamedTuple):
         """Return each fit's loss and target: one class against the other, all at once, or each against the rest."""
         loss = as_loss(loss)
         if len(self.classes) == 2:
-            return [(for_two_classes(loss), np.where(self.codes == 1, 1, -1))]
-        if not family_of(loss).is_entrywise:
+            is_softmax = isinstance(loss, MultinomialLoss) and has_closed_forms(loss)  # One score gives the same model.
+            return [(LogisticLoss() if is_softmax else loss, np.where(self.codes == 1, 1, -1))]
+        if not family_of(loss).targets.are_entrywise:
             return [(loss, self.codes)]
         return [(loss, np.where(self.codes == positive, 1, -1)) for positive in range(len(self.classes))]
 
@@ -59,13 +61,13 @@ class _Classifier(ClassifierMixin, L0Model):
         scores = self.decision_function(X, offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
-    @available_if(lambda self: self._family().gives_log_odds)
+    @available_if(lambda self: isinstance(as_loss(self.loss), LogisticLoss | MultinomialLoss))
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return each class's probability. Only the logistic and multinomial losses have them."""
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return expit(np.stack([-scores, scores], axis=1))
-        return softmax(log_expit(scores) if self._family().is_entrywise else scores, axis=1)
+        return softmax(log_expit(scores) if self._targets().are_entrywise else scores, axis=1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the accuracy of `predict(X, offset)`."""
@@ -73,7 +75,7 @@ class _Classifier(ClassifierMixin, L0Model):
         return accuracy_score(on_host(y), predictions, sample_weight=on_host(sample_weight))
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Matrix, _Labels]:
-        if not self._scored_family().fits_classes:
+        if self._scored_targets() in (Targets.NUMBERS, Targets.NON_NEGATIVE):
             raise ValueError(
                 f"loss={self.loss!r} is for regression; use 'logistic', 'multinomial' or 'hinge', or L0Regressor"
             )

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from ..regression._cross_validation import cross_validated
 from ..regression._data.header import Header
 from ..regression._data.matrix import Matrix
-from ..regression._problem.request import Request
+from ..regression._problem.arguments import Request
 from ..regression._search.settings import Settings
 from ..regression.solution import Solution
 from ._base import L0Model, on_host

@@ -13,6 +13,7 @@ from ..monitoring import TensorBoardLogger
 from ..regression._data.header import Header
 from ..regression._data.inputs import as_vector
 from ..regression._data.matrix import Matrix
+from ..regression._families.response import Targets
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
 from ._base import L0Model, on_host
@@ -32,13 +33,13 @@ class _Regressor(RegressorMixin, L0Model):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         with suppress(ValueError):  # It is for `fit` to refuse an unknown loss.
-            tags.target_tags.positive_only = self._family().needs_positive_targets
+            tags.target_tags.positive_only = self._targets() is Targets.NON_NEGATIVE
         # Any loss takes several outputs, but scikit-learn's check of that has negative ones.
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _data(self, X: Any, y: Any) -> tuple[Matrix, np.ndarray]:
-        if not self._scored_family().fits_numbers:
+        if self._scored_targets().are_classes:
             raise ValueError(f"loss={self.loss!r} is for classes; use L0Classifier or L0ClassifierCV")
         matrix, y = self._matrix(X), self._target(y, several=True)
         as_vector("y", y, matrix, several=True)

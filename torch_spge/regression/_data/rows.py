@@ -48,6 +48,10 @@ class Rows:
         misses = (multiples - multiples.round().clamp_(max=_MOST_REPEATS)).abs_()
         return self.effective if self.largest(misses) > 1e-9 else round(float(self.ranks.sum_(multiples.sum())))
 
+    def inflation(self, size: int) -> float:
+        """Return the factor that makes up for the degrees of freedom that `size` columns take."""
+        return self.count / max(self.count - size, 1)
+
     def select(self, values: Tensor) -> Tensor:
         """Return the kept rows of `values`, whose last dimension runs over A's rows."""
         return values if self.kept is None else values.index_select(-1, self.kept)
@@ -90,7 +94,8 @@ class RowBatch(Rows):
     weights: Tensor
 
     def __init__(self, rows: Rows, weights: Tensor) -> None:
-        vars(self).update(vars(rows), weights=weights)
+        self.ranks, self.weighted, self.kept, self.shares = rows.ranks, rows.weighted, rows.kept, rows.shares
+        self.count, self.effective, self.weights = rows.count, rows.effective, weights
 
     def weigh(self, values: Tensor) -> Tensor:
         return values * self._weights_for(values)

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..._criterion import least_logistic_loss
 from ...losses import CensoredLoss, SmoothedLoss
 from .evidence import Evidence
-from .family import TIED, Derivatives, Family, RefitMethod
+from .family import TIED, Derivatives, Family
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
-from .response import Response
+from .response import Response, Targets
 
 _MANY_FLAT = 0.1  # With this share of the positive targets given up as 0, a fit could as well have kept others.
 _IDLE_CURVATURE = 0.25  # Of the usual, in a model. A censored row that is predicted below 0 is flat until it rises.
@@ -25,8 +25,7 @@ class Censored(PiecewiseLinear):
     that keeps its slope there: the l1 loss, one-sided on the censored rows.
     """
 
-    fits_classes = False
-    needs_positive_targets = True
+    targets = Targets.NON_NEGATIVE
     is_convex = False
 
     @staticmethod
@@ -38,7 +37,7 @@ class Censored(PiecewiseLinear):
         loss = cast(CensoredLoss, loss)
         return Censored(loss, response) if loss.p == 1 else CensoredPower(loss, response)
 
-    def telling_rows(self) -> int:
+    def n_informative_rows(self) -> int:
         return int(self.rows.ranks.sum_(self.target.count_nonzero()))
 
     def sides(self) -> tuple[Tensor, Tensor]:
@@ -76,12 +75,12 @@ class CensoredPower(Censored):
     """`|max(prediction, 0) - target|**p / p` for p above 1. It shares the search's stand-in."""
 
     model_step = 1.0
-    refit_method = RefitMethod.NEWTON
+    is_piecewise_linear = False
 
     def __init__(self, loss: CensoredLoss, response: Response) -> None:
         self.degree = loss.p
         super().__init__(loss, response)
-        self.constant, self.left_out = 0.0, torch.zeros_like(self.left_out)
+        self.units = self.units.leaving_out(torch.zeros_like(self.target), self.rows)
 
     def value(self, score: Tensor) -> Tensor:
         return Family.value(self, score)

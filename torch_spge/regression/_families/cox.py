@@ -8,11 +8,10 @@ from ..._core.checks import refuse_rows
 from ..._core.risk_sets import RiskSets
 from ...losses import CoxLoss, SmoothedLoss
 from .._data.blocks import Block, dense_values
-from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
 from .family import Derivatives, Family, ScaledGradient
 from .registry import register
-from .response import Response
+from .response import Response, Targets
 
 _CURVATURE_PER_EVENT = 2.0  # SPGE's bound, over the share of events: at a good fit, the rows that count expect so many.
 
@@ -24,13 +23,9 @@ class Cox(Family):
     It ignores a constant score. The solver still has an intercept, which centres the columns and is never reported.
     """
 
-    is_entrywise = False
-    couples_rows = True
-    fits_numbers = fits_classes = False
+    targets = Targets.SURVIVAL
     is_convex = True
-    has_local_model = True
-    least_ridge = 2e-5  # With less, folds whose likelihood happens to be monotone ask for certainty.
-    perfect_loss = 1e-8  # Scores that order all events are so large that rounding hides less.
+    _perfect_loss = 1e-8  # Scores that order all events are so large that rounding hides less.
 
     @staticmethod
     def check_target(target: Tensor) -> None:
@@ -45,22 +40,6 @@ class Cox(Family):
         refuse_rows(wrong, events, rule, "pass the time first, and the event second")
         if len(events) and not events.any():
             raise ValueError(f"b has no event: its second column is 0 in rows 0 to {len(events) - 1}; mark events by 1")
-
-    @staticmethod
-    def check_options(intercept: bool, ranks: Ranks) -> None:
-        if intercept:
-            raise ValueError(
-                "the Cox loss has no intercept, since the baseline hazard absorbs it; pass intercept=False"
-            )
-        if ranks.is_group:
-            raise ValueError(
-                "the Cox loss cannot share rows between processes, since its risk sets couple them, so process_group "
-                "must be None; gather the rows on one process"
-            )
-
-    @staticmethod
-    def strata(target: Tensor) -> Tensor:
-        return target[1]
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         super().__init__(loss, response)
@@ -86,11 +65,8 @@ class Cox(Family):
         return Derivatives(expected - self._events, expected)
 
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
-        roots = self.roots(score, dense_values(columns, score))
-        return roots @ roots.mT
-
-    def roots(self, score: Tensor, columns: Tensor) -> Tensor:
-        return self._risk_sets.roots(score + self.offset, columns).mul_(self._count.rsqrt()[..., None, None])
+        roots = self._risk_sets.roots(score + self.offset, dense_values(columns, score))
+        return (roots @ roots.mT).div_(self._count[..., None, None])
 
     def curvature_bound(self, mu: float) -> float:
         return _CURVATURE_PER_EVENT * max(self._event_share, 1 / self.rows.count)
@@ -120,7 +96,7 @@ class Cox(Family):
         )
         return (both - alone) / (test * unit).sum(-1)
 
-    def telling_rows(self) -> int:
+    def n_informative_rows(self) -> int:
         return int(self._events.sum())
 
     def _bind_rows(self) -> None:

@@ -4,9 +4,8 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from enum import Enum, auto
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,7 +16,7 @@ from .._data.blocks import Block
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
 from .evidence import Evidence, Freedom
-from .response import Response
+from .response import Response, Targets, Units
 
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
 MU_FALL = 0.2  # From stage to stage of a refit. That needs few stages, and Newton's method starts close.
@@ -36,13 +35,6 @@ class Derivatives(NamedTuple):
     curvature: Tensor
 
 
-class RefitMethod(Enum):
-    """How the exact minimum on given columns is found."""
-
-    NEWTON = auto()
-    INTERIOR_POINT = auto()  # It needs a PiecewiseLinear family.
-
-
 class Family:
     """A loss as a function of the score `x @ columns`, bound to a response. Subclasses know closed forms.
 
@@ -51,50 +43,31 @@ class Family:
     not know of them. Methods take whole scores, so a loss may couple rows or outputs; it then overrides `hessian`.
     A loss that does neither is written for one output, and `SeveralOutputs` joins those.
 
-    `check_target` and `predict` work in the user's units. Elsewhere `target` and `offset` have been divided by `scale`,
-    and the loss module is called on the prediction `score + offset`. The user's score is `scale` times that
-    prediction, and the user's loss is `scale**degree` times the one here.
+    `check_target` and `predict` work in the user's units. Elsewhere `target` and `offset` are in the family's `units`,
+    and the loss module is called on the prediction `score + offset`.
 
     Attributes:
-        centre: The part of the intercept that has been moved into `offset`, in the user's units.
-        constant: A part of the loss that `value` leaves out, since it would swallow the digits of the rest.
-        left_out: Each row's share in it.
         base: What the search adds to the score before it calls a scaled gradient: the offset. A loss of the residual
             takes the target off it, which saves that subtraction in every step.
         importance: With outputs, the factor that each one's derivatives and ridge have in `value`.
     """
 
-    loss_type: ClassVar[type[SmoothedLoss]] = SmoothedLoss  # `register` sets it.
-    fits_numbers = True  # Whether a regressor takes it.
-    fits_classes = True  # Whether a classifier does.
-    gives_log_odds = False  # Whether a classifier has probabilities.
-    needs_positive_targets = False  # Whether a regressor tells scikit-learn so.
-    is_entrywise = True  # Whether each entry of the score has a loss of its own, so that a target may have several.
-    couples_rows = False  # If so, the columns of its target are no outputs, and it ignores a constant score.
-
+    targets = Targets.ANY
     importance: Tensor
     parts: Sequence["Family"] = ()  # A family for each output, if they are separate problems on given columns.
-    coupling = 1.0  # The curvature that a step in all outputs meets, over that in `derivatives`.
     output_shape: tuple[int, ...] = ()  # () for one output, and (q,) for q.
     degree = 0.0  # The loss grows as this power of the target's scale; 0 if it cannot be rescaled.
     is_quadratic = False  # Whether it is `mean((score + base)**2) / 2`.
-    has_local_model = False  # Whether its curvature changes so much with the fit that a search must `regrow`.
+    is_piecewise_linear = False  # Whether an interior point method refits it, in place of Newton's.
     has_outliers = False  # Whether `scaled_gradient` heeds its `cutoff`.
-    perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
-    least_ridge = 1e-6  # That cross-validation tries, in units of the curvature. Spectra need so little.
-    loss_per_nat = 0.0  # The least total held-out loss that may cost a fit a factor e of its weight in an average.
     most_damping = math.inf  # The most that Newton's method may raise a row's curvature to, over its slope.
     model_step = 1.0  # How far to go towards the minimum of `quadratic_model`.
-    refit_method = RefitMethod.NEWTON
     search_dtype = torch.float64
+    _perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
 
     @staticmethod
     def check_target(target: Tensor) -> None:
         """Refuse finite targets whose shape or values a loss that is not entrywise cannot take."""
-
-    @staticmethod
-    def check_options(intercept: bool, ranks: Ranks) -> None:
-        """Refuse an intercept, or rows on several processes, if this loss cannot have them."""
 
     @staticmethod
     def recoded(target: Tensor, ranks: Ranks) -> Tensor:
@@ -102,19 +75,9 @@ class Family:
         return target
 
     @staticmethod
-    def strata(target: Tensor) -> Tensor | None:
-        """Return a label for each row, if folds should deal the rows of each out evenly."""
-        return None
-
-    @staticmethod
     def pilot(loss: SmoothedLoss) -> SmoothedLoss | None:
         """Return the loss of a first fit, if this one needs `Response.deviation`."""
         return None
-
-    @staticmethod
-    def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
-        """Return the loss that fits the same model of two classes with a single score."""
-        return loss
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:
@@ -128,11 +91,17 @@ class Family:
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         self.loss, self.rows = loss, response.rows
-        self.centre, self.scale = response.units or (response.centre_and_scale() if self.degree else (0.0, 1.0))
+        centre, scale = response.units or (response.centre_and_scale() if self.degree else (0.0, 1.0))
         self.target, self.offset = response.target, response.offset
         if self.degree:
-            self.target, self.offset = self.target / self.scale, (self.offset + self.centre) / self.scale
-        self.base, self.constant, self.left_out = self.offset, 0.0, torch.zeros_like(self.rows.shares)
+            self.target, self.offset = self.target / scale, (self.offset + centre) / scale
+        self.base, shares = self.offset, self.rows.shares
+        self.units = Units(
+            shares.new_full((), centre),
+            shares.new_full((), scale),
+            scale ** (self.degree / 2),
+            torch.zeros_like(shares),
+        )
 
     def under(self, rows: Rows) -> Self:
         """Return the family on the same rows under other weights, in the same units."""
@@ -142,11 +111,9 @@ class Family:
 
     def on_sample(self, response: Response) -> Self:
         """Return the family on some of its rows, in the same units."""
-        return type(self)(self.loss, replace(response, units=(self.centre, self.scale)))
-
-    def units(self) -> Tensor:
-        """Return each output's `centre` and `scale`, as (*output_shape, 2)."""
-        return self.base.new_tensor([self.centre, self.scale]).expand(*self.output_shape, 2)
+        return type(self)(
+            self.loss, replace(response, units=(float(self.units.centre.max()), float(self.units.scale.max())))
+        )
 
     def chosen_arguments(self) -> dict[str, float]:
         """Return the arguments of the loss that were left to the solver, in the user's units."""
@@ -180,26 +147,14 @@ class Family:
         """Return the value on the held-out rows of each score in a batch, given each side's (batch, rows) weights."""
         return self.under(RowBatch(self.rows, test / test.sum(1, keepdim=True))).value(score)
 
-    def is_perfect(self, loss: float) -> bool:
-        """Whether no score can have a lower value than this."""
-        return loss + self.constant <= self.perfect_loss
+    @property
+    def least_value(self) -> float:
+        """The value at or below which no score can be told to be better."""
+        return self._perfect_loss - self.units.constant
 
     def may_be_local(self, score: Tensor) -> bool:
         """Whether a minimum with this score may well lie above another one on the same columns."""
         return not self.is_convex
-
-    def user_loss(self, loss: float) -> float:
-        """Return a value of the loss in the user's units."""
-        return self.user_change(loss + self.constant)
-
-    def user_losses(self, losses: Tensor, weights: Tensor) -> Tensor:
-        """Return values of the loss under other (..., rows) weights in the user's units."""
-        return (losses + weights @ self.left_out / weights.sum(-1)) * self.user_change(1.0)
-
-    def user_change(self, change: float) -> float:
-        """Return a change of the loss in the user's units."""
-        root = self.scale ** (self.degree / 2)  # The whole power could overflow, where the product does not.
-        return change * root * root
 
     def mu(self, score: Tensor) -> Tensor:
         """Return the smoothing that suits this score's residuals."""
@@ -208,8 +163,8 @@ class Family:
         # A row's loss over its slope is about its distance from the kink, whatever the units of the loss.
         prediction = score + self.offset
         distances = self.loss.exact(prediction, self.target) / self.slope(prediction, LEAST_MU).abs_()
-        typical = self.typical(distances.nan_to_num_(0, 0, 0), tied=0.0)
-        return torch.where(typical > 0, mu_for(typical), 1.0).clamp_(max=largest_mu(self.loss))
+        distance = typical(self.rows, distances.nan_to_num_(0, 0, 0), tied=0.0)
+        return torch.where(distance > 0, mu_for(distance), 1.0).clamp_(max=largest_mu(self.loss))
 
     def slope(self, prediction: Tensor, mu: float) -> Tensor:
         """Return the smoothed loss's derivative in each entry of `score + offset`."""
@@ -231,14 +186,6 @@ class Family:
         With coupled outputs, the coefficients of one follow those of another.
         """
         return columns.gram(self.rows.weigh(curvature))
-
-    def bend(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
-        """Return the function that gives the slopes' change for a change of the score. Only coupled outputs need it."""
-        raise NotImplementedError
-
-    def roots(self, score: Tensor, columns: Tensor) -> Tensor:
-        """Return vectors whose Gram is the Hessian for (..., size, rows) columns. Only coupled rows need them."""
-        raise NotImplementedError
 
     def canonical(self, x: Tensor, box: Tensor | None) -> Tensor:
         """Return the smallest coefficients in the box that the coupled outputs cannot tell from x."""
@@ -275,7 +222,7 @@ class Family:
         """Return `Evidence.dispersion` for a fit on `size` columns: the slopes' variance over the curvature."""
         rows, (slope, curvature) = self.rows, self.quadratic_model(score)
         variance = rows.mean(slope.square() * rows.weights) * rows.effective
-        return variance / rows.mean(curvature) * self.inflation(size)
+        return variance / rows.mean(curvature) * self.rows.inflation(size)
 
     def noise_level(self, score: Tensor) -> Tensor:
         """Return the loss that ordinary noise causes, given a held-out score. Changes of the loss are judged by it."""
@@ -295,19 +242,16 @@ class Family:
         """Return how a useless column's gain is spread, beside this score."""
         return Freedom()
 
-    def telling_rows(self) -> int:
+    def n_informative_rows(self) -> int:
         """Return how many rows a fit must pass through to have no loss at all."""
         return self.rows.count
-
-    def inflation(self, size: int) -> float:
-        """Return the factor that makes up for the degrees of freedom that `size` columns take."""
-        return self.rows.count / max(self.rows.count - size, 1)
-
-    def typical(self, sizes: Tensor, level: float = 0.5, tied: float = TIED) -> Tensor:
-        """Return a quantile of the sizes above `tied`, or 0 if there is none."""
-        return self.rows.quantile(torch.threshold(sizes, tied, math.nan), level).nan_to_num_(0)
 
     @cached_property
     def _curvature_times_mu(self) -> float:
         own = self.loss.curvature(self.target) if self.target.numel() else 0.0
         return float(self.rows.ranks.max_(self.target.new_full((1,), own)))
+
+
+def typical(rows: Rows, sizes: Tensor, level: float = 0.5, tied: float = TIED) -> Tensor:
+    """Return a quantile of the sizes above `tied`, or 0 if there is none."""
+    return rows.quantile(torch.threshold(sizes, tied, math.nan), level).nan_to_num_(0)

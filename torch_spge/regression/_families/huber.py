@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..._continuation import mu_for
 from ...losses import HuberLoss, L1Loss, SmoothedLoss
-from .family import LEAST_MU, MU_FALL, Derivatives, Family, ScaledGradient
+from .family import LEAST_MU, MU_FALL, Derivatives, Family, ScaledGradient, typical
 from .piecewise_linear import FAR, ORDINARY, clip_width
 from .registry import register
-from .response import Response
+from .response import Response, Targets
 
 _DELTA_PER_DEVIATION = 1.345  # Huber's: on normal noise the fit is then 95% as efficient as least squares.
 
@@ -21,11 +21,11 @@ class Huber(Family):
     """`u * (r - u / 2)`, where the slope u is the residual `r = score + base`, clipped to `delta`."""
 
     loss: HuberLoss
-    fits_classes = False
+    targets = Targets.NUMBERS
     degree = 2.0
     is_convex = True
     has_outliers = True
-    perfect_loss = 1e-24
+    _perfect_loss = 1e-24
     model_step = 1.2  # The model lies above the loss, if by less than for the l1 loss.
     search_dtype = torch.float32
 
@@ -35,20 +35,20 @@ class Huber(Family):
 
     def __init__(self, loss: HuberLoss, response: Response) -> None:
         super().__init__(loss, response)
-        self.base = self.offset - self.target
+        self.base, scale = self.offset - self.target, float(self.units.scale)
         if loss.delta is not None:
-            self._set_delta(loss.delta / self.scale)
+            self._set_delta(loss.delta / scale)
         else:
             assert response.deviation is not None
-            self._set_delta(_DELTA_PER_DEVIATION * max(float(response.deviation) / self.scale, LEAST_MU))
+            self._set_delta(_DELTA_PER_DEVIATION * max(float(response.deviation) / scale, LEAST_MU))
 
     def chosen_arguments(self) -> dict[str, float]:
-        return {"delta": self.delta * self.scale} if self.loss.delta is None else {}
+        return {"delta": self.delta * float(self.units.scale)} if self.loss.delta is None else {}
 
     def value(self, score: Tensor) -> Tensor:
         # Term by term, so that a far row's constant cancels exactly, and takes no digits from the score.
         slope = (score + self.base).clamp_(-self.delta, self.delta)
-        return self.rows.mean((slope * self.base).sub_(self.left_out).addcmul_(slope, score - slope / 2))
+        return self.rows.mean((slope * self.base).sub_(self.units.left_out).addcmul_(slope, score - slope / 2))
 
     def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
         return self.value(score)
@@ -65,7 +65,7 @@ class Huber(Family):
         return family
 
     def mu(self, score: Tensor) -> Tensor:
-        return mu_for(self.typical((score + self.base).abs_())).clamp_(min=self.delta)
+        return mu_for(typical(self.rows, (score + self.base).abs_())).clamp_(min=self.delta)
 
     def curvature_bound(self, mu: float) -> float:
         return self.delta / mu
@@ -85,7 +85,7 @@ class Huber(Family):
         rows, mu, slope = self.rows, self.mu(score), self.derivatives(score, 1.0).slope
         curvature = rows.mean((score + self.base).abs_().le_(mu)) * (self.delta / mu)
         variance = rows.mean(rows.weigh(slope.square())) * rows.effective
-        return (variance / curvature * self.inflation(size)).clamp_(min=LEAST_MU**2)
+        return (variance / curvature * self.rows.inflation(size)).clamp_(min=LEAST_MU**2)
 
     def noise_level(self, score: Tensor) -> Tensor:
         residual = (score + self.base).abs_().clamp_(max=self.mu(score) * ORDINARY)
@@ -94,5 +94,4 @@ class Huber(Family):
 
     def _set_delta(self, delta: float) -> None:
         self.delta, distance = delta, self.base.abs()
-        self.left_out = (distance * delta).mul_(distance > FAR * max(delta, 1.0))
-        self.constant = float(self.rows.mean(self.left_out))
+        self.units = self.units.leaving_out((distance * delta).mul_(distance > FAR * max(delta, 1.0)), self.rows)

@@ -1,34 +1,32 @@
 """Many classes, with a score for each."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..._core.checks import refuse_rows
-from ...losses import LogisticLoss, MultinomialLoss, SmoothedLoss
+from ...losses import MultinomialLoss, SmoothedLoss
 from .._data.blocks import Block
 from .._data.ranks import Ranks
 from .evidence import Freedom
-from .family import Derivatives, ScaledGradient
+from .family import Derivatives, Family, ScaledGradient
 from .registry import register
-from .response import Response
-from .two_classes import Classes
+from .response import Response, Targets
 
 
 @register(MultinomialLoss, "multinomial")
-class Multinomial(Classes):
+class Multinomial(Family):
     """The cross-entropy of (classes, rows) scores, for a one-hot target of that shape.
 
     Adding one number to all of a row's scores changes nothing, so `canonical` centres each column's coefficients.
     """
 
-    is_entrywise = False
-    gives_log_odds = True
+    targets = Targets.CLASSES
     is_convex = True
-    has_local_model = True
-    perfect_loss = 1e-10
+    _perfect_loss = 1e-10
     search_dtype = torch.float32
 
     @staticmethod
@@ -60,21 +58,17 @@ class Multinomial(Classes):
     def predict(score: Tensor) -> Tensor:
         return score.softmax(-1)
 
-    @staticmethod
-    def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
-        return LogisticLoss()
-
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         super().__init__(loss, response)
         classes = len(self.target)
         self.output_shape, self.importance = (classes,), self.target.new_ones(classes)
+        self.units = replace(self.units, centre=self.importance * 0, scale=self.importance)
         if self.rows.mean(self.offset.abs()).any() and self.offset.ndim == 1:
             raise ValueError(
                 "offset has one value for each row, which adds the same to all classes and so does nothing; pass one "
                 f"for each of the {classes} classes, as (rows, {classes})"
             )
         self._is_other = 1 - torch.diag(self.importance)
-        self.coupling = classes / (classes - 1)  # Exact where all classes are as likely.
 
     def value(self, score: Tensor) -> Tensor:
         return -self.rows.mean((score + self.offset).log_softmax(-2).mul_(self.target).sum(-2))
@@ -97,7 +91,8 @@ class Multinomial(Classes):
         places[first, second] = places[second, first] = torch.arange(classes, weights.shape[1], device=score.device)
         return grams[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)
 
-    def bend(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
+    def hessian_vector_product(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the function that gives the slopes' change for a change of the score."""
         chances = (score + self.offset).softmax(-2)
         diagonal = curvature + chances.square()
         return lambda change: (diagonal * change).addcmul_(chances, (chances * change).sum(-2, keepdim=True), value=-1)
@@ -115,6 +110,9 @@ class Multinomial(Classes):
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         return score.new_ones(())
+
+    def noise_level(self, score: Tensor) -> Tensor:
+        return self.value(score)
 
     def freedom(self, score: Tensor) -> Freedom:
         return Freedom(len(self.target) - 1)

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
+from statistics import fmean
 from typing import Self
 
 import torch
@@ -25,21 +27,20 @@ class SeveralOutputs(Family):
     """
 
     def __init__(self, parts: list[Family]) -> None:
-        first, largest = parts[0], max(parts, key=lambda part: part.scale)
+        first, largest = parts[0], max(parts, key=lambda part: part.units.root)
         self.parts, self.output_shape = parts, (len(parts),)
-        self.loss, self.rows, self.degree, self.scale = first.loss, first.rows, first.degree, largest.scale
-        self.is_quadratic, self.has_outliers = first.is_quadratic, first.has_outliers
-        self.has_local_model = first.has_local_model
-        self.least_ridge, self.loss_per_nat = first.least_ridge, first.loss_per_nat / len(parts)
-        self.refit_method, self.search_dtype = first.refit_method, first.search_dtype
+        self.loss, self.rows, self.degree, self.targets = first.loss, first.rows, first.degree, first.targets
+        self.is_quadratic, self.is_piecewise_linear = first.is_quadratic, first.is_piecewise_linear
+        self.has_outliers, self.search_dtype = first.has_outliers, first.search_dtype
         self.is_convex = all(part.is_convex for part in parts)
         self.base = torch.stack([part.base for part in parts])
         values = torch.cat([self.base, torch.stack([part.target for part in parts])])
         spreads = self.rows.mean((values - self.rows.largest(values).unsqueeze(1)).abs_())
         self.varies = (spreads.view(2, -1) > 0).any(0).double()
         self._varying = max(int(self.varies.sum()), 1)
-        sizes = [max((part.scale / largest.scale) ** self.degree, _LEAST_IMPORTANCE) for part in parts]
-        self._mean_size = sum(sizes) / len(sizes)
+        sizes = [max((part.units.root / largest.units.root) ** 2, _LEAST_IMPORTANCE) for part in parts]
+        centre, scale = torch.stack([torch.stack([part.units.centre, part.units.scale]) for part in parts]).T
+        self.units = replace(largest.units, centre=centre, scale=scale, root=largest.units.root * fmean(sizes) ** 0.5)
         self._weigh(self.base.new_tensor(sizes))
 
     def weighing(self, importance: Tensor) -> Self:
@@ -57,23 +58,14 @@ class SeveralOutputs(Family):
         parts = [part.on_sample(response.output(place)) for place, part in enumerate(self.parts)]
         return type(self)(parts).weighing(self.importance)
 
-    def units(self) -> Tensor:
-        return torch.stack([part.units() for part in self.parts])
-
     def value(self, score: Tensor) -> Tensor:
         return self._total(part.value(own) for part, own in self._each(score))
 
     def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
         return self._total(part.smoothed_value(own, mu) for part, own in self._each(score))
 
-    def is_perfect(self, loss: float) -> bool:
-        return loss + self.constant <= self._perfect_loss
-
     def may_be_local(self, score: Tensor) -> bool:
         return sum(part.may_be_local(own) for part, own in self._each(score)) > 0
-
-    def user_change(self, change: float) -> float:
-        return super().user_change(change * self._mean_size)
 
     def mu(self, score: Tensor) -> Tensor:
         return self._total(part.mu(own).double() for part, own in self._each(score))
@@ -116,16 +108,17 @@ class SeveralOutputs(Family):
         largest = torch.linalg.eigvalsh((products * factors * factors[:, None]).nan_to_num_(0, 0, 0))[-1]
         return Freedom(self._varying, max(float(largest), 1.0))
 
-    def telling_rows(self) -> int:
-        return max(part.telling_rows() for part in self.parts)
+    def n_informative_rows(self) -> int:
+        return max(part.n_informative_rows() for part in self.parts)
 
     def _weigh(self, importance: Tensor) -> None:
         self.importance = importance / importance.sum()
-        shares = list(zip(self.importance.tolist(), self.parts, strict=True))
-        self.constant = sum(share * part.constant for share, part in shares)
-        self.left_out = self.importance @ torch.stack([part.left_out for part in self.parts])
+        self.units = self.units.leaving_out(
+            self.importance @ torch.stack([part.units.left_out for part in self.parts]), self.rows
+        )
         # No output may hide an error behind its small share.
-        self._perfect_loss = self.constant + min(share * (part.perfect_loss - part.constant) for share, part in shares)
+        each = zip(self.importance.tolist(), self.parts, strict=True)
+        self._perfect_loss = self.units.constant + min(share * part.least_value for share, part in each)
 
     def _each(self, score: Tensor) -> Iterable[tuple[Family, Tensor]]:
         return zip(self.parts, score.unbind(-2), strict=True)

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from ..._continuation import mu_for
 from ...losses import SmoothedLoss
-from .family import LEAST_MU, TIED, Derivatives, Family, RefitMethod, ScaledGradient
+from .family import LEAST_MU, TIED, Derivatives, Family, ScaledGradient, typical
 from .response import Response
 
-_UNCLIPPED = 1e6  # In units of the target's scale. Below it, a search without a cutoff is least squares.
 ORDINARY = 3.0  # In mu, which is about a deviation of the noise. A residual beyond it is no ordinary noise.
-FAR = 1e4  # In the same units. The loss of a row beyond it is counted from that of a zero score.
+FAR = 1e4  # In units of the target's scale. The loss of a row beyond it is counted from that of a zero score.
 
 
 class PiecewiseLinear(Family, ABC):
@@ -32,9 +31,9 @@ class PiecewiseLinear(Family, ABC):
     tail = 0.5
     is_convex = True
     has_outliers = True
-    perfect_loss = 1e-10
+    _perfect_loss = 1e-10
     model_step = 1.5  # The model lies above the loss, so its own step falls short.
-    refit_method = RefitMethod.INTERIOR_POINT
+    is_piecewise_linear = True
     search_dtype = torch.float32
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
@@ -43,8 +42,8 @@ class PiecewiseLinear(Family, ABC):
         self.low, self.high = self.sides()
         sides = torch.stack([self.low, self.high])
         self._unit_sides, at_zero = sides / self.steepness, sides * self.base
-        self.left_out = at_zero.amax(0).mul_(self.base.abs() > FAR)
-        self._at_zero, self.constant = at_zero - self.left_out, float(self.rows.mean(self.left_out))
+        self.units = self.units.leaving_out(at_zero.amax(0).mul_(self.base.abs() > FAR), self.rows)
+        self._at_zero = at_zero - self.units.left_out
 
     @abstractmethod
     def sides(self) -> tuple[Tensor, Tensor]:
@@ -65,7 +64,7 @@ class PiecewiseLinear(Family, ABC):
         return (score + self.base).abs_()
 
     def mu(self, score: Tensor) -> Tensor:
-        return mu_for(self.typical(self.noise(score))).clamp_(min=LEAST_MU)
+        return mu_for(typical(self.rows, self.noise(score))).clamp_(min=LEAST_MU)
 
     def curvature_bound(self, mu: float) -> float:
         return self.steepness / mu
@@ -80,7 +79,7 @@ class PiecewiseLinear(Family, ABC):
         # Reweighted least squares, for the loss rounded off near its kinks.
         residual = score + self.base
         noise = self.noise(score if like is None else like)
-        width = mu_for(self.typical(noise, self.tail)).clamp_(min=LEAST_MU)
+        width = mu_for(typical(self.rows, noise, self.tail)).clamp_(min=LEAST_MU)
         steepness = self.steepness_at(residual)
         slope = (residual * (steepness / width)).clamp_(self.low, self.high)
         return Derivatives(slope, residual.abs_().clamp_(min=width).reciprocal_().mul_(steepness))
@@ -109,5 +108,5 @@ class PiecewiseLinear(Family, ABC):
 
 
 def clip_width(residual: Tensor, mu: float, cutoff: float | None) -> Tensor:
-    """Return where a stage of the search clips each residual: at mu, at 0 beyond the cutoff, or without one nowhere."""
-    return torch.full_like(residual, _UNCLIPPED) if cutoff is None else residual.abs().le_(cutoff * mu).mul_(mu)
+    """Return where a stage of the search clips each residual: at mu, at 0 beyond the cutoff, or without one far out."""
+    return torch.full_like(residual, FAR) if cutoff is None else residual.abs().le_(cutoff * mu).mul_(mu)

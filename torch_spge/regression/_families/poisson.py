@@ -1,6 +1,7 @@
 """Poisson regression, for counts and rates."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,9 +9,9 @@ from torch.nn import functional
 
 from ..._core.growth import tamed_exp
 from ...losses import PoissonLoss, SmoothedLoss
-from .family import Derivatives, Family, ScaledGradient
+from .family import Derivatives, Family, ScaledGradient, typical
 from .registry import register
-from .response import Response
+from .response import Response, Targets
 
 _NO_RATE = 1e-12  # In place of a mean target of 0.
 _LEAST_CURVATURE = 1e-6  # Of the cushion, in a model.
@@ -25,10 +26,8 @@ class Poisson(Family):
     choose the columns alone.
     """
 
-    fits_classes = False
-    needs_positive_targets = True
+    targets = Targets.NON_NEGATIVE
     is_convex = True
-    has_local_model = True
     most_damping = 1e-3  # A zero count's curvature equals its slope, however well the other rows are fitted.
     search_dtype = torch.float32
 
@@ -42,13 +41,13 @@ class Poisson(Family):
         mean = float(rows.mean(target)) or _NO_RATE
         if response.intercept and response.units is None:  # A zero score is then the best constant.
             top = rows.largest(self.offset)
-            self.centre = math.log(mean) - float(top + rows.mean((self.offset - top).exp()).log())
-        self.base = self.offset = self.offset + self.centre
-        self.left_out = target - torch.xlogy(target, target)
-        self.constant = float(rows.mean(self.left_out))
-        self.perfect_loss = self.constant + 1e-14 * mean
+            centre = math.log(mean) - top - rows.mean((self.offset - top).exp()).log()
+            self.units = replace(self.units, centre=centre)
+        self.base = self.offset = self.offset + self.units.centre
+        self.units = self.units.leaving_out(target - torch.xlogy(target, target), rows)
+        self._perfect_loss = self.units.constant + 1e-14 * mean
         # A zero counts as about half of the usual small target.
-        self._cushion = float(self.typical(target, 0.1, tied=0.0)) / 2 or _NO_RATE
+        self._cushion = float(typical(self.rows, target, 0.1, tied=0.0)) / 2 or _NO_RATE
         self._log_target = torch.where(target > 0, target, 1.0).log()
         # Whole counts vary at least as Poisson's law says. Rates and amounts may have any units.
         self._least_dispersion = 0.0 if rows.mean(target.frac()) else 1.0
@@ -84,7 +83,7 @@ class Poisson(Family):
         sandwich = rows.mean(rows.weigh(slope.square())) * rows.effective / rows.mean(rate)
         # A fit passes through its largest counts, which then hide the others' spread from the sandwich.
         larger = torch.fmax(sandwich, 2 * self.value(score))
-        return (larger * self.inflation(size)).clamp_(min=self._least_dispersion)
+        return (larger * self.rows.inflation(size)).clamp_(min=self._least_dispersion)
 
     def noise_level(self, score: Tensor) -> Tensor:
         return self.value(score)

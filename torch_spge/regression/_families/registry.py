@@ -21,7 +21,6 @@ def register(loss_type: type[SmoothedLoss], name: str | None = None) -> Callable
     """Return a decorator that makes a family serve a loss and its subclasses. With a name, `loss=name` works."""
 
     def decorate(family: F) -> F:
-        family.loss_type = loss_type
         _FAMILIES[loss_type] = family
         if name is not None:
             _LOSSES_BY_NAME[name] = loss_type
@@ -41,9 +40,14 @@ def as_loss(loss: Any) -> SmoothedLoss:
     return _LOSSES_BY_NAME[loss]()
 
 
+def registered_class(loss: SmoothedLoss) -> type:
+    """Return the nearest of the loss's classes that has a family."""
+    return next(ancestor for ancestor in type(loss).__mro__ if ancestor in _FAMILIES)
+
+
 def family_of(loss: SmoothedLoss) -> type[Family]:
-    """Return the family of the loss's nearest registered class. It owns the check of the targets, and the link."""
-    return next(_FAMILIES[ancestor] for ancestor in type(loss).__mro__ if ancestor in _FAMILIES)
+    """Return the family of that class. It owns the check of the targets, and the link."""
+    return _FAMILIES[registered_class(loss)]
 
 
 def family_named(loss_class: str) -> type[Family]:
@@ -59,10 +63,10 @@ def family_named(loss_class: str) -> type[Family]:
 def check_target(loss: SmoothedLoss, target: Tensor) -> None:
     """Refuse a finite target, of one column or several, that the loss cannot take."""
     family = family_of(loss)
-    if not (family.is_entrywise or _has_closed_forms(loss)):
+    if not (family.targets.are_entrywise or has_closed_forms(loss)):
         raise ValueError(
-            f"loss={loss!r} changes the values of {family.loss_type.__name__}, which couples rows or classes, so the "
-            "solver cannot follow it; use the class itself, or train with SPGE"
+            f"loss={loss!r} changes the values of {registered_class(loss).__name__}, which couples rows or classes, "
+            "so the solver cannot follow it; use the class itself, or train with SPGE"
         )
     family.check_target(target)
     if target.ndim == 1:
@@ -77,24 +81,19 @@ def check_target(loss: SmoothedLoss, target: Tensor) -> None:
 def bind(loss: SmoothedLoss, response: Response) -> Family:
     """Return the maths of `loss` on a response."""
     family = family_of(loss)
-    if family.is_entrywise and response.target.ndim > 1:
+    if family.targets.are_entrywise and response.target.ndim > 1:
         return SeveralOutputs([bind(loss, response.output(place)) for place in range(len(response.target))])
-    return family.bind(loss, response) if _has_closed_forms(loss) else Family(loss, response)
+    return family.bind(loss, response) if has_closed_forms(loss) else Family(loss, response)
 
 
 def pilot_of(loss: SmoothedLoss) -> SmoothedLoss | None:
     """Return the loss of a first fit, if `bind` needs the deviation of its residual."""
-    return family_of(loss).pilot(loss) if _has_closed_forms(loss) else None
+    return family_of(loss).pilot(loss) if has_closed_forms(loss) else None
 
 
-def for_two_classes(loss: SmoothedLoss) -> SmoothedLoss:
-    """Return the loss that fits the same model of two classes with a single score."""
-    return family_of(loss).for_two_classes(loss) if _has_closed_forms(loss) else loss
-
-
-def _has_closed_forms(loss: SmoothedLoss) -> bool:
+def has_closed_forms(loss: SmoothedLoss) -> bool:
     """Whether its family's maths is that of this loss. A subclass with other values gets autograd instead."""
-    own = family_of(loss).loss_type
+    own = registered_class(loss)
     return all(getattr_static(loss, method) is getattr_static(own, method) for method in ("smoothed", "exact"))
 
 

@@ -1,13 +1,73 @@
-"""The target, with all that belongs to its rows."""
+"""The target: its kind, all that belongs to its rows, and the units in which the solver sees it."""
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from .._data.rows import Rows
+
+
+class Targets(Enum):
+    """The kind of target that a loss takes."""
+
+    ANY = auto()
+    NUMBERS = auto()
+    NON_NEGATIVE = auto()
+    TWO_CLASSES = auto()
+    CLASSES = auto()  # Each class has a score, and the loss couples those.
+    SURVIVAL = auto()  # A time and an event. The loss couples the rows, and ignores a constant score.
+
+    @property
+    def are_entrywise(self) -> bool:
+        """Whether each entry of the score has a loss of its own, so that a target may have several outputs."""
+        return self not in (Targets.CLASSES, Targets.SURVIVAL)
+
+    @property
+    def are_classes(self) -> bool:
+        return self in (Targets.TWO_CLASSES, Targets.CLASSES)
+
+    @property
+    def couple_rows(self) -> bool:
+        return self is Targets.SURVIVAL
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The way from a family's scores and values to the user's.
+
+    Attributes:
+        centre: The part of the intercept that has been moved into the offset, as (*outputs,) in the user's units.
+        scale: What a score is multiplied by to give the user's, of that shape too.
+        root: The root of the factor for a loss. The whole could overflow, where its product with a loss does not.
+        left_out: Each row's share in a part of the loss that values leave out, since it would swallow their digits.
+        constant: The mean of those shares.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    root: float
+    left_out: Tensor
+    constant: float = 0.0
+
+    def leaving_out(self, left_out: Tensor, rows: Rows) -> Self:
+        """Return the units with another part left out."""
+        return replace(self, left_out=left_out, constant=float(rows.mean(left_out)))
+
+    def change(self, change: float) -> float:
+        """Return a change of the value in the user's units."""
+        return change * self.root * self.root
+
+    def loss(self, value: float) -> float:
+        """Return a value in the user's units."""
+        return self.change(value + self.constant)
+
+    def losses(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Return values under other (..., rows) weights in the user's units."""
+        return (values + weights @ self.left_out / weights.sum(-1)) * self.change(1.0)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ class Squared(Family):
     degree = 2.0
     is_quadratic = True
     is_convex = True
-    perfect_loss = 1e-24
+    _perfect_loss = 1e-24
     search_dtype = torch.float32
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
@@ -42,7 +42,7 @@ class Squared(Family):
         return Derivatives(score + self.base, torch.ones_like(score))
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
-        return (self.value(score) * (2 * self.inflation(size))).clamp_(min=LEAST_MU**2)
+        return (self.value(score) * (2 * self.rows.inflation(size))).clamp_(min=LEAST_MU**2)
 
     def effective_rows(self, score: Tensor) -> Tensor:
         """Return the sandwich estimate `sum(w * variance) / sum(w**2 * variance)`, for variances `w**-power`.

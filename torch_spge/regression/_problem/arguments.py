@@ -1,4 +1,4 @@
-"""A checked Request. Every refusal but that of a non-finite entry of A happens here."""
+"""What `solve` was given, and the same once it is checked. These are the refusals that need no pass over A."""
 
 import math
 import zlib
@@ -20,7 +20,34 @@ from .._data.matrix import Matrix
 from .._data.ranks import Ranks
 from .._families.registry import as_loss, check_target, family_of
 from .by_column import as_box, as_groups, as_keep, as_start
-from .request import Request
+
+MAX_ITER = 10_000
+TOL = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `solve`. With `is_path` they are those of `solve_path`, whose `n_nonzero` lists sizes."""
+
+    A: Any
+    b: Any
+    loss: str | SmoothedLoss
+    n_nonzero: Any = None
+    lam: float | None = None
+    ridge: Any = 0.0
+    bounds: tuple[Any, Any] | None = None
+    intercept: bool = False
+    offset: Any = None
+    sample_weight: Any = None
+    keep: Any = None
+    groups: Any = None
+    x0: Any = None
+    max_iter: int = MAX_ITER
+    tol: float = TOL
+    logger: Recorder | None = None
+    progress: bool | None = None
+    process_group: Any = None
+    is_path: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +92,8 @@ class Arguments:
         loss, ridge = as_loss(request.loss), _ridge(request.ridge)
         intercept = as_flag("intercept", request.intercept)
         max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
-        family_of(loss).check_options(intercept, ranks or Ranks())
+        if family_of(loss).targets.couple_rows:
+            _check_cox_options(intercept, ranks or Ranks())
         matrix = as_matrix(request.A, request.b)
         target = as_vector("b", request.b, matrix, several=True)
         check_target(loss, target)
@@ -170,6 +198,16 @@ def _size(request: Request) -> tuple[int | list[int] | None, float | None]:
     if lam is not None:
         raise ValueError(f"got both n_nonzero={n_nonzero!r} and lam={lam!r}; pass one of them, or neither")
     return checks.integer("n_nonzero", n_nonzero), None
+
+
+def _check_cox_options(intercept: bool, ranks: Ranks) -> None:
+    if intercept:
+        raise ValueError("the Cox loss has no intercept, since the baseline hazard absorbs it; pass intercept=False")
+    if ranks.is_group:
+        raise ValueError(
+            "the Cox loss cannot share rows between processes, since its risk sets couple them, so process_group "
+            "must be None; gather the rows on one process"
+        )
 
 
 def _ridge(ridge: Any) -> float:

@@ -37,11 +37,13 @@ class Model:
         if not family.output_shape:
             return cls(slope, curvature)
         shares = family.importance / family.importance.sum()
-        means = problem.rows.mean(curvature) * family.coupling + problem.ridge.strength
+        # A step in all of q coupled outputs meets `q / (q - 1)` times their own curvatures, if those are equal.
+        coupling = problem.coupled_outputs / max(problem.coupled_outputs - 1, 1)
+        means = problem.rows.mean(curvature) * coupling + problem.ridge.strength
         stiffness = (means / (means @ shares).unsqueeze(-1)).unsqueeze(-1)
         importance = family.importance.unsqueeze(-1)
         units = (importance * stiffness).sqrt()
-        return cls(slope * (importance / units), (shares * family.coupling) @ curvature, units, stiffness)
+        return cls(slope * (importance / units), (shares * coupling) @ curvature, units, stiffness)
 
     def scaled(self, x: Tensor) -> Tensor:
         """Return coefficients, bounds or scores in the model's units."""

@@ -53,13 +53,13 @@ class Problem:
     def build(cls, arguments: Arguments, ranks: Ranks) -> Self:
         """Standardise the arguments. It takes one pass over A, and no copy."""
         matrix, kind = arguments.matrix, family_of(arguments.loss)
-        target, intercept = kind.recoded(arguments.target, ranks), arguments.intercept or kind.couples_rows
-        arguments.check_outputs(() if kind.couples_rows else tuple(target.shape[:-1]))
+        target, intercept = kind.recoded(arguments.target, ranks), arguments.intercept or kind.targets.couple_rows
+        arguments.check_outputs(() if kind.targets.couple_rows else tuple(target.shape[:-1]))
         rows = Rows(ranks, matrix.m, arguments.weights, matrix.device)
         target, offset = rows.select(target), rows.select(arguments.offset)
         response = Response(target, offset, rows, intercept, deviation=arguments.deviation)
         family, design = bind(arguments.loss, response), Design(matrix, rows, intercept)
-        to_user = design.factor * family.units()[..., 1:]
+        to_user = design.factor * family.units.scale.unsqueeze(-1)
         eligible = (torch.atleast_2d(to_user)[:, :-1] > 0).all(0)
         box = None
         if arguments.box is not None:
@@ -180,7 +180,7 @@ class Problem:
     def user_loss(self, fit: Fit) -> float:
         """Return the loss of a fit without the ridge, in the user's units."""
         is_plain = not (self.ridge or self.family.parts)  # A search may have weighed those otherwise.
-        return self.family.user_loss(fit.loss if is_plain else float(self.family.value(fit.score)))
+        return self.family.units.loss(fit.loss if is_plain else float(self.family.value(fit.score)))
 
     def gather(self, terms: Sequence[int]) -> Columns:
         """Return the forced columns, then those of `terms`."""

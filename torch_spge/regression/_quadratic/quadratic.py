@@ -106,7 +106,7 @@ def _gram(pool: Pool, score: Tensor, curvature: Tensor) -> Gram:
     is_large = is_batch or pool.width**2 > max(problem.costs.block_entries, pool.width * problem.rows.count)
     if is_large and isinstance(block, DenseBlock) and pool.spans is None:
         return ImplicitGram(pad(block.values, (0, 0, 0, 1)), torch.atleast_2d(problem.rows.weigh(curvature)), ridge)
-    if problem.family.couples_rows and not is_batch:
+    if problem.family.targets.couple_rows and not is_batch:
         matrix = problem.family.hessian(score, curvature, block)
     else:
         matrix = block.gram(weights)

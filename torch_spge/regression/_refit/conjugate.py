@@ -4,12 +4,15 @@ That Hessian costs the square of the outputs times the square of the size. An it
 the Gram that the outputs share in their `Model` is the preconditioner.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from .._data.batches import aligned
 from .._data.blocks import Block
 from .._families.family import Derivatives
+from .._families.multinomial import Multinomial
 from .._problem.model import Model
 from .._problem.problem import Problem
 from .._problem.ridge import Ridge
@@ -24,7 +27,7 @@ def rough_direction(
     """Return a step towards the quadratic model's minimum, for a (batch, outputs, size) gradient."""
     rows, model = problem.rows, Model.of(problem, derivatives)
     factor = factorise_(ridge.add_curvature_(columns.gram(rows.weigh(model.curvature))))
-    bend = problem.family.bend(score, derivatives.curvature)
+    hessian_times = cast(Multinomial, problem.family).hessian_vector_product(score, derivatives.curvature)
 
     def dot(first: Tensor, second: Tensor) -> Tensor:
         return aligned((first * second).sum((1, 2)), first)
@@ -35,7 +38,7 @@ def rough_direction(
         preconditioned = model.unscaled(solve_factored(factor, model.unscaled(residual)))
         size = dot(residual, preconditioned)
         search = preconditioned + search * (size / before).nan_to_num_(0, 0, 0)
-        image = ridge.add_slope(columns.collect(rows.weigh(bend(columns.combine(search)))), search)
+        image = ridge.add_slope(columns.collect(rows.weigh(hessian_times(columns.combine(search)))), search)
         length = (size / dot(search, image)).nan_to_num_(0, 0, 0)
         step, residual, before = step + length * search, residual - length * image, size
     return step

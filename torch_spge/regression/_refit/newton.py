@@ -86,7 +86,7 @@ def _minimise_smoothed(
                 break
             step /= _CUT
         going, score = still_going, columns.combine(x)
-    is_precise = ~going | (value + family.constant <= family.perfect_loss)
+    is_precise = ~going | (value <= family.least_value)
     return Minima(x, (x - _clipped(x - gradient, box)).flatten(1).norm(dim=1), is_precise), value
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .._data.batches import aligned, times
 from .._data.blocks import Block
-from .._families.family import RefitMethod
 from .._families.piecewise_linear import PiecewiseLinear
 from .._problem.fit import Batch, Columns, Fit
 from .._problem.problem import Problem
@@ -121,7 +120,7 @@ def _by_family(
             each.append(_by_family(problem.output(place), ridge, is_local, block, own, own_box, factor))
         x, residuals, is_precise = (torch.stack(field, dim=1) for field in zip(*each, strict=True))
         return Minima(x, residuals.norm(dim=1), is_precise.all(1))
-    if family.refit_method is RefitMethod.INTERIOR_POINT:
+    if family.is_piecewise_linear:
         return interior.minimise(cast(PiecewiseLinear, family), ridge, block, start, box, problem.tol, is_local)
     return newton.minimise(family, ridge, block, start, box, problem.tol)
 
@@ -137,7 +136,7 @@ def _least_squares(problem: Problem, ridge: Ridge, block: Block, x: Tensor, fact
 
 def _snapped(problem: Problem, x: Tensor, index: Tensor) -> Tensor:
     """Return the coefficients, with those that have all but reached 0 or a bound put there. The intercept stays."""
-    near = _NEAR_INTERIOR if problem.family.refit_method is RefitMethod.INTERIOR_POINT else _NEAR_SMOOTH
+    near = _NEAR_INTERIOR if problem.family.is_piecewise_linear else _NEAR_SMOOTH
     x, box = torch.where(aligned(index == problem.n, x), x, torch.hardshrink(x, near)), problem.bounds(index)
     if box is None:
         return x

@@ -33,7 +33,7 @@ def require_memory(problem: Problem, k: int, name: str) -> None:
 
 def _needed(problem: Problem, k: int) -> int:
     size = problem.terms.most_columns(min(k, problem.largest_size))
-    stays_sparse = problem.design.stays_sparse(size) and not problem.family.couples_rows
+    stays_sparse = problem.design.stays_sparse(size) and not problem.family.targets.couple_rows
     rows = 0 if stays_sparse else problem.rows.count // problem.ranks.size
     # Moves have a square for each output, of which they hold few at once. A refit's is wider if it couples them.
     squares = _SQUARES + _FEW_SQUARES * (problem.outputs * problem.coupled_outputs - 1)

@@ -46,9 +46,9 @@ class Monitor:
         """Report the end of a stage of SPGE."""
         family = self._problem.family
         scalars = {
-            "loss": family.user_loss(loss),
-            "spge/merit": family.user_change(merit),
-            "spge/mu": mu * family.scale if family.loss.kappa else 1.0,
+            "loss": family.units.loss(loss),
+            "spge/merit": family.units.change(merit),
+            "spge/mu": mu * float(family.units.scale.max()) if family.loss.kappa else 1.0,
             "spge/beta": beta,
             "spge/restarts": self._restarts,
         }

@@ -71,7 +71,7 @@ class Prover:
     def _enumerated(self, fit: Fit, k: int) -> Answer:
         family, needed = self._problem.family, self._needed(fit, k)
         is_alone = math.comb(self._count - len(needed), k - len(needed)) == 1
-        if family.is_perfect(fit.loss):
+        if fit.loss <= family.least_value:
             return Answer(fit, family.is_convex)
         if is_alone and len(fit.terms) == k:
             return Answer(fit, family.is_convex and fit.is_precise)

@@ -28,7 +28,7 @@ def of_swap(problem: Problem, k: int, terms: int, count: int) -> float:
 def of_step(problem: Problem, k: int, count: int) -> float:
     """Return the work of one Newton step on each of `count` supports of k terms."""
     products = problem.rows.count * problem.terms.most_columns(k) ** 2 * problem.coupled_outputs * problem.outputs
-    passes = _PASSES if problem.family.couples_rows else 1
+    passes = _PASSES if problem.family.targets.couple_rows else 1
     return passes * problem.costs.of_step(count * problem.step_entries(k), count * products)
 
 

@@ -96,7 +96,7 @@ class Price(Criterion):
     def __init__(self, problem: Problem, lam: float) -> None:
         super().__init__(problem)
         self.limit = problem.largest_size
-        self._lam = lam / problem.family.user_change(1.0)
+        self._lam = lam / problem.family.units.change(1.0)
 
     @property
     def _column_score(self) -> float:
@@ -122,7 +122,7 @@ class ExtendedBic(Criterion):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        rows = problem.family.telling_rows()
+        rows = problem.family.n_informative_rows()
         self.limit = _criterion.size_limit(problem.largest_size, rows)
         self.widest = _criterion.saturation(rows) if problem.design.matrix.header.levels else math.inf
         self._freedom = Freedom()

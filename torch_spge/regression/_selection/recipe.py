@@ -12,7 +12,6 @@ from .._problem.arguments import Arguments
 from .._problem.fit import Fit
 from .._problem.problem import Problem
 from .._problem.ridge import Ridge
-from .._problem.splits import Splits
 from .._refit.refit import refit
 from .._search.memory import require_memory
 from .._search.run import Run
@@ -20,7 +19,8 @@ from .._search.subset import best_subset
 from .choose import clear_choice
 from .criteria import ExtendedBic
 from .projection import project
-from .survey import Survey, Trial
+from .splits import Splits
+from .survey import Survey, Trial, cost_of_a_mistake
 
 _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less.
 _SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no better.
@@ -56,7 +56,7 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
     allowance = _NEGLIGIBLE * survey.noise()
     for terms, trial in _stable_supports(run, arguments, splits, survey, allowed):
-        if trial.least <= survey.best.least + allowance and not _may_be_luck(problem, trial):
+        if trial.least <= survey.best.least + allowance and not _is_nearly_separable(problem, trial):
             columns = problem.gather(terms)
             fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem)[..., columns.index])
             return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
@@ -65,9 +65,9 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     return Predictor(fit, ridge, survey.trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))})
 
 
-def _may_be_luck(problem: Problem, trial: Trial) -> bool:
+def _is_nearly_separable(problem: Problem, trial: Trial) -> bool:
     """Whether the folds saw hardly a mistake. Among many columns, a few can separate few rows by chance."""
-    return 0 < trial.least * problem.rows.observations < 2 * problem.family.loss_per_nat
+    return 0 < trial.least * problem.rows.observations < 2 * cost_of_a_mistake(problem)
 
 
 def _with_tail_factors(problem: Problem) -> Problem:

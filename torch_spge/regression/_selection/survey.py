@@ -11,14 +11,22 @@ from torch import Tensor
 from .._data.batches import aligned
 from .._problem.fit import Point
 from .._problem.problem import Problem
-from .._problem.splits import Splits
 from .fold_paths import NO_TERM, Grower, Paths
+from .splits import Splits
 
 _LARGEST_RIDGE = 30.0  # In units of the loss's curvature. Under it, columns no longer interact.
+_LEAST_RIDGE = 1e-6  # Spectra need so little.
+_LEAST_RIDGE_IF_SEPARABLE = 2e-5  # With less, folds whose classes or events happen to separate ask for certainty.
+_MISTAKE = 4.0  # About the loss of one confident mistake between classes.
 _RIDGE_RATIO = 5.6  # Between the ridges that are tried: four to three orders of size.
 _ROWS_PER_NAT = 24  # A fit's weight falls by e where it misses the best by this over the rows, as a share of the noise.
 _LEAST_WEIGHT = 1e-4  # Over the best fit's. Lighter ones would only bring in columns.
 _FRESH_STEPS = 12  # Towards a minimum from no start, where the model is inexact.
+
+
+def cost_of_a_mistake(problem: Problem) -> float:
+    """Return the total held-out loss that folds of nearly separable classes escape by luck, or 0 without classes."""
+    return _MISTAKE / max(len(problem.family.parts), 1) if problem.family.targets.are_classes else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +73,12 @@ class Survey:
     """
 
     def __init__(self, problem: Problem, splits: Splits) -> None:
-        self._problem, self._masses = problem, splits.masses
+        self._problem, self._masses, targets = problem, splits.masses, problem.family.targets
         self._splits = Splits(*map(problem.rows.select, splits))
         train, self._test = (side / side.sum(1, keepdim=True) for side in self._splits)
         self._grower, self._held_out_score = Grower(problem, train), problem.origin().score
-        count = round(math.log(_LARGEST_RIDGE / problem.family.least_ridge, _RIDGE_RATIO)) + 1
+        least = _LEAST_RIDGE_IF_SEPARABLE if targets.are_classes or targets.couple_rows else _LEAST_RIDGE
+        count = round(math.log(_LARGEST_RIDGE / least, _RIDGE_RATIO)) + 1
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
         self._ridges = problem.typical_output(self.curvature()) * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
         self._noise: float | None = None
@@ -145,7 +154,7 @@ class Survey:
         return Point(columns.terms, columns.index, x, columns.block.combine(x)), ridge
 
     def _nats_per_loss(self) -> float:
-        return self._problem.rows.observations / max(_ROWS_PER_NAT * self.noise(), self._problem.family.loss_per_nat)
+        return self._problem.rows.observations / max(_ROWS_PER_NAT * self.noise(), cost_of_a_mistake(self._problem))
 
     def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> list[Paths]:
         paths, size = self._grower.start(self._ridges), max(map(len, supports))
@@ -158,7 +167,7 @@ class Survey:
         losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
         means = (losses @ self._masses).tolist()
         best = means.index(min(means))
-        user_losses = family.user_losses(losses[best], test)
+        user_losses = family.units.losses(losses[best], test)
         terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
         return Trial(
             means, [(paths.index, paths.x) for paths in batches], float(self._ridges[best]), user_losses, terms

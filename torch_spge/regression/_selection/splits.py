@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ..._core import checks
 from .._data.arrays import from_numpy, is_missing
-
-_SEED = 0
+from .._families.response import Targets
 
 
 class Splits(NamedTuple):
@@ -24,6 +23,13 @@ class Splits(NamedTuple):
     def masses(self) -> Tensor:
         """Each fold's share of the held-out weight."""
         return self.test.sum(1) / self.test.sum()
+
+
+def strata(targets: Targets, target: Tensor) -> Tensor | None:
+    """Return a label for each row, if folds should deal the rows of each out evenly: its class, or its event."""
+    if targets is Targets.SURVIVAL:
+        return target[1]
+    return target if targets.are_classes and target.ndim == 1 else None
 
 
 def as_splits(cv: Any, weights: Tensor, classes: Tensor | None) -> Splits:
@@ -57,7 +63,7 @@ def _dealt(folds: int, weights: Tensor, classes: Tensor | None) -> np.ndarray:
     used = weights.nonzero()[:, 0].cpu()
     if len(used) < folds:
         raise ValueError(f"cv={folds} needs at least as many rows, got n_samples={len(used)}; use fewer folds")
-    order = used[torch.randperm(len(used), generator=torch.Generator().manual_seed(_SEED), device="cpu")]
+    order = used[torch.randperm(len(used), generator=torch.Generator().manual_seed(0), device="cpu")]
     if classes is not None:
         order = order[classes.cpu()[order].argsort(stable=True)]
     labels = np.zeros(len(weights), dtype=np.int64)
