@@ -16,7 +16,7 @@ from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, planted, with_ones
 from torch_spge._core.recorder import Recorder
-from torch_spge.regression._driver import answer
+from torch_spge.regression._driver import solve_request
 from torch_spge.regression._problem.arguments import Request
 
 
@@ -183,7 +183,7 @@ def test_each_part_of_the_ablation_changes_the_search():
     A, b, _ = Planted(120, 200, 8, 0.97, "outliers").draw(0)
     runs = {part: Losses() for part in recovery.PARTS}
     for part, settings in recovery.PARTS.items():
-        answer(Request(A, b, "l1", n_nonzero=8, logger=runs[part]), settings)
+        solve_request(Request(A, b, "l1", n_nonzero=8, logger=runs[part]), settings)
     assert [part for part, losses in runs.items() if losses == runs["All parts"]] == ["All parts"]
 
 

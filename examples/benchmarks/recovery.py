@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torch_spge import solve, solve_path
-from torch_spge.regression._driver import answer
+from torch_spge.regression._driver import solve_request
 from torch_spge.regression._problem.arguments import Request
 from torch_spge.regression._search.settings import Settings
 
@@ -38,7 +38,7 @@ def ablation(options: Namespace) -> None:
         A, b, x = problem.draw(seed)
         request = Request(torch.as_tensor(A, device=options.device), b, problem.loss, problem.k, intercept=True)
         for j, settings in enumerate(PARTS.values()):
-            seconds, (fit,) = timed(answer, request, settings)
+            seconds, (fit,) = timed(solve_request, request, settings)
             exact[i, j, seed], ms[i, j, seed] = is_exact(fit.x, x), 1e3 * seconds
     for title, figures in (("Exact supports", exact.sum(2)), ("Milliseconds", np.median(ms, axis=2))):
         table((title, *PARTS), ([name, *row] for name, row in zip(HARD, figures, strict=True)))

@@ -17,7 +17,7 @@ from examples.benchmarks.kinds import Survival
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from tests.regression.problems import target_for
 from torch_spge import losses, solve, solve_path
-from torch_spge.regression._driver import answer
+from torch_spge.regression._driver import solve_request
 from torch_spge.regression._problem.arguments import Request
 from torch_spge.regression._search.settings import Settings
 
@@ -173,7 +173,7 @@ def test_the_search_alone_is_as_good_at_far_quantiles(level):
     for seed in range(10):
         A, b = near_ties(seed, 80, 10)
         request = Request(A, b, losses.QuantileLoss(level), n_nonzero=3, intercept=True)
-        (searched,), (enumerated,) = answer(request, no_enumeration), answer(request, Settings())
+        (searched,), (enumerated,) = solve_request(request, no_enumeration), solve_request(request, Settings())
         assert (searched.optimal, enumerated.optimal) == (False, True)
         hits += searched.loss <= enumerated.loss * (1 + 1e-6)
     assert hits >= 9
@@ -185,7 +185,9 @@ def test_each_proposer_finds_supports_that_swaps_miss(proposer, loss):
     for seed in range(3):
         A, b, _ = Survival().draw(60, 150, 0, seed)
         request = Request(A, b if loss == "cox" else np.log(b[:, 0]), loss, n_nonzero=6)
-        (alone,), (helped,) = (answer(request, Settings(proposers=own)) for own in (("swaps",), ("swaps", proposer)))
+        (alone,), (helped,) = (
+            solve_request(request, Settings(proposers=own)) for own in (("swaps",), ("swaps", proposer))
+        )
         ratios.append(helped.loss / alone.loss)
     assert min(ratios) < 0.995
     assert max(ratios) <= 1

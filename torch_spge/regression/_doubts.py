@@ -9,6 +9,7 @@ from ._data.ranks import Ranks
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
+from ._search.run import Run
 from .solution import Solution
 
 _MISSED = "solve may have missed the least loss"
@@ -20,6 +21,11 @@ _ROUNDING = 1e-13  # Of a standardised loss.
 def cut_short(max_iter: int) -> str:
     """Return the doubt about a search that ran out of steps."""
     return f"solve stopped at max_iter={max_iter} before its search ended; raise max_iter for a better fit"
+
+
+def about_run(run: Run, fit: Fit) -> str | None:
+    """Return why a fit that a run found may not be its best, if there is a reason."""
+    return cut_short(run.monitor.max_iter) if run.monitor.is_cut_short else about_fit(run.problem, fit)
 
 
 def about_fit(problem: Problem, fit: Fit) -> str | None:
@@ -44,14 +50,18 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
     return None
 
 
-def about_table(problem: Problem, optima: list[Fit], most_entries: int) -> str | None:
-    """Return why the proofs of these fits do not hold, if there is a reason. It copies up to `most_entries` of A."""
+def about_table(problem: Problem, optima: list[Fit]) -> str | None:
+    """Return why the proofs of these fits do not hold, if there is a reason."""
     if not optima:
         return None
     matrix, rows = problem.design.matrix, problem.rows
     index = problem.terms.index(problem.terms.all() if any(fit.terms for fit in optima) else ())
     index = index[index < problem.n]
-    if not len(index) or len(index) * rows.count > most_entries or problem.design.stays_sparse(len(index)):
+    if (
+        not len(index)
+        or len(index) * rows.count > problem.costs.small_entries
+        or problem.design.stays_sparse(len(index))
+    ):
         return None
     values = rows.select(matrix.columns(index)).double()
     ratios = values.new_zeros(len(index))
@@ -70,20 +80,6 @@ def _medians(values: Tensor) -> Tensor:
     """Return each row's median, leaving out NaN. CUDA refuses `median` along an axis in deterministic mode."""
     middle = (values.isnan().logical_not_().sum(1, keepdim=True) - 1).clamp_(min=0) // 2
     return values.sort(1).values.gather(1, middle)
-
-
-def about_levels(problem: Problem, fit: Fit) -> str | None:
-    """Return why a fit whose size counts a category as one column may mean nothing, if there is a reason."""
-    header, rows = problem.design.matrix.header, problem.rows.count
-    if not header.levels:
-        return None
-    for column in header.columns(fit.index[len(problem.terms.forced) :].tolist()):
-        if (count := len(header.levels.get(column, ()))) > max(rows / 2, 2):
-            return (
-                f"solve chose {header.label(column)}, whose {count:,} levels can fit anything on {rows:,} rows, since "
-                "n_nonzero and lam count it as one column; drop it, or let solve or solve_cv choose the size"
-            )
-    return None
 
 
 def about_weightless_levels(arguments: Arguments, ranks: Ranks, solutions: list[Solution]) -> str | None:

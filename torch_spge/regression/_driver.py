@@ -13,11 +13,12 @@ from .._core.precision import full_precision
 from .._core.progress import progress_bar
 from .._core.threads import single_threaded
 from . import _doubts
+from ._costs import costs_on
 from ._data.matrix import Matrix
 from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import registered_class
-from ._matrix_free import solved_on_operator
+from ._matrix_free import solve_on_operator
 from ._pilot import piloted
 from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
@@ -28,43 +29,43 @@ from ._search.prove import Answer
 from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
+from ._selection.categories import about_levels
 from ._selection.choose import choose
 from ._selection.criteria import Price
 from ._selection.outputs import choose_in_balance
 from ._selection.path import path
 from .solution import Solution
 
-# Entries of A up to which more threads gain little, and lose threefold while NumPy's are still spinning.
-_ONE_THREAD = 2**23
 
-
-class Solved(NamedTuple):
+class Results(NamedTuple):
     """Solutions, and the warning that goes with them."""
 
     solutions: list[Solution]
     doubt: str | None
 
 
-def answer(request: Request, settings: Settings) -> list[Solution]:
+def solve_request(request: Request, settings: Settings) -> list[Solution]:
     """Return a Solution for each size that the request asks for."""
     if is_operator(request.A):
-        fit, doubt = solved_on_operator(request)
+        fit, doubt = solve_on_operator(request)
         solutions = [fit]
     else:
-        solutions, doubt = _solved_on_ranks(request, settings)
+        solutions, doubt = _solve_on_ranks(request, settings)
     if doubt:
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return solutions
 
 
-def _solved_on_ranks(request: Request, settings: Settings) -> Solved:
+def _solve_on_ranks(request: Request, settings: Settings) -> Results:
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
     # NCCL sends Python objects through the current GPU, so that must be the one that holds this rank's rows.
     is_on_gpus = request.process_group is not None and isinstance(request.A, torch.Tensor) and request.A.is_cuda
     with torch.cuda.device_of(request.A) if is_on_gpus else nullcontext():
         arguments = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
-        solutions, doubt = solved(arguments, ranks, settings)
-    return Solved(solutions, doubt or _doubts.about_weightless_levels(arguments, ranks, solutions))
+        with solver_mode(arguments.matrix):
+            problem = Problem.build(piloted(arguments, ranks, settings), ranks)
+        solutions, doubt = solve_problem(problem, arguments, settings)
+    return Results(solutions, doubt or _doubts.about_weightless_levels(arguments, ranks, solutions))
 
 
 def _checked(request: Request, ranks: Ranks) -> Arguments:
@@ -73,29 +74,25 @@ def _checked(request: Request, ranks: Ranks) -> Arguments:
     return arguments
 
 
-def solved(arguments: Arguments, ranks: Ranks, settings: Settings) -> Solved:
+def solve_problem(problem: Problem, arguments: Arguments, settings: Settings) -> Results:
     """Return a Solution for each size that the arguments ask for."""
     with solver_mode(arguments.matrix):
-        problem = Problem.build(piloted(arguments, ranks, settings), ranks)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         describe(arguments, problem)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
             monitor = Monitor(problem, arguments.max_iter, arguments.recorder, bar)
-            answers = _answers(Run(problem, settings, monitor), arguments)
+            answers = _search(Run(problem, settings, monitor), arguments)
             monitor.fitted(answers[-1].fit, last=True)
-        optima = [answer.fit for answer in answers if answer.is_optimal]
-        shared = _doubts.about_table(problem, optima, problem.costs.small_entries)
+        shared = _doubts.about_table(problem, [answer.fit for answer in answers if answer.is_optimal])
         shared = _doubts.cut_short(arguments.max_iter) if monitor.is_cut_short else shared
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
-        cautions = [
-            _doubts.about_levels(problem, answer.fit) for answer in answers if size or arguments.lam is not None
-        ]
+        cautions = [about_levels(problem, answer.fit) for answer in answers if size or arguments.lam is not None]
     solutions = [
-        solution(answer, problem, arguments, monitor.steps, is_trusted=doubt is None)
+        as_solution(answer, problem, arguments, monitor.steps, is_trusted=doubt is None)
         for answer, doubt in zip(answers, doubts, strict=True)
     ]
-    return Solved(solutions, next(filter(None, doubts + cautions), None))
+    return Results(solutions, next(filter(None, doubts + cautions), None))
 
 
 def describe(arguments: Arguments, problem: Problem, **others: Any) -> None:
@@ -105,9 +102,8 @@ def describe(arguments: Arguments, problem: Problem, **others: Any) -> None:
         arguments.recorder.describe({"loss_function": repr(arguments.loss)} | arguments.options() | shape | others)
 
 
-def _answers(run: Run, arguments: Arguments) -> list[Answer]:
-    problem, size = run.problem, arguments.n_nonzero
-    x0 = None if arguments.x0 is None else problem.point(arguments.x0)
+def _search(run: Run, arguments: Arguments) -> list[Answer]:
+    problem, size, x0 = run.problem, arguments.n_nonzero, run.problem.point(arguments.x0)
     if isinstance(size, list):
         return path(run, size, x0)
     if size is not None:
@@ -118,12 +114,13 @@ def _answers(run: Run, arguments: Arguments) -> list[Answer]:
 @contextmanager
 def solver_mode(matrix: Matrix) -> Iterator[None]:
     """Turn off autograd and low precision, and keep a small CPU problem on one thread."""
-    is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= _ONE_THREAD
+    # More threads gain little there, and lose threefold while NumPy's are still spinning.
+    is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= costs_on(matrix.device).small_entries
     with single_threaded() if is_small else nullcontext(), torch.inference_mode(), full_precision(matrix.device):
         yield
 
 
-def solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
+def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
     full = _in_user_units(fit, problem, arguments.box)

@@ -29,7 +29,7 @@ from .solution import Solution
 _RECORD_INTERVAL = 5  # Steps between records, which cost about as much as a step.
 
 
-def solved_on_operator(request: Request) -> tuple[Solution, str | None]:
+def solve_on_operator(request: Request) -> tuple[Solution, str | None]:
     """Return the Solution for a request whose A is an operator, and the warning that goes with it."""
     _refuse_options(request)
     arguments = Arguments.check(request)

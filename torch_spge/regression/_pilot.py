@@ -1,6 +1,7 @@
 """The deviation of the residual, for a loss whose argument is left to the solver. It comes from a first fit."""
 
 from dataclasses import replace
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -19,7 +20,6 @@ from ._search.settings import Settings
 from ._search.subset import best_subset
 from ._selection.outputs import choose_in_balance
 
-_MEDIAN_PER_DEVIATION = 0.6744897501960817  # Of a normal variable's size.
 _ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
 _SETTLED = 1e-4  # The change of the deviation, as a share of it, that ends them.
 _SEARCHES = 4  # At most. Two is usual.
@@ -37,7 +37,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
         return arguments
     problem, deviation = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), None
     require_memory(problem, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
-    start = None if arguments.x0 is None else problem.point(arguments.x0)
+    start = problem.point(arguments.x0)
     for _ in range(_SEARCHES):
         run = Run.quiet(problem, settings, arguments.max_iter)
         start = fit = (best_subset(run, size, start) if isinstance(size, int) else choose_in_balance(run, start)).fit
@@ -50,7 +50,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
 
 def normal_deviation(median_residual: Tensor) -> Tensor:
     """Return the deviation of the normal noise that has this median size."""
-    return median_residual / _MEDIAN_PER_DEVIATION
+    return median_residual / NormalDist().inv_cdf(0.75)
 
 
 def _under(problem: Problem, loss: SmoothedLoss, deviation: Tensor) -> Problem:

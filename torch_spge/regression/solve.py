@@ -6,7 +6,7 @@ from typing import Any
 from .._core.recorder import Recorder
 from ..losses import SmoothedLoss
 from ._cross_validation import cross_validated
-from ._driver import answer
+from ._driver import solve_request
 from ._problem.arguments import MAX_ITER, TOL, Request
 from ._search.settings import Settings
 from .solution import Solution
@@ -97,7 +97,7 @@ def solve(
         progress=progress,
         process_group=process_group,
     )
-    return answer(request, Settings())[0]
+    return solve_request(request, Settings())[0]
 
 
 def solve_path(
@@ -150,7 +150,7 @@ def solve_path(
         process_group=process_group,
         is_path=True,
     )
-    return answer(request, Settings())
+    return solve_request(request, Settings())
 
 
 def solve_cv(

@@ -109,8 +109,8 @@ class Family:
         family.rows = rows
         return family
 
-    def on_sample(self, response: Response) -> Self:
-        """Return the family on some of its rows, in the same units."""
+    def on_rows(self, response: Response) -> Self:
+        """Return the family on other rows, in the same units."""
         return type(self)(
             self.loss, replace(response, units=(float(self.units.centre.max()), float(self.units.scale.max())))
         )

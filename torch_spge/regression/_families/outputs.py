@@ -54,8 +54,8 @@ class SeveralOutputs(Family):
         family.parts = [part.under(rows) for part in self.parts]
         return family
 
-    def on_sample(self, response: Response) -> Self:
-        parts = [part.on_sample(response.output(place)) for place, part in enumerate(self.parts)]
+    def on_rows(self, response: Response) -> Self:
+        parts = [part.on_rows(response.output(place)) for place, part in enumerate(self.parts)]
         return type(self)(parts).weighing(self.importance)
 
     def value(self, score: Tensor) -> Tensor:

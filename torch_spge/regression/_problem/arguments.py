@@ -59,7 +59,6 @@ class Arguments:
         box: The lower and upper bound of each column, as (2, n).
         groups: Each column's group, numbered from 0.
         output_names: Those of b's columns, if it is a frame.
-        left_out: Columns that may not enter.
         deviation: Each output's robust deviation of the residual, once a loss that needs it has had its first fit.
     """
 
@@ -81,7 +80,6 @@ class Arguments:
     recorder: Recorder | None
     progress: bool | None
     output_names: list[Any] | None
-    left_out: tuple[int, ...] = ()
     deviation: Tensor | None = None
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar, cast
 
@@ -69,7 +69,7 @@ class Problem:
             )
             eligible &= arguments.box.ne(0).any(0)
         baselines = _baselines(arguments, design)
-        if others := [*arguments.keep, *baselines, *arguments.left_out]:
+        if others := [*arguments.keep, *baselines]:
             eligible[others] = False
         keep = [column for column in arguments.keep if column not in baselines]
         forced = [matrix.n, *keep] if intercept else keep
@@ -125,12 +125,22 @@ class Problem:
         """Return the problem on every `step`-th row, in the same units."""
         design, whole = self.design.every(step), self.response
         response = replace(whole, target=whole.target[..., ::step], offset=whole.offset[..., ::step], rows=design.rows)
-        return replace(self, design=design, response=response, family=self.family.on_sample(response))
+        return replace(self, design=design, response=response, family=self.family.on_rows(response))
+
+    def on_rows_of(self, other: Self) -> Self:
+        """Return the problem on the rows and weights of another with the same A, in these units."""
+        design = copy.copy(self.design)
+        design.rows = other.rows
+        return replace(self, design=design, response=other.response, family=self.family.on_rows(other.response))
 
     def output(self, place: int) -> Self:
         """Return the problem of one of the family's `parts`."""
         family, box = self.family.parts[place], None if self.box is None else self.box[:, place]
         return replace(self, response=self.response.output(place), family=family, to_user=self.to_user[place], box=box)
+
+    def without(self, terms: Collection[int]) -> Self:
+        """Return the problem in which some groups may not enter."""
+        return replace(self, terms=self.terms.without(terms)) if terms else self
 
     def with_ridge(self, strength: float) -> Self:
         """Return the problem with another strength of the ridge."""
@@ -202,8 +212,10 @@ class Problem:
         index, shares = self.terms.index(()), self.rows.shares
         return Point((), index, self.zeros(index), shares.new_zeros(*self.family.output_shape, len(shares)))
 
-    def point(self, user_x: Tensor) -> Point:
-        """Return the point with the user's coefficients. It keeps the largest, if more are nonzero than rows."""
+    def point(self, user_x: Tensor | None) -> Point | None:
+        """Return the point with the user's coefficients, if any: the largest, if more are nonzero than rows."""
+        if user_x is None:
+            return None
         x = pad(user_x, (0, 1)).div_(self.to_user).nan_to_num_(0, 0, 0)
         count = min(self.largest_size, math.isqrt(self.costs.small_entries))  # That bounds the Gram of a dense start.
         columns = self.gather(self.decide(lambda: self.terms.largest(self.sizes(x[..., :-1]), count)))

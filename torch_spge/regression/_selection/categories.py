@@ -1,13 +1,14 @@
-"""The information criterion on a table with categories.
+"""The policy on categories with many levels.
 
 A search ranks terms by their gain, and many levels gain much by chance alone. They would crowd out columns that pay
-their way. So a category with many levels stays out of the search until it is seen to pay for all of them.
+their way. So such a category stays out of a search until the criterion sees it pay for all its levels. Where the user
+has set the size or the price, it counts as one column, and may get a warning.
 """
 
 from dataclasses import replace
 
-from .._data.header import Header
 from .._problem.fit import Fit, Point
+from .._problem.problem import Problem
 from .._refit.refit import refit
 from .._search.prove import Answer
 from .._search.run import Run
@@ -17,36 +18,46 @@ from .criteria import ExtendedBic
 _HARMLESS_LEVELS = 5  # With more, a category can gain more by chance than a column that pays.
 
 
+def with_many_levels(problem: Problem) -> set[int]:
+    """Return the terms that gain much by chance."""
+    terms, header = problem.terms, problem.design.matrix.header
+    if terms.labels is None:
+        return set()
+    firsts = [header.entries(column)[0] for column, own in header.levels.items() if len(own) > _HARMLESS_LEVELS]
+    return {term for term in terms.labels[firsts].tolist() if terms.width([term])}
+
+
 def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     """Return the fit that the information criterion likes best."""
-    problem, waiting = run.problem, _waiting_terms(run)
+    waiting = with_many_levels(run.problem)
     while waiting:
-        fewer = replace(problem, terms=problem.terms.without(waiting))
+        fewer = run.problem.without(waiting)
         start = x0 if x0 is not None and waiting.isdisjoint(x0.terms) else None
         fit = choose(replace(run, problem=fewer), ExtendedBic(fewer), start).fit
-        paying = {term for term in waiting if _pays(run, fit, term)}
+        paying = {term for term in waiting if _pays(run.problem, fit, term)}
         if not paying:
             return Answer(fit, is_optimal=False)
         waiting -= paying
-    return choose(run, ExtendedBic(problem), x0)
+    return choose(run, ExtendedBic(run.problem), x0)
 
 
-def with_many_levels(header: Header) -> list[int]:
-    """Return the category columns that gain much by chance."""
-    return [column for column, levels in header.levels.items() if len(levels) > _HARMLESS_LEVELS]
+def about_levels(problem: Problem, fit: Fit) -> str | None:
+    """Return why a fit whose size counts a category as one column may mean nothing, if there is a reason."""
+    header, rows = problem.design.matrix.header, problem.rows.count
+    if not header.levels:
+        return None
+    for column in header.columns(fit.index[len(problem.terms.forced) :].tolist()):
+        if (count := len(header.levels.get(column, ()))) > max(rows / 2, 2):
+            return (
+                f"solve chose {header.label(column)}, whose {count:,} levels can fit anything on {rows:,} rows, since "
+                "n_nonzero and lam count it as one column; drop it, or let solve or solve_cv choose the size"
+            )
+    return None
 
 
-def _waiting_terms(run: Run) -> set[int]:
-    terms, header = run.problem.terms, run.problem.design.matrix.header
-    if terms.labels is None:
-        return set()
-    labels = terms.labels[[header.entries(column)[0] for column in with_many_levels(header)]].tolist()
-    return {term for term in labels if terms.width([term])}
-
-
-def _pays(run: Run, fit: Fit, term: int) -> bool:
+def _pays(problem: Problem, fit: Fit, term: int) -> bool:
     """Whether the criterion prefers the fit with one more term."""
-    problem, criterion = run.problem, ExtendedBic(run.problem)
+    criterion = ExtendedBic(problem)
     if problem.terms.width([*fit.terms, term]) >= criterion.widest:
         return False
     columns = problem.gather(sorted([*fit.terms, term]))

@@ -18,12 +18,12 @@ from .._search.run import Run
 from .._search.subset import best_subset
 from .choose import clear_choice
 from .criteria import ExtendedBic
+from .folds import fold_runs
 from .projection import project
 from .splits import Splits
 from .survey import Survey, Trial, cost_of_a_mistake
 
 _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less.
-_SIZE_RATIO = 1.4  # Between the sizes that are tried. A finer grid predicts no better.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 _HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
@@ -44,7 +44,9 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks()))
     survey = Survey(problem, splits)
     reachable = None if sizes is None else sorted({min(size, problem.terms.count) for size in sizes})
-    for size in _planned(survey, problem.terms.count) if reachable is None else filter(None, reachable):
+    for size in (
+        _planned(survey, problem.terms.count, run.settings.size_ratio) if reachable is None else filter(None, reachable)
+    ):
         require_memory(problem, size, f"a path to {size:,} nonzeros")
         survey.grow(size)
         if bar is not None:
@@ -77,7 +79,7 @@ def _with_tail_factors(problem: Problem) -> Problem:
     return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1))))
 
 
-def _planned(survey: Survey, count: int) -> Iterator[int]:
+def _planned(survey: Survey, count: int, ratio: float) -> Iterator[int]:
     """Yield the next size to try, given the survey's results so far."""
     size, before = 0, survey.best.least
     while size < count:
@@ -87,7 +89,7 @@ def _planned(survey: Survey, count: int) -> Iterator[int]:
         if size >= _USUAL_REACH and last > before - _NEGLIGIBLE * survey.noise():
             return
         ceiling = count if size >= _USUAL_REACH else min(count, _USUAL_REACH)
-        size, before = min(max(round(size * _SIZE_RATIO), size + 1), ceiling), last
+        size, before = min(max(round(size * ratio), size + 1), ceiling), last
         yield size
 
 
@@ -96,16 +98,12 @@ def _stable_supports(
 ) -> Iterator[tuple[tuple[int, ...], Trial]]:
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
     agreed = survey.agreed()
-    x0 = None if arguments.x0 is None else run.problem.point(arguments.x0)
-    is_needless = (
-        run.problem.terms.count <= run.settings.first_size and run.problem.is_quadratic
-    )  # There forward selection seldom errs, and is far cheaper.
+    x0 = run.problem.point(arguments.x0)
+    # On so few terms forward selection seldom errs, and is far cheaper.
+    is_needless = run.problem.terms.count <= run.settings.first_size and run.problem.is_quadratic
     clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
-        folds = (
-            Run.quiet(Problem.build(replace(arguments, weights=train), Ranks()), run.settings, arguments.max_iter)
-            for train in splits.train
-        )
+        folds = fold_runs(arguments, splits, run.settings)
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]
         yield clear.terms, survey.trial_of_terms(found, clear.score)
     # Folds that take most of the terms agree by chance.
