@@ -76,7 +76,9 @@ def test_options(both, options, cut):
 
 def on_sparse(A, b, dense_rank):
     rows = own(A, 50) if dist.get_rank() == dense_rank else scipy.sparse.csr_array(own(A, 50))
-    with patch.multiple(design, _SMALL_COPY=0, _LARGE_COPY=0):  # Gathered columns stay sparse, as on a large table.
+    with patch.object(
+        design.Design, "stays_sparse", lambda self, size: self.is_sparse
+    ):  # Gathered columns stay sparse, as on a large table.
         return solve(rows, own(b, 50), n_nonzero=4, intercept=True, process_group=dist.group.WORLD).loss
 
 

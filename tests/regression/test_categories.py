@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression, Ridge
 from tests.oracles import piecewise_minimum, with_ones
 from tests.regression.problems import LOSSES, TOWNS, houses, target_for
 from torch_spge import solve, solve_cv, solve_path
+from torch_spge.regression._costs import Costs
 from torch_spge.regression._data import design
 from torch_spge.regression._data.stacked import StackedMatrix
 from torch_spge.sklearn import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV
@@ -85,7 +86,7 @@ def test_many_levels_that_matter_are_chosen(call, storage):
 @pytest.mark.parametrize("call", [solve, solve_cv])
 def test_a_large_frame_is_never_expanded(call, monkeypatch):
     widths, columns = [], StackedMatrix.columns
-    monkeypatch.setattr(design, "_FRAME_COPY", 0)
+    monkeypatch.setattr(design, "costs_on", lambda device: Costs(small_entries=0))
     monkeypatch.setattr(StackedMatrix, "columns", lambda self, index: widths.append(len(index)) or columns(self, index))
     frame, b = houses(400)
     street = np.arange(400) % 40

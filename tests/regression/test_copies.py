@@ -12,7 +12,8 @@ from pandas.arrays import SparseArray
 from torch.profiler import ProfilerActivity, profile
 
 from torch_spge import lipschitz, solve, solve_cv, solve_path
-from torch_spge.regression._data import dense, design
+from torch_spge.regression import _costs
+from torch_spge.regression._data import design
 from torch_spge.regression._data.inputs import as_matrix
 from torch_spge.sklearn import L0Classifier, L0Regressor
 
@@ -50,8 +51,7 @@ def test_a_sparse_frame_fits_as_its_dense_twin(kind, monkeypatch):
         lambda A: solve_cv(A, b, "squared", n_nonzero=4, cv=2, intercept=True),
     ]
     expected = [call(twin) for call in calls]
-    for limit in ("_SMALL_COPY", "_LARGE_COPY", "_FRAME_COPY"):
-        monkeypatch.setattr(design, limit, 0)
+    monkeypatch.setattr(design.Design, "stays_sparse", lambda self, size: self.is_sparse)
     for call, theirs in zip(calls, expected, strict=True):
         ours = call(frame)
         assert (ours.names, ours.selected) == (theirs.names, theirs.selected)
@@ -116,7 +116,7 @@ VIEWS = {
 
 @pytest.mark.parametrize("view", VIEWS)
 def test_a_view_is_not_copied_whole(view, monkeypatch):
-    monkeypatch.setattr(dense, "_BLOCK", 2**15)
+    monkeypatch.setattr(_costs, "_CPU", _costs.Costs(block_entries=2**15))
     A = VIEWS[view]()
     plain = np.array(A.numpy() if isinstance(A, torch.Tensor) else A)
     vectors = torch.randn(2, len(plain), dtype=torch.float64)

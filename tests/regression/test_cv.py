@@ -13,10 +13,11 @@ from sklearn.model_selection import KFold, PredefinedSplit, cross_val_score
 from tests.oracles import brute_force, events, planted, series, support
 from tests.regression.problems import LOSSES, table, target_for
 from torch_spge import TensorBoardLogger, losses, solve, solve_cv
+from torch_spge.regression import _costs
 from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._quadratic.forward import Forward
 from torch_spge.regression._quadratic.gram import StoredGram
-from torch_spge.regression._selection import fold_columns, fold_paths
+from torch_spge.regression._selection import fold_columns
 
 
 def dense_truth(rows, seed):
@@ -123,11 +124,11 @@ def test_units_and_storage_change_no_prediction(seed, loss):
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
-@pytest.mark.parametrize(("module", "name"), [(fold_paths, "_ENTRIES"), (fold_columns, "_GRAMS")])
-def test_saving_memory_changes_no_answer(loss, module, name, monkeypatch):
+@pytest.mark.parametrize("limit", [(_costs, "_CPU", _costs.Costs(small_entries=5000)), (fold_columns, "_GRAMS", 0)])
+def test_saving_memory_changes_no_answer(loss, limit, monkeypatch):
     A, b, _ = table()
     expected = solve_cv(A, target_for(loss, b), loss, intercept=True)
-    monkeypatch.setattr(module, name, 5000 if name == "_ENTRIES" else 0)
+    monkeypatch.setattr(*limit)
     torch.testing.assert_close(solve_cv(A, target_for(loss, b), loss, intercept=True).x, expected.x, atol=1e-6, rtol=0)
 
 

@@ -28,8 +28,7 @@ def sparse_table(seed=0):
 @pytest.fixture
 def never_dense(monkeypatch):
     """Keeps every block of a sparse A sparse, however small."""
-    monkeypatch.setattr(design, "_SMALL_COPY", 0)
-    monkeypatch.setattr(design, "_LARGE_COPY", 0)
+    monkeypatch.setattr(design.Design, "stays_sparse", lambda self, size: self.is_sparse)
 
 
 @given(st.integers(0, 999), st.sets(st.integers(0, 49), max_size=6).map(sorted))

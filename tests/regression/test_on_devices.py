@@ -67,7 +67,9 @@ PROBLEMS = {
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_solve(problem, gpu):
     A, b, options = PROBLEMS[problem]()
-    with patch.multiple(design, _SMALL_COPY=0, _LARGE_COPY=0):  # Sparse columns stay so, as on a large table.
+    with patch.object(
+        design.Design, "stays_sparse", lambda self, size: self.is_sparse
+    ):  # Sparse columns stay so, as on a large table.
         here, there = (solve(A.to(on), b.to(on), intercept=True, **options) for on in ("cpu", gpu))
     assert {there.x.device, there.support.device, there.predict(A.to(gpu)).device} == {gpu}
     if problem == "a size in doubt":  # Rounding may lead to another subset.

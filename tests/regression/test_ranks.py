@@ -108,7 +108,7 @@ def on_other_rounding(is_wild, *case):
 
     # Sparse columns then stay so, as on a large table.
     with (
-        patch.multiple(design, _SMALL_COPY=0, _LARGE_COPY=0),
+        patch.object(design.Design, "stays_sparse", lambda self, size: self.is_sparse),
         patch.object(design.Design, "block", noted_block),
         OtherRounding(is_wild) if dist.get_rank() else nullcontext(),
     ):

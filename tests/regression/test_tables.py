@@ -12,7 +12,7 @@ import torch
 
 from tests.oracles import piecewise_minimum, planted, support, with_ones
 from torch_spge import lipschitz, losses, solve
-from torch_spge.regression._data import dense
+from torch_spge.regression import _costs
 
 A, b, x = planted()
 A = np.round(3 * A)
@@ -66,8 +66,7 @@ FORMS = {
 @pytest.fixture(params=["whole", "blocks"])
 def blocks(request, monkeypatch):
     if request.param == "blocks":
-        monkeypatch.setattr(dense, "_SMALL", 0)
-        monkeypatch.setattr(dense, "_BLOCK", 9 * 80)
+        monkeypatch.setattr(_costs, "_CPU", _costs.Costs(block_entries=9 * 80))
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

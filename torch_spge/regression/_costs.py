@@ -20,9 +20,9 @@ class Costs:
     scan: float = 3e-10
     # Each multiplication in a product of matrices.
     product: float = 4e-11
-    # A block of this size stays in the cache between the operations that read it.
-    block_entries: int = 2**17
-    # The supports that are worked on side by side have this many entries together.
+    # A block of this size stays in one thread's cache between the operations that read it.
+    block_entries: int = 2**16
+    # The columns or supports that are worked on side by side have this many entries together.
     batch_entries: int = 2**20
     # A copy of up to this size is of no concern, and more threads gain little on a matrix so small.
     small_entries: int = 2**23
@@ -33,9 +33,14 @@ class Costs:
 
 
 _CPU = Costs()
-_ACCELERATOR = Costs(block_entries=2**24)  # A block must hide the cost of a launch. No price has been measured on one.
+_ACCELERATOR = Costs(block_entries=2**24)  # A block must hide the cost of a launch. No price has been measured there.
 
 
 def costs_on(device: torch.device) -> Costs:
     """Return the costs on a device."""
     return _CPU if device.type == "cpu" else _ACCELERATOR
+
+
+def in_batches(columns: torch.Tensor, rows: int) -> tuple[torch.Tensor, ...]:
+    """Return the positions of some columns in parts that are small enough to gather."""
+    return columns.split(max(costs_on(columns.device).batch_entries // max(rows, 1), 1))

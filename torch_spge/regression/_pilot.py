@@ -22,7 +22,6 @@ from ._selection.outputs import choose_in_balance
 
 _ROUNDS = 30  # Of a refit and a new deviation. Each mostly gains a digit.
 _SETTLED = 1e-4  # The change of the deviation, as a share of it, that ends them.
-_SEARCHES = 4  # At most. Two is usual.
 _NEAR = 0.05  # The change that is not worth another search. A median of a few hundred rows is no more precise.
 
 
@@ -38,7 +37,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
     problem, deviation = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), None
     require_memory(problem, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
     start = problem.point(arguments.x0)
-    for _ in range(_SEARCHES):
+    for _ in range(1 + settings.turns):
         run = Run.quiet(problem, settings, arguments.max_iter)
         start = fit = (best_subset(run, size, start) if isinstance(size, int) else choose_in_balance(run, start)).fit
         before, deviation = deviation, _settled(problem, fit, arguments.loss)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._costs import in_batches
 from ._data.header import Header
 from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
 from ._data.matrix import Matrix
@@ -18,7 +19,6 @@ __all__ = ["Solution"]
 _SHOWN = 12  # Coefficients in the repr, and levels of one category in the printed table.
 _PRINTED = 200  # Columns in that table.
 _OUTPUTS = 6  # Those with a column in either.
-_GATHER = 2**22  # Entries of A gathered at a time.
 
 
 @dataclass(eq=False)
@@ -180,7 +180,7 @@ def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any) -> Tens
         if not product.isfinite().all():
             raise ValueError("A's product with the coefficients holds NaN or infinity; look for them in its data")
         return score + product
-    for index in torch.atleast_2d(x).any(0).nonzero()[:, 0].split(max(_GATHER // max(matrix.m, 1), 1)):
+    for index in in_batches(torch.atleast_2d(x).any(0).nonzero()[:, 0], matrix.m):
         score += x[..., index] @ matrix.columns(index).double()
     return score
 

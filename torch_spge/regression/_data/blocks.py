@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._core.settings import ignoring
+from .._costs import costs_on
 from .batches import picked, placed, times
 from .ranks import Ranks
 from .sparse import Entries
 
-_CHUNK = 2**18  # Entries weighted at a time for a Gram on the CPU: the product then reads them from the cache.
-_LEAST_ROWS = 128  # In such a chunk, below which a product is slow.
+_LEAST_ROWS = 128  # A product over fewer rows at a time is slow.
 _COLUMNS_PER_GRAM = 1.5  # Up to so many columns for each of several Grams, their pairs' products are the faster way.
 
 
@@ -82,8 +82,8 @@ class DenseBlock(Block):
         if not isinstance(weights, Tensor):
             return (self.values @ self._transposed).mul_(weights)
         size, rows = self.values.shape[-2:]
-        length = max(_CHUNK // max(size, 1), size)
-        if rows <= length or not self.values.is_cpu:
+        length = max(self._rows_at_once(size), size)
+        if rows <= length:
             return (self.values * weights.unsqueeze(-2)) @ self._transposed
         gram = self.values.new_zeros(())
         for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
@@ -97,7 +97,7 @@ class DenseBlock(Block):
         # The products of each pair of columns are made once, and serve all the weights.
         first, second = torch.tril_indices(size, size, device=weights.device)
         sums = weights.new_zeros(batch, count, len(first))
-        length = max(_CHUNK // (batch * len(first)), _LEAST_ROWS)
+        length = self._rows_at_once(batch * len(first))
         for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
             sums += own @ part.index_select(-2, first).mul_(part.index_select(-2, second)).mT
         grams = weights.new_empty(batch, count, size, size)
@@ -116,6 +116,10 @@ class DenseBlock(Block):
 
     def dense(self) -> "DenseBlock":
         return self
+
+    def _rows_at_once(self, width: int) -> int:
+        """Return how many rows of so many entries to weigh at a time, so that a product reads them from the cache."""
+        return max(costs_on(self.values.device).block_entries // max(width, 1), _LEAST_ROWS)
 
     @cached_property
     def _transposed(self) -> Tensor:

@@ -7,13 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._costs import costs_on
 from .arrays import from_numpy, is_shareable
 from .matrix import Matrix
 
-_SMALL = 2**17  # A matrix of this many entries is converted once, not block by block.
-_BLOCK = 2**16  # Entries in a block for each CPU thread: it stays in cache between the operations that read it.
 _LEAST_LINES = 4  # Rows or columns in a block, however long they are.
-_DEVICE_BLOCK = 2**24  # Elsewhere, enough to hide the cost of a launch.
 
 
 class DenseMatrix(Matrix):
@@ -32,7 +30,7 @@ class DenseMatrix(Matrix):
         self._by_rows = abs(strides[0]) >= abs(strides[1])
         # BLAS needs lines without gaps that do not overlap. For any others, such as windows, a product copies them all.
         is_in_lines = min(strides) == 1 and max(strides) >= (self.n if self._by_rows else self.m)
-        self._direct = (readable and is_in_lines) or self.entries <= _SMALL
+        self._direct = (readable and is_in_lines) or self.entries <= costs_on(self.device).block_entries
         self._source: Any = self._load(source) if self._direct else source
 
     def moments(self, weights: Tensor | None) -> Tensor:
@@ -84,9 +82,13 @@ class DenseMatrix(Matrix):
         """Return a copy of every `step`-th row."""
         return DenseMatrix(self._load(self._source[::step]).contiguous())
 
+    @property
+    def _threads(self) -> int:
+        return torch.get_num_threads() if self.device.type == "cpu" else 1
+
     def _in_parts(self, vector: Tensor) -> Tensor:
         """Return `vector @ A`, with some rows for each CPU thread. MKL would give the whole product to one."""
-        parts = torch.get_num_threads() if self.device.type == "cpu" and self.entries > _SMALL else 1
+        parts = self._threads if self.entries > costs_on(self.device).block_entries else 1
         length = self.m // parts
         if parts == 1 or length < _LEAST_LINES:
             return vector @ self._source
@@ -97,8 +99,7 @@ class DenseMatrix(Matrix):
     def _blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield pieces that are contiguous in memory, each with its rows and its columns."""
         length, width = (self.m, self.n) if self._by_rows else (self.n, self.m)
-        entries = _BLOCK * torch.get_num_threads() if self.device.type == "cpu" else _DEVICE_BLOCK
-        size = max(entries // max(width, 1), _LEAST_LINES)
+        size = max(costs_on(self.device).block_entries * self._threads // max(width, 1), _LEAST_LINES)
         for start in range(0, length, size):
             part = slice(start, start + size)
             rows, columns = (part, slice(None)) if self._by_rows else (slice(None), part)

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._costs import costs_on, in_batches
 from .blocks import Block, DenseBlock, SparseBlock, StackedBlock, shared
 from .dense import DenseMatrix
 from .inputs import require_finite
@@ -14,13 +15,8 @@ from .rows import Rows
 from .sparse import Entries, SparseMatrix
 from .stacked import StackedMatrix
 
-_GATHER = 2**21  # Entries gathered at a time to measure columns again.
-# Columns of a sparse A are made dense up to this many entries, where a dense product is faster,
-_SMALL_COPY = 2**20
-# and up to this many if more than `_THIN` of A is stored.
-_LARGE_COPY = 2**26
-_THIN = 0.02
-_FRAME_COPY = 2**22  # Those of a frame with categories: up to this many entries, or as many as it has.
+_THIN = 0.02  # With less of a sparse A stored, sparse products are faster on all but a few columns.
+_LARGE_COPY = 2**26  # With more, its columns are made dense up to this many entries.
 _DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
 
 
@@ -48,7 +44,7 @@ class Design:
         trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | all_zero
         trusted = rows.ranks.from_first(trusted)
         if not trusted.all():
-            for index in (~trusted).nonzero()[:, 0].split(max(_GATHER // rows.count, 1)):
+            for index in in_batches((~trusted).nonzero()[:, 0], rows.count):
                 mean[index], variance[index] = self._measure(index)
         mean, factor = rows.ranks.from_first((mean.to(matrix.dtype).double(), variance.rsqrt().nan_to_num_(0, 0)))
         self.mean, self.factor = torch.cat([mean, mean.new_zeros(1)]), torch.cat([factor, mean.new_ones(1)])
@@ -69,9 +65,10 @@ class Design:
 
     def stays_sparse(self, size: int) -> bool:
         """Whether a block of this many columns is sparse. All ranks decide alike."""
-        limit = _SMALL_COPY if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
+        costs = costs_on(self.matrix.device)
+        limit = costs.batch_entries if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
         if self.matrix.header.levels:
-            limit = max(_FRAME_COPY, self.entries)
+            limit = max(costs.small_entries, self.entries)
         return self.is_sparse and size * self.rows.count > limit
 
     def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
@@ -87,10 +84,8 @@ class Design:
 
     def correlate(self, vectors: Tensor) -> Tensor:
         """Return the sums over rows of (..., rows) vectors times each standardised column of A, as (..., n)."""
-        shape, vectors = (
-            vectors.shape[:-1],
-            self._spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype)),
-        )
+        shape = vectors.shape[:-1]
+        vectors = self._spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype))
         sums = torch.cat([self.matrix.correlate(vectors), vectors.sum(1, keepdim=True, dtype=torch.float64)], dim=1)
         products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
         return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1]).reshape(*shape, self.n)
@@ -132,7 +127,7 @@ class Design:
         result = torch.zeros_like(self.factor[:-1])
         if is_stored.any():
             result[is_stored] = self._sparse_block(is_stored.nonzero()[:, 0]).fourth_powers(self.rows.shares)
-        for index in (~is_stored).nonzero()[:, 0].split(max(_GATHER // self.rows.count, 1)):
+        for index in in_batches((~is_stored).nonzero()[:, 0], self.rows.count):
             result[index] = self._standardised(index, torch.float64).square_().square_() @ self.rows.shares
         return self.rows.ranks.sum_(result)
 

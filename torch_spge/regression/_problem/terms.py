@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-INDISPENSABLE = 1e300  # The merit of a column that must be chosen.
-_LEAST_MERIT = 1e-300  # It ranks an eligible column without merit above one that is not eligible.
+HUGE = 1e200  # Beyond any merit or curvature, but finite in sums and products.
+TINY = 1 / HUGE  # Below any, but not 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ class Terms:
 
     def best(self, merits: Tensor, count: int) -> Tensor:
         """Return up to `count` terms, in order, whose columns have the largest summed merits (not negative)."""
-        merits = self.totals(merits + _LEAST_MERIT)
+        merits = self.totals(merits + TINY)  # An eligible column without merit ranks above one that is not eligible.
         return merits.topk(min(count, self.count), sorted=False).indices.sort().values
 
     def largest(self, x: Tensor, count: int) -> list[int]:

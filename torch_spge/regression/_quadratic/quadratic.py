@@ -16,11 +16,10 @@ from .._data.blocks import ChosenColumns, DenseBlock
 from .._families.family import Derivatives
 from .._problem.fit import Batch, Point
 from .._problem.model import Model
+from .._problem.terms import HUGE
+from .._refit.linear import DEPENDENT
 from .gram import Gram, ImplicitGram, StoredGram
 from .pool import Pool
-
-DEPENDENT = 1e-10  # A column with less than this share of its square outside a support's span adds nothing.
-RIGID = 1e200  # The curvature given to a column that cannot enter, so that it gains nothing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +41,8 @@ class Quadratic:
     def at(cls, pool: Pool, point: Point, derivatives: Derivatives) -> Self:
         """Return the model at a point, or a model at each of a batch of points, given the family's there."""
         problem = pool.problem
-        model, ridge, shape = (
-            Model.of(problem, derivatives),
-            problem.ridge.at(pool.index),
-            (problem.outputs, pool.width),
-        )
+        model, ridge = Model.of(problem, derivatives), problem.ridge.at(pool.index)
+        shape = problem.outputs, pool.width
         gram = _gram(pool, point.score, model.curvature)
         x = model.scaled(problem.carry(point.index, point.x, pool.index))
         gradient = pad(pool.block.collect(problem.rows.weigh(model.slope)), (0, 1))
@@ -78,8 +74,8 @@ class Quadratic:
 
 
 def least_curvature(gram: Gram) -> Tensor:
-    """Return the least curvature outside a support's span that each column counts as having."""
-    return torch.where(gram.diagonal > 0, gram.diagonal * DEPENDENT, RIGID)
+    """Return the least curvature outside a support's span that each column counts as having. Zeros gain nothing."""
+    return torch.where(gram.diagonal > 0, gram.diagonal * DEPENDENT, HUGE)
 
 
 def entry_gains(descent: Tensor, curvature: Tensor, box: Tensor | None) -> Tensor:
@@ -103,7 +99,7 @@ def _gram(pool: Pool, score: Tensor, curvature: Tensor) -> Gram:
     problem, block, is_batch = pool.problem, pool.block, curvature.ndim > 1
     ridge = problem.ridge.at(pool.index)
     weights = problem.rows.weights if problem.family.is_quadratic and not is_batch else problem.rows.weigh(curvature)
-    is_large = is_batch or pool.width**2 > max(problem.costs.block_entries, pool.width * problem.rows.count)
+    is_large = is_batch or pool.width**2 > max(problem.costs.batch_entries, pool.width * problem.rows.count)
     if is_large and isinstance(block, DenseBlock) and pool.spans is None:
         return ImplicitGram(pad(block.values, (0, 0, 0, 1)), torch.atleast_2d(problem.rows.weigh(curvature)), ridge)
     if problem.family.targets.couple_rows and not is_batch:

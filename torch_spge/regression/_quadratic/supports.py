@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from .._data.batches import picked, times
-from .._refit.linear import factorise_, new_shares
+from .._problem.terms import HUGE, TINY
+from .._refit.linear import DEPENDENT, factorise_, new_shares
 from .gram import StoredGram
-from .quadratic import DEPENDENT, RIGID, Quadratic, entry_gains, least_curvature, over_outputs
-
-_TINY = 1 / RIGID  # It stands for the variance of an empty slot, which is 0.
+from .quadratic import Quadratic, entry_gains, least_curvature, over_outputs
 
 
 def supports_of(quadratic: Quadratic, members: Tensor) -> "Supports":
@@ -62,7 +61,7 @@ class Supports:
 
     def costs(self) -> Tensor:
         """Return the rise from dropping each slot's member: `x_i^2 / (2 V_ii)`."""
-        costs = over_outputs(self._x.square()).div_(self._variances + _TINY).mul_(0.5)
+        costs = over_outputs(self._x.square()).div_(self._variances + TINY).mul_(0.5)
         if self.quadratic.box is not None:
             costs -= self._box_prices()
         return costs[:, self.pool.forced :]
@@ -78,7 +77,7 @@ class Supports:
         """
         (table, descent, *_), forced, box = self._tableau(), self.pool.forced, self.quadratic.box
         own = slice(forced, forced + slots)
-        scale = (self._variances[:, own, None] + _TINY).rsqrt_()
+        scale = (self._variances[:, own, None] + TINY).rsqrt_()
         scaled, returned = table[:, own, : self.pool.width] * scale, self._x.mT[:, own] * scale
         if box is not None:
             descents = torch.addcmul(descent.unsqueeze(1), scaled.unsqueeze(2), returned.unsqueeze(3))
@@ -97,7 +96,7 @@ class Supports:
         """Empty one slot of each support. `slots` is (batch, 1)."""
         (table, descent, curvature, _), width, places = self._tableau(), self.pool.width, slots + self.pool.forced
         row = table.gather(1, places.unsqueeze(2).expand(-1, 1, table.shape[2])).squeeze(1)
-        scaled = row / (self._variances.gather(1, places) + _TINY)
+        scaled = row / (self._variances.gather(1, places) + TINY)
         first_x = width + table.shape[1]
         table.addcmul_(scaled[:, width:first_x, None], row.unsqueeze(1), value=-1)
         descent.addcmul_(row[:, None, :width], scaled[:, first_x:, None])
@@ -169,7 +168,7 @@ class Supports:
     def _curvatures(self) -> Tensor:
         """Return q, as it counts for a column that would enter."""
         _, _, curvature, least = self._tableau()
-        return torch.maximum(curvature, least).scatter_(1, self.positions, RIGID)
+        return torch.maximum(curvature, least).scatter_(1, self.positions, HUGE)
 
     def _at_positions(self, values: Tensor) -> Tensor:
         return picked(values.expand(len(self.positions), -1, -1), self.positions)
@@ -178,7 +177,7 @@ class Supports:
         """Return the rise from moving each coefficient alone into the box, with the others free to adapt."""
         assert self.quadratic.box is not None
         excess = self._x - self._x.clamp(*map(self._at_positions, self.quadratic.box))
-        return over_outputs(excess.square_()).div_(2 * self._variances + _TINY)
+        return over_outputs(excess.square_()).div_(2 * self._variances + TINY)
 
 
 class GroupSupports(Supports):

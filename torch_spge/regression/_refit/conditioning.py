@@ -10,13 +10,12 @@ from torch import Tensor
 
 from .._data.blocks import Block, DenseBlock, shared
 from .._data.rows import Rows
+from .linear import DEPENDENT, JITTER
 
 # Singular values of standardised columns, in roundings of A's dtype. The coefficients must be stored in it too.
 _EXACT = {torch.float64: 30.0, torch.float32: 1.0}  # Below this, the columns are dependent but for rounding.
 _USABLE = {torch.float64: 300.0, torch.float32: 10.0}  # Below this, a direction is mostly rounding and is left out.
 _SAFE = {torch.float64: 3e4, torch.float32: 100.0}  # Below this, rounding the coefficients shows in the loss.
-_GRAM_RESOLVES = 1e-5  # Through a Gram, a singular value is fitted from here up,
-_GRAM_SEES = 1e-7  # and can be told from 0 from here up.
 
 
 class Basis(NamedTuple):
@@ -50,14 +49,14 @@ def orthonormal(block: Block, own: DenseBlock, rows: Rows, dtype: torch.dtype) -
     back = directions * torch.where(usable, 1 / singular, 0).unsqueeze(2)
     forth = directions.mT * (singular * usable).unsqueeze(1)
     is_precise = (is_exact | (singular > _SAFE[dtype] * eps)).all(1)
-    suits_gram = is_precise & (is_exact | (singular > _GRAM_RESOLVES)).all(1)
+    suits_gram = is_precise & (is_exact | (singular.square() > DEPENDENT)).all(1)
     return Basis(shared(DenseBlock(block.combine(back)), rows.ranks), forth, back, is_precise, suits_gram)
 
 
 def suits_gram(block: Block, rows: Rows) -> Tensor:
     """Return `Basis.suits_gram` as far as the Gram itself shows it, for columns that are too many to make dense."""
     squares = torch.linalg.eigvalsh(block.gram(rows.weights))
-    return ((squares < _GRAM_SEES**2 * squares.shape[-1]) | (squares > _GRAM_RESOLVES**2)).all(-1)
+    return ((squares < JITTER * squares.shape[-1]) | (squares > DEPENDENT)).all(-1)
 
 
 def _triangle(matrices: Tensor) -> Tensor:

@@ -13,13 +13,12 @@ from torch import Tensor
 
 from .._data.blocks import Block
 from .._data.rows import Rows
-from .._families.piecewise_linear import PiecewiseLinear
+from .._families.piecewise_linear import FAR, PiecewiseLinear
 from .._problem.ridge import Ridge
 from .linear import Minima, factorise_, solve_factored
 
 _MOST_STEPS = 400  # Ten or twenty is usual, and a hundred for a far quantile of many skewed rows.
 _START_MARGIN = 0.15  # The least product at the start, over a typical residual times `high - low`.
-_FAR = 1e4  # The most that one may start at, likewise. A fill value's would take many steps, and throw x far off.
 _OFF_BOUND = 0.02  # Of `high - low`: where u starts if 0 is one of its bounds.
 _MOST_MAJORISERS = 20  # Convex problems in turn for the censored loss. Two or three is usual.
 _TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step goes.
@@ -130,7 +129,7 @@ def _start(programme: _Programme, residual: Tensor, typical: Tensor) -> tuple[Te
     slack = torch.stack([programme.high.expand_as(residual), -programme.low.expand_as(residual)])
     slack += ((slack == 0).double() - (slack == width).double()) * (width * _OFF_BOUND)
     parts = torch.stack([residual, -residual]).relu_().addcdiv_(typical * width, slack, value=_START_MARGIN)
-    capped = slack.clamp(max=typical * width * _FAR / parts)
+    capped = slack.clamp(max=typical * width * FAR / parts)  # A fill value would take many steps, and throw x far off.
     return parts, (slack - capped).flip(0).add_(capped)
 
 

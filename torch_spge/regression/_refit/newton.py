@@ -3,6 +3,7 @@
 Coefficients are (batch, size), or (batch, outputs, size) if those are coupled. A box has a pair of them.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -16,8 +17,7 @@ from .._problem.ridge import Ridge
 from .linear import Minima, factorise_, solve_factored
 
 _MOST_STEPS = 80  # For each mu. Five is usual, and forty for separable classes.
-_MOST_CUTS = 30  # Of a step's length,
-_CUT = 2.5  # each by this factor, which leaves about 1e-12 of it.
+_CUT = 2.5  # A step that goes uphill is shortened by this factor, until only `_FLAT` of it is left.
 _SMOOTHING_SLACK = 100  # The smoothing moves the loss by at most kappa * mu, and its minimum by far less.
 _LEAST_CURVATURE = 1e-5  # Of the mean. With few rows inside mu, the Hessian would be singular without it.
 _FLAT = 1e-12  # Of the loss: the curvature where no row has any.
@@ -74,7 +74,7 @@ def _minimise_smoothed(
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).flatten(1).sum(1) <= tol * value.abs().clamp(min=_PERFECT)
         uphill = going.clone()
-        for _ in range(_MOST_CUTS):
+        for _ in range(round(-math.log(_FLAT, _CUT))):
             trial = family.canonical(_clipped(x + step, box), box)
             trial_value = ridge.add_value(family.smoothed_value(columns.combine(trial), mu), trial)
             better = uphill & (trial_value <= value)

@@ -9,7 +9,7 @@ from .._families.family import Derivatives
 from .._problem.fit import Point
 from .._problem.model import Model
 from .._problem.problem import Problem
-from .._problem.terms import INDISPENSABLE
+from .._problem.terms import HUGE
 from .._quadratic.quadratic import Quadratic
 from .._refit.linear import factorise_
 from .run import Run
@@ -33,7 +33,7 @@ def model_at(run: Run, point: Point, including: Collection[int], size: int, *, b
         merits = exact_gains(problem, point, derivatives)
     else:
         merits = _squared_slopes(problem, derivatives)
-    merits[problem.terms.index(list(including))[len(problem.terms.forced) :]] = INDISPENSABLE
+    merits[problem.terms.index(list(including))[len(problem.terms.forced) :]] = HUGE
     return run.quadratic(run.pool(problem.best_terms(merits, size).tolist()), point, derivatives)
 
 

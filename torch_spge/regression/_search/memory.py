@@ -9,17 +9,15 @@ import torch
 
 from .._problem.problem import Problem
 
-_SQUARES = 16  # Matrices of size by size float64s that a search holds at once, counting its larger pools,
-_FEW_SQUARES = 4  # or so many of those that grow with the outputs,
-_COPIES = 4  # and dense copies of a support's columns.
-_HARMLESS = 2**28  # Bytes that are not worth asking the system about.
+_SQUARES = 16  # A search holds so many matrices of size by size at once, counting its larger pools.
+_COPIES = 4  # It holds so many of those that grow with the outputs, and so many dense copies of a support's columns.
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 def require_memory(problem: Problem, k: int, name: str) -> None:
     """Refuse a size whose systems cannot fit in the device's memory, on all ranks. `name` says how it was asked for."""
     needed = _needed(problem, k)
-    if needed < _HARMLESS:
+    if needed < 8 * problem.costs.small_entries:
         return
     shortfall = problem.to_user.new_full((1,), -_available(problem.device))
     available = -float(problem.ranks.max_(shortfall))
@@ -36,7 +34,7 @@ def _needed(problem: Problem, k: int) -> int:
     stays_sparse = problem.design.stays_sparse(size) and not problem.family.targets.couple_rows
     rows = 0 if stays_sparse else problem.rows.count // problem.ranks.size
     # Moves have a square for each output, of which they hold few at once. A refit's is wider if it couples them.
-    squares = _SQUARES + _FEW_SQUARES * (problem.outputs * problem.coupled_outputs - 1)
+    squares = _SQUARES + _COPIES * (problem.outputs * problem.coupled_outputs - 1)
     return 8 * size * (squares * size + _COPIES * rows)
 
 

@@ -16,8 +16,9 @@ import torch
 
 from .._problem.fit import Fit
 from .._quadratic.pool import Support
-from .._quadratic.quadratic import DEPENDENT, Quadratic
+from .._quadratic.quadratic import Quadratic
 from .._quadratic.supports import supports_of
+from .._refit.linear import DEPENDENT
 from .._refit.refit import Refits
 from . import work
 from .local_minima import best_minimum

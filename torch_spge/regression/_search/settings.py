@@ -48,7 +48,7 @@ class Settings(Continuation):
     starts: int = 16
     # A proposer ends once more than this share of its starts reach the same support.
     agreement: float = 0.3
-    # The times that regrowth moves its models to where its supports have got to.
+    # The most times that a search is repeated from its own result: in regrowth, and to settle a scale or a minimum.
     turns: int = 3
     # The steps of reweighted least squares that rank many supports nearly as their refits would.
     irls_steps: int = 4

@@ -9,7 +9,7 @@ from ... import step
 from ..._core.box import Box
 from .._families.family import ScaledGradient
 from .._problem.problem import Problem
-from .._problem.terms import INDISPENSABLE
+from .._problem.terms import HUGE
 from .settings import Settings
 
 
@@ -44,7 +44,7 @@ class WorkingSet:
         dtype = family.search_dtype
         gradient = problem.design.correlate(row_slopes * rows.shares)
         slopes = problem.sizes(problem.feasible_slope(gradient))
-        merits = slopes.square() if active is None else slopes.square().masked_fill_(active, INDISPENSABLE)
+        merits = slopes.square() if active is None else slopes.square().masked_fill_(active, HUGE)
         self.index = problem.terms.index(problem.best_terms(merits, size))
         self._block = problem.design.block(self.index, dtype)
         self._slopes = slopes

@@ -10,8 +10,7 @@ from .._data.blocks import Block, ChosenColumns, DenseBlock
 from .._problem.problem import Problem
 
 _FEW = 512  # Columns up to which all are gathered once, and least squares keeps a Gram of them for each fold.
-_FEW_IF_TALL = 2048  # Or up to this many, with a row for every three: the supports would then hold most of them.
-_GRAMS = 2**25  # Entries of those Grams together at most.
+_GRAMS = 2**25  # Those Grams have at most this many entries together.
 
 
 class FoldColumns:
@@ -24,11 +23,10 @@ class FoldColumns:
     def __init__(self, problem: Problem, weights: Tensor) -> None:
         self._problem, self._weights, self._forced = problem, weights, len(problem.terms.forced)
         width = problem.terms.most_columns(problem.terms.count)
-        # One wide group makes every support that holds it as wide as a Gram of all columns.
-        self._is_narrow = width <= max(
-            _FEW, 3 * problem.terms.most_columns(1), min(3 * problem.rows.count, _FEW_IF_TALL)
-        )
-        self.has_grams = self._is_narrow and problem.family.is_quadratic and len(weights) * width**2 <= _GRAMS
+        # Supports hold most columns if there is a row for every few, or if one group is that wide.
+        grams_fit, widest = len(weights) * width**2 <= _GRAMS, problem.terms.most_columns(1)
+        self._is_narrow = width <= max(_FEW, 3 * widest, 3 * problem.rows.count * grams_fit)
+        self.has_grams = self._is_narrow and problem.family.is_quadratic and grams_fit
 
     def block(self, index: Tensor) -> Block:
         """Return the columns, for a product or two."""

@@ -11,17 +11,14 @@ from torch.nn.functional import pad
 from .._data.batches import picked
 from .._problem.fit import Batch
 from .._problem.model import Model
-from .._problem.problem import Problem
+from .._problem.problem import ROW_VECTORS, Problem
 from .._quadratic.forward import Forward
 from .._quadratic.gram import StoredGram
 from .._refit.linear import factorise_, solve_factored
 from .._refit.reweighted import irls_steps, is_rough
+from .._search.settings import Settings
 from .fold_columns import FoldColumns
 
-_SPARE = 24  # Candidates beyond twice the terms that enter. With fewer, collinear columns hide their gains.
-_ENTRIES = 2**23  # Of the largest tensor that a batch of paths works on.
-_PER_ROW = 8  # A path works on about so many vectors as long as the rows.
-_STEPS = 2  # Towards the minimum at each size, where the model is inexact. The next size goes on from there.
 _CHANCE_PRICE = 2.0  # What each further column of a group must gain, over what chance gives: Akaike's price.
 NO_TERM = -1
 
@@ -60,7 +57,9 @@ class Grower:
         weights: Those of each fold's training rows, as (folds, rows).
     """
 
-    def __init__(self, problem: Problem, weights: Tensor) -> None:
+    def __init__(self, problem: Problem, weights: Tensor, settings: Settings) -> None:
+        # With fewer spare candidates, collinear columns hide their gains. The next size goes on from the steps.
+        self._spare, self._steps = settings.candidates, settings.irls_steps // 2
         self._problem, self._weights, self._columns = problem, weights, FoldColumns(problem, weights)
 
     def start(self, ridges: Tensor) -> Paths:
@@ -73,7 +72,7 @@ class Grower:
     def grown(self, batches: Sequence[Paths], size: int, like: Tensor) -> list[Paths]:
         """Return the paths at a larger size. Any smoothing is that which suits the score `like`."""
         count = size - batches[0].terms.shape[1]
-        width = self._problem.terms.most_columns(size + count + _SPARE)
+        width = self._problem.terms.most_columns(size + count + self._spare)
         return [self._grow(paths, count, like) for paths in self._affordable(batches, width)]
 
     def fitted(self, batches: Sequence[Paths], terms: Sequence[Tensor], like: Tensor, steps: int) -> list[Paths]:
@@ -90,8 +89,8 @@ class Grower:
         problem, outputs = self._problem, self._problem.outputs
         copied = 0 if self._columns.has_grams and problem.is_quadratic else width
         system = width if is_rough(problem, width, heeds_box=True) else width * problem.coupled_outputs
-        by_row = problem.rows.count * (copied + _PER_ROW * outputs)
-        count = max(_ENTRIES // max(by_row, problem.n * outputs, system**2), 1)
+        by_row = problem.rows.count * (copied + 2 * ROW_VECTORS * outputs)
+        count = max(problem.costs.small_entries // max(by_row, problem.n * outputs, system**2), 1)
         return [part for paths in batches for part in paths.split(count)]
 
     def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:
@@ -131,7 +130,7 @@ class Grower:
             index, x = self._without_padding(index, x)
         if problem.is_quadratic:
             return Paths(paths.folds, paths.ridges, terms, index, x, self._columns.block(index).combine(x))
-        return self._improve(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, _STEPS)
+        return self._improve(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, self._steps)
 
     def _candidates(
         self, problem: Problem, paths: Paths, count: int, model: Model, gradient: Tensor, slope: Tensor
@@ -144,7 +143,7 @@ class Grower:
             chance = terms.totals(slope.square().flatten(1).sum(1, keepdim=True) / diagonal)
             prices += chance * _CHANCE_PRICE * (1 - 1 / terms.widths.clamp(min=1))
         prices = pad(prices, (1, 0)).scatter_(1, paths.terms + 1, torch.inf)[:, 1:]
-        wanted = max(min(2 * count + _SPARE, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
+        wanted = max(min(2 * count + self._spare, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
         profits, best = merits.sub_(prices).topk(wanted, sorted=False)
         # A group that does not pay at first sight seldom does in the end, and all its columns would be gathered.
         return best.masked_fill(profits < 0, NO_TERM), prices.gather(1, best).masked_fill_(profits < 0, torch.inf)

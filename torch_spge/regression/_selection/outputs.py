@@ -18,7 +18,6 @@ from .categories import choose_by_criterion
 
 _WIDEST = 1e4  # The largest weight over the least. An output without noise must leave the others a say.
 _UNEVEN = 3.0  # Weights that are off by more than this factor between two outputs can hide a column that would pay.
-_ROUNDS = 3
 
 
 def choose_in_balance(run: Run, x0: Point | None) -> Answer:
@@ -27,7 +26,7 @@ def choose_in_balance(run: Run, x0: Point | None) -> Answer:
     if not isinstance(family, SeveralOutputs):
         return choose_by_criterion(run, x0)
     weights = _precisions(run.problem, family, run.problem.origin())
-    for _ in range(_ROUNDS):
+    for _ in range(run.settings.turns):
         balanced = replace(run, problem=replace(run.problem, family=family.weighing(weights)))
         x0 = fit = choose_by_criterion(balanced, x0).fit
         before, weights = weights, _precisions(run.problem, family, fit)

@@ -42,7 +42,7 @@ class Predictor(NamedTuple):
 def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Predictor:
     """Return a fit that predicts well, of one of these sorted sizes or of any. `run` is on all rows, without ridge."""
     problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks()))
-    survey = Survey(problem, splits)
+    survey = Survey(problem, splits, run.settings)
     reachable = None if sizes is None else sorted({min(size, problem.terms.count) for size in sizes})
     for size in (
         _planned(survey, problem.terms.count, run.settings.size_ratio) if reachable is None else filter(None, reachable)

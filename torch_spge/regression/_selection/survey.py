@@ -11,6 +11,7 @@ from torch import Tensor
 from .._data.batches import aligned
 from .._problem.fit import Point
 from .._problem.problem import Problem
+from .._search.settings import Settings
 from .fold_paths import NO_TERM, Grower, Paths
 from .splits import Splits
 
@@ -72,11 +73,11 @@ class Survey:
         trials: By size.
     """
 
-    def __init__(self, problem: Problem, splits: Splits) -> None:
+    def __init__(self, problem: Problem, splits: Splits, settings: Settings) -> None:
         self._problem, self._masses, targets = problem, splits.masses, problem.family.targets
         self._splits = Splits(*map(problem.rows.select, splits))
         train, self._test = (side / side.sum(1, keepdim=True) for side in self._splits)
-        self._grower, self._held_out_score = Grower(problem, train), problem.origin().score
+        self._grower, self._held_out_score = Grower(problem, train, settings), problem.origin().score
         least = _LEAST_RIDGE_IF_SEPARABLE if targets.are_classes or targets.couple_rows else _LEAST_RIDGE
         count = round(math.log(_LARGEST_RIDGE / least, _RIDGE_RATIO)) + 1
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
