@@ -11,10 +11,11 @@ import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, zoo
+from examples.benchmarks import harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, untuned, zoo
 from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, planted, with_ones
+from torch_spge import pruning
 from torch_spge._core.recorder import Recorder
 from torch_spge.regression._driver import solve_request
 from torch_spge.regression._problem.arguments import Request
@@ -64,7 +65,7 @@ def test_speed(run, tmp_path):
     assert set(exact["solve"]) == {1}
     row = exact["Exact supports"].index("tall")
     assert exact["OMP"][row] == 1
-    assert ms["Speed over it"][row] == pytest.approx(ms[ms["Fastest as exact"][row]][row] / ms["solve"][row], rel=0.02)
+    assert exact[ms["Fastest as exact"][row]][row] == 1
     assert (tmp_path / "speed.png").exists()
 
 
@@ -112,10 +113,13 @@ def test_untuned(run, tmp_path):
     assert real["k = 2"] == [1]
 
 
-def test_small_nets(run):
+def test_small_nets(run, monkeypatch):
     (table,) = run()
-    assert table["Ratio"] == pytest.approx([table["Error"][0] / table["AdaSPGE's best"][0]], rel=0.02)
     assert table["Error"][0] < 0.85  # That of predicting the median.
+    errors_and_seconds = dict(zip((None, *untuned.RATES), [(3, 1), (9, 2), (4, 3), (6, 4)], strict=True))
+    monkeypatch.setattr(untuned, "_net", lambda data, k, rate, *_: errors_and_seconds[rate])
+    (table,) = run()
+    assert (table["AdaSPGE's best"], table["Ratio"], table["AdaSPGE's, for one rate"]) == ([4], [0.75], [3])
 
 
 def test_batches(run):
@@ -301,25 +305,46 @@ def test_ranks(run):
     assert max(table["MB a rank"]) < 1000 * 500 * 4 / 1e6  # All of A.
 
 
-def test_layers(run):
-    (table,) = run()
-    recorded = [figures for layer in one_shot.ERRORS.values() for figures in layer.values()]
-    for error, over_alps, (_, alps) in zip(table["Error"], table["Over ALPS's"], recorded, strict=True):
-        assert 0 < error < 0.22  # What magnitude pruning of normal weights loses at 70% on white inputs.
-        assert over_alps == pytest.approx(error / alps, rel=0.02)
+def test_layers(run, monkeypatch):
+    (ours,) = run()
+    assert all(0 < error < 0.22 for error in ours["Error"])  # Magnitude pruning loses that at 70% on white inputs.
+    monkeypatch.setattr(one_shot.pruning, "prune_layer", lambda weight, *_, **__: torch.zeros_like(weight))
+    (emptied,) = run()
+    assert emptied["Error"] == [1] * 6
+    assert (emptied["Over ALPS's"][0], emptied["Over SparseGPT's"][0]) == (286, 109)  # They lose 0.35% and 0.92%.
 
 
-def test_perplexity(run):
+@pytest.fixture
+def scored(monkeypatch):
+    """Each scored model's share of zeros and its logits. An untrained one has a perplexity of 256, pruned or not."""
+    found, measure = [], one_shot.measure_perplexity
+
+    def noted(model, tokens):
+        with torch.no_grad():
+            found.append((pruning.report(model.base_model).sparsity, model(tokens).logits, tokens))
+        return measure(model, tokens)
+
+    monkeypatch.setattr(one_shot, "measure_perplexity", noted)
+    return found
+
+
+def assert_pruned_and_recovered(name, table, scored, sparsities):
+    dense = one_shot.load(name, SimpleNamespace(tiny=True, device="cpu"), one_shot.AutoModelForCausalLM)
+    assert [zeros for zeros, *_ in scored] == pytest.approx(np.repeat(sparsities, 2), abs=0.01)
+    errors = np.reshape([(logits - dense(tokens).logits).norm().item() for _, logits, tokens in scored], (-1, 2))
+    assert all(0 < recovered < pruned for pruned, recovered in errors)
+    assert table["Perplexity"] + table["With recover=2"] == pytest.approx([256] * len(scored), rel=0.1)
+
+
+def test_perplexity(run, scored):
     (table,) = run()
-    assert table["Perplexity"] == pytest.approx([256] * 3, rel=0.1)  # An untrained model guesses among all bytes.
-    assert len(set(table["Perplexity"])) > 1  # The same model was pruned in different ways.
-    assert table["With recover=2"] == pytest.approx([256] * 3, rel=0.1)
+    assert_pruned_and_recovered(one_shot.MODEL, table, scored, [0.5, 0.7, 0.5])
     assert min(*table["Solves, in units"], *table["Pruning, s"], *table["Recovery, s"]) > 0
 
 
-def test_smollm(run):
+def test_smollm(run, scored):
     (table,) = run()
-    assert table["Perplexity"] + table["With recover=2"] == pytest.approx([256] * 2, rel=0.1)
+    assert_pruned_and_recovered(one_shot.SMOLLM, table, scored, [0.7])
 
 
 def test_a_model_that_cannot_be_downloaded_is_skipped(run, monkeypatch):
@@ -389,9 +414,9 @@ def test_loss_tables(run, few_digits):
 
 def test_loss_prediction(run, few_digits):
     (found,) = run()
-    ours, rival = (float(found[name][0].split(",")[0]) for name in ("Loss, columns and time: ours", "The l1 peer"))
-    assert ours < np.log(3)
-    assert found["Our loss over the best peer's"] == [pytest.approx(ours / rival, abs=0.01)]
+    ours, stand_in = (float(found[name][0].split(",")[0]) for name in ("Loss, columns and time: ours", "abess"))
+    assert ours < min(np.log(3), stand_in)
+    assert 0.8 < found["Our loss over the best peer's"][0] < 1.25  # That is the l1 peer, which fits about as well.
 
 
 def test_huber(run, tmp_path):
