@@ -26,7 +26,7 @@ PARTS = {
     "All parts": Settings(),
     "No extrapolation": Settings(momentum=0.0),
     "No continuation": Settings(quick_fall=0.05, careful_fall=0.05),
-    "No exchange": Settings(proposers=()),
+    "No proposers": Settings(proposers=()),
     "Outliers keep their slope": Settings(outlier_cutoff=math.inf),
 }
 

@@ -14,7 +14,7 @@ from tests.regression.problems import LOSSES, TOWNS, houses, target_for
 from torch_spge import solve, solve_cv, solve_path
 from torch_spge.regression._costs import Costs
 from torch_spge.regression._data import design
-from torch_spge.regression._data.stacked import StackedMatrix
+from torch_spge.regression._data.sparse import StackedMatrix
 from torch_spge.sklearn import L0Classifier, L0ClassifierCV, L0Regressor, L0RegressorCV
 
 

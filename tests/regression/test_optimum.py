@@ -193,6 +193,15 @@ def test_each_proposer_finds_supports_that_swaps_miss(proposer, loss):
     assert max(ratios) <= 1
 
 
+def test_on_spectra_a_single_size_fits_as_well_as_a_path():
+    # Neighbouring channels nearly cancel, so the gain of one column says little of what a search can still find.
+    rng, channels = np.random.default_rng(0), np.linspace(0, 1, 100)
+    peaks, amounts = np.exp(-(((channels - rng.random((25, 1))) / 0.15) ** 2)), rng.lognormal(size=(200, 25))
+    A, b = amounts @ peaks + 1e-4 * rng.normal(size=(200, 100)), amounts[:, 0] + 0.3 * rng.normal(size=200)
+    path = solve_path(A, b, "squared", n_nonzero=range(1, 13), intercept=True)
+    assert all(solve(A, b, "squared", n_nonzero=k, intercept=True).loss < 1.001 * path[k - 1].loss for k in (6, 9, 12))
+
+
 @pytest.mark.parametrize("k", [3, 8, None])
 def test_the_median_as_a_quantile_is_l1(k):
     A, b = near_ties(0, 100, 60)

@@ -16,7 +16,7 @@ from tests.oracles import brute_force, least_squares, with_ones
 from tests.regression.problems import LOSSES, problem_of, table, target_for
 from tests.regression.test_model import assert_moves_gain_what_refits_do, model_on, support_on
 from torch_spge import losses, solve, solve_cv, solve_path
-from torch_spge.regression._families.evidence import Freedom
+from torch_spge.regression._families.family import Freedom
 from torch_spge.regression._families.registry import as_loss
 
 

@@ -79,4 +79,4 @@ def _deviation(problem: Problem, fit: Fit) -> Tensor:
     family = problem.family
     medians = [problem.rows.quantile(own) for own in torch.atleast_2d(fit.score + family.base).abs()]
     deviation = normal_deviation(torch.stack(medians).view(family.output_shape) * family.units.scale)
-    return deviation
+    return deviation.new_tensor(problem.decide(deviation.tolist))

@@ -9,16 +9,15 @@ from torch import Tensor
 
 from ._costs import in_batches
 from ._data.header import Header
-from ._data.inputs import as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
+from ._data.inputs import SHOWN, as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
 from ._data.matrix import Matrix
 from ._data.operator import OperatorMatrix
 from ._families.registry import family_named
 
 __all__ = ["Solution"]
 
-_SHOWN = 12  # Coefficients in the repr, and levels of one category in the printed table.
-_PRINTED = 200  # Columns in that table.
-_OUTPUTS = 6  # Those with a column in either.
+_PRINTED = 200  # Columns in the printed table.
+_OUTPUTS = 6  # Outputs that get a column there, and in the repr.
 
 
 @dataclass(eq=False)
@@ -113,12 +112,12 @@ class Solution:
 
     def __repr__(self) -> str:
         names, rows = self._shown_names(), self._intercept_rows()
-        rows += [[names[entry], *_cells(self.x[entry])] for entry in self.support[:_SHOWN].tolist()]
+        rows += [[names[entry], *_cells(self.x[entry])] for entry in self.support[:SHOWN].tolist()]
         if self.x.ndim > 1:
             rows.insert(0, ["", *self._headings()])
         lines = [self._summary(), *_table(rows)]
-        if len(self.support) > _SHOWN:
-            lines.append(f"  ... and {len(self.support) - _SHOWN} more")
+        if len(self.support) > SHOWN:
+            lines.append(f"  ... and {len(self.support) - SHOWN} more")
         return "\n".join(lines)
 
     def __str__(self) -> str:
@@ -128,9 +127,9 @@ class Solution:
         for column in columns[:_PRINTED]:
             entries = header.entries(column)
             share = "" if self.cv is None else f"{float(self.cv.shares[entries[0]]):5.0%}"
-            rows += [[names[entry], *_cells(x[entry]), share] for entry in entries[:_SHOWN]]
-            if len(entries) > _SHOWN:
-                rows.append([f"... and {len(entries) - _SHOWN} more levels"])
+            rows += [[names[entry], *_cells(x[entry]), share] for entry in entries[:SHOWN]]
+            if len(entries) > SHOWN:
+                rows.append([f"... and {len(entries) - SHOWN} more levels"])
         if len(columns) > _PRINTED:
             rows.append([f"... and {len(columns) - _PRINTED} more"])
         return "\n".join([self._summary(), *_table(rows)])

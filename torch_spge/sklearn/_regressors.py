@@ -13,6 +13,7 @@ from ..monitoring import TensorBoardLogger
 from ..regression._data.header import Header
 from ..regression._data.inputs import as_vector
 from ..regression._data.matrix import Matrix
+from ..regression._families.registry import as_loss, family_of
 from ..regression._families.response import Targets
 from ..regression.solution import Solution
 from ..regression.solve import MAX_ITER, TOL, solve
@@ -23,7 +24,7 @@ from ._cv import CrossValidated
 class _Regressor(RegressorMixin, L0Model):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the score: as a rate for the Poisson loss, and clamped at 0 for the censored loss."""
-        return self._family().predict(self._scores(X, offset).squeeze(1)).numpy()
+        return family_of(as_loss(self.loss)).predict(self._scores(X, offset).squeeze(1)).numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """Return the R^2 of `predict(X, offset)`."""

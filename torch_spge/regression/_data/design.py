@@ -12,8 +12,7 @@ from .dense import DenseMatrix
 from .inputs import require_finite
 from .matrix import Matrix
 from .rows import Rows
-from .sparse import Entries, SparseMatrix
-from .stacked import StackedMatrix
+from .sparse import Entries, SparseMatrix, StackedMatrix
 
 _THIN = 0.02  # With less of a sparse A stored, sparse products are faster on all but a few columns.
 _LARGE_COPY = 2**26  # With more, its columns are made dense up to this many entries.

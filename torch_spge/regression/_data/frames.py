@@ -9,8 +9,7 @@ from .arrays import as_array, column_at, from_numpy, is_missing, is_sparse
 from .dense import DenseMatrix
 from .header import Header
 from .matrix import Matrix
-from .sparse import SparseMatrix
-from .stacked import StackedMatrix
+from .sparse import SparseMatrix, StackedMatrix
 
 
 class Stored(NamedTuple):

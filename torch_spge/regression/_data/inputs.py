@@ -17,7 +17,7 @@ from .matrix import Matrix
 from .operator import OperatorMatrix, is_operator
 from .sparse import SparseMatrix
 
-_SHOWN = 12  # Names in a message.
+SHOWN = 12  # Names in a message, coefficients in a repr, and levels of one category in a printed table.
 
 
 def as_matrix(A: Any, beside: Any = None) -> Matrix:
@@ -111,7 +111,7 @@ def as_offset(offset: Any, matrix: Matrix) -> Tensor:
 def require_order(offset: Any, outputs: list[Any] | None) -> None:
     """Refuse a frame of offsets that has the names of the outputs in another order."""
     if outputs and is_frame(offset) and (names := list(offset.columns)) != outputs and set(names) == set(outputs):
-        raise ValueError(f"offset has the columns {names[:_SHOWN]}, in another order than b; select {outputs[:_SHOWN]}")
+        raise ValueError(f"offset has the columns {names[:SHOWN]}, in another order than b; select {outputs[:SHOWN]}")
 
 
 def require_outputs(name: str, values: Tensor, outputs: tuple[int, ...]) -> None:
@@ -151,8 +151,8 @@ def _require_names(names: list[Any], header: Header) -> None:
         return
     missing = [name for name in header.names if name not in names]
     new = [name for name in names if name not in header.names]
-    fault = f"lacks {missing[:_SHOWN]} and adds {new[:_SHOWN]}" if missing or new else "has another order"
-    raise ValueError(f"A's columns differ from the fit's: it {fault}; select {header.names[:_SHOWN]} in order")
+    fault = f"lacks {missing[:SHOWN]} and adds {new[:SHOWN]}" if missing or new else "has another order"
+    raise ValueError(f"A's columns differ from the fit's: it {fault}; select {header.names[:SHOWN]} in order")
 
 
 def _require_width(width: int, header: Header) -> None:

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..._criterion import least_logistic_loss
 from ...losses import CensoredLoss, SmoothedLoss
-from .evidence import Evidence
-from .family import TIED, Derivatives, Family
+from .family import TIED, Derivatives, Evidence, Family
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 from .response import Response, Targets

@@ -9,7 +9,7 @@ from ..._core.risk_sets import RiskSets
 from ...losses import CoxLoss, SmoothedLoss
 from .._data.blocks import Block, dense_values
 from .._data.rows import RowBatch, Rows
-from .family import Derivatives, Family, ScaledGradient
+from .family import FLAT, Derivatives, Family, ScaledGradient
 from .registry import register
 from .response import Response, Targets
 
@@ -77,7 +77,7 @@ class Cox(Family):
 
     def quadratic_model(self, score: Tensor, like: Tensor | None = None) -> Derivatives:
         slope, curvature = self.derivatives(score, 1.0)
-        return Derivatives(slope, curvature + 1e-6 * self.curvature_bound(1.0))
+        return Derivatives(slope, curvature + FLAT * self.curvature_bound(1.0))
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         return score.new_ones(())

@@ -15,11 +15,11 @@ from ...losses import SmoothedLoss, largest_mu
 from .._data.blocks import Block
 from .._data.ranks import Ranks
 from .._data.rows import RowBatch, Rows
-from .evidence import Evidence, Freedom
 from .response import Response, Targets, Units
 
 LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves no less.
 MU_FALL = 0.2  # From stage to stage of a refit. That needs few stages, and Newton's method starts close.
+FLAT = 1e-6  # A model gives each row at least this share of a usual curvature.
 TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
 _SMOOTH_WIDTH = 1e-4  # Of the central difference for a smooth loss's curvature, which it gets to eight digits.
 _PROBES = 4.0 ** torch.arange(-8, 9, dtype=torch.float64, device="cpu")  # Distances at which convexity is tested.
@@ -33,6 +33,41 @@ class Derivatives(NamedTuple):
 
     slope: Tensor
     curvature: Tensor
+
+
+class Evidence(NamedTuple):
+    """What the information criterion needs of a fit.
+
+    A useless column lowers `loss` by about `dispersion / (2 * rows)` times a chi-squared. `deviance` is any
+    further evidence, in the units of that chi-squared. A family with `parts` gives a value for each.
+    """
+
+    loss: Tensor
+    dispersion: Tensor
+    rows: Tensor
+    deviance: Tensor
+
+
+class Freedom(NamedTuple):
+    """How much a useless column gains: a sum of `degrees` chi-squareds of one degree.
+
+    Attributes:
+        dependence: The largest eigenvalue of their roots' correlations: from 1 if they are independent, to `degrees`.
+    """
+
+    degrees: int = 1
+    dependence: float = 1.0
+
+    def widened(self, gain: float, columns: float = 1.0) -> float:
+        """Return the gain of some useless columns that is as rare as this one would be with a single output.
+
+        The root of such a sum lies near the root of its mean, with tails no wider than a normal's of variance
+        `dependence`.
+        """
+        if self.degrees == 1:
+            return gain
+        excess = math.sqrt(gain) - math.sqrt(columns)
+        return (math.sqrt(columns * self.degrees) + math.sqrt(self.dependence) * excess) ** 2
 
 
 class Family:

@@ -11,8 +11,7 @@ from ..._core.checks import refuse_rows
 from ...losses import MultinomialLoss, SmoothedLoss
 from .._data.blocks import Block
 from .._data.ranks import Ranks
-from .evidence import Freedom
-from .family import Derivatives, Family, ScaledGradient
+from .family import Derivatives, Family, Freedom, ScaledGradient
 from .registry import register
 from .response import Response, Targets
 

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._data.rows import Rows
-from .evidence import Evidence, Freedom
-from .family import Derivatives, Family, ScaledGradient
+from .family import Derivatives, Evidence, Family, Freedom, ScaledGradient
 from .response import Response
 
 _LEAST_IMPORTANCE = 1e-100  # Over the largest. The model divides by its root.

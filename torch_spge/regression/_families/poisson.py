@@ -9,12 +9,11 @@ from torch.nn import functional
 
 from ..._core.growth import tamed_exp
 from ...losses import PoissonLoss, SmoothedLoss
-from .family import Derivatives, Family, ScaledGradient, typical
+from .family import FLAT, Derivatives, Family, ScaledGradient, typical
 from .registry import register
 from .response import Response, Targets
 
 _NO_RATE = 1e-12  # In place of a mean target of 0.
-_LEAST_CURVATURE = 1e-6  # Of the cushion, in a model.
 
 
 @register(PoissonLoss, "poisson")
@@ -76,7 +75,7 @@ class Poisson(Family):
         slope, rate = self.derivatives(score, 1.0)
         gap = (slope.neg().clamp_(min=0) / (rate + self._cushion)).log1p_()
         secant = (rate + self._cushion) * (gap.expm1() / gap).nan_to_num_(1.0) - self._cushion
-        return Derivatives(slope, secant.clamp_(min=self._cushion * _LEAST_CURVATURE))
+        return Derivatives(slope, secant.clamp_(min=self._cushion * FLAT))
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         rows, (slope, rate) = self.rows, self.derivatives(score, 1.0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...losses import L1Loss, QuantileLoss, SmoothedLoss
 from .._data.rows import Rows
-from .evidence import Evidence
+from .family import Evidence
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 from .response import Response, Targets

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..._criterion import least_logistic_loss
 from ...losses import HingeLoss, LogisticLoss, SmoothedLoss
-from .evidence import Evidence
-from .family import Derivatives, Family, ScaledGradient
+from .family import Derivatives, Evidence, Family, ScaledGradient
 from .piecewise_linear import PiecewiseLinear
 from .registry import register
 from .response import Response, Targets

@@ -42,6 +42,7 @@ def improve(
         if (proposals := proposer(search)) is None:
             continue
         better, needs_swaps = _judged(search, proposals), False
+        search.idle_rounds += 1
         if better is not None:  # Swaps follow a gain for free, and the proposers that had ended may go on.
             needs_swaps = not search.only_fits_noise(better) or search.has_budget
             search.accept(better)

@@ -139,7 +139,8 @@ class Prover:
 
     def _refit_work(self, k: int) -> float:
         """Return the work that one more refit adds to a batch."""
-        return work.of_refits(self._problem, k, 1) - work.of_refits(self._problem, k, 0)
+        problem = self._problem
+        return work.of_refits(problem, k, 1) - work.of_refits(problem, k, 0) + 2 * _FACTORISATION * problem.costs.entry
 
     def _affords(self, refits: int, k: int, limit: float) -> bool:
         return refits <= limit / self._refit_work(k)

@@ -42,6 +42,7 @@ class Search:
         expanded: The supports whose neighbours have been proposed.
         paces: Those at which SPGE has not been run yet.
         work: That done so far, in the nominal seconds of `Costs`.
+        idle_rounds: Those since the last gain.
     """
 
     def __init__(
@@ -52,7 +53,7 @@ class Search:
         self.fit, self.k, self.coherence, self.hint, self.verdict = fit, k, coherence, hint, Verdict()
         self.seen: dict[Support, float] = {fit.terms: fit.loss}
         self.expanded: set[Support] = set()
-        self.paces, self.work = settings.paces(problem.family.has_outliers)[1:], 0.0
+        self.paces, self.work, self.idle_rounds = settings.paces(problem.family.has_outliers)[1:], 0.0, 0
         self._generator = torch.Generator().manual_seed(k)  # It draws on the host, so that all devices agree.
         # More terms have more local optima, but the smallest support has some too, and a round can only change so many.
         terms = settings.many_terms + min(k, settings.candidates)
@@ -61,8 +62,9 @@ class Search:
 
     @property
     def has_budget(self) -> bool:
-        """Whether the work so far is less than what is at stake is worth."""
-        return self.work < self._budget_per_stake * self.verdict.stake
+        """Whether the work so far is less than what is at stake is worth, and has not long been in vain."""
+        is_patient = self.idle_rounds <= self.settings.patience * self.k
+        return is_patient and self.work < self._budget_per_stake * self.verdict.stake
 
     def only_fits_noise(self, better: Fit) -> bool:
         """Whether a better fit has many new terms, which gain less than chance would. Such swaps can go on and on."""
@@ -71,7 +73,7 @@ class Search:
 
     def accept(self, fit: Fit) -> None:
         """Go on from a better fit."""
-        self.fit, self.hint = fit, ()
+        self.fit, self.hint, self.idle_rounds = fit, (), 0
         self.run.monitor.fitted(fit)
 
     def takes_all(self, candidates: int) -> bool:

@@ -68,7 +68,7 @@ def verdict_on(run: Run, fit: Fit, support: Supports, noise: Tensor, coherence: 
     doubt = 1 - cost / (needed * rival) if is_evidence else 1.0
 
     is_clear = doubt <= 0 or size == problem.terms.count or fit.loss <= problem.family.least_value
-    stake = gain / level if problem.is_quadratic else rival / level + settings.model_error
+    stake = gain / level if problem.is_quadratic and not is_collinear else rival / level + settings.model_error
     stake *= doubt
     return Verdict(cost, gain, swap, chance, min(stake, 1.0), is_clear, has_core(settings, costs), is_collinear)
 

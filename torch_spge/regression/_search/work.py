@@ -27,7 +27,8 @@ def of_swap(problem: Problem, k: int, terms: int, count: int) -> float:
 
 def of_step(problem: Problem, k: int, count: int) -> float:
     """Return the work of one Newton step on each of `count` supports of k terms."""
-    products = problem.rows.count * problem.terms.most_columns(k) ** 2 * problem.coupled_outputs * problem.outputs
+    size, outputs = problem.terms.most_columns(k), problem.coupled_outputs * problem.outputs
+    products = 2 * (problem.rows.count + size) * size**2 * outputs  # A small batched product runs at half speed.
     passes = _PASSES if problem.family.targets.couple_rows else 1
     return passes * problem.costs.of_step(count * problem.step_entries(k), count * products)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import _criterion
-from .._families.evidence import Freedom
+from .._families.family import Freedom
 from .._problem.fit import Point
 from .._problem.problem import Problem
 

@@ -15,8 +15,6 @@ from .._quadratic.pool import Pool
 from .._quadratic.quadratic import Quadratic
 from .._refit.newton import direction
 
-_BOX_STEPS = 5  # Of the active-set method. Each may free coefficients that the last one held at a bound.
-
 
 def project(
     problem: Problem, reference: Point, curvature: Tensor, allowance: float, sizes: Container[int], largest: int
@@ -60,7 +58,9 @@ def _minimum(forward: Forward, quadratic: Quadratic, linear: Tensor) -> tuple[Te
         return u, (u @ gram[0] - linear).norm()
     box = quadratic.box[:, 0, :, forward.positions[0]]
     u = u.clamp(*box)
-    for _ in range(_BOX_STEPS):
-        u = u + direction(gram.expand(len(u), -1, -1), u @ gram[0] - linear, u, box)
+    for _ in range(u.shape[1]):  # Each step may free coefficients that the last one held at a bound.
+        before, u = u, u + direction(gram.expand(len(u), -1, -1), u @ gram[0] - linear, u, box)
+        if torch.allclose(u, before):
+            break
     u = u.clamp_(*box)
     return u, (u - (u - u @ gram[0] + linear).clamp_(*box)).norm()

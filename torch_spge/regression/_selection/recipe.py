@@ -21,14 +21,12 @@ from .criteria import ExtendedBic
 from .folds import fold_runs
 from .projection import project
 from .splits import Splits
-from .survey import Survey, Trial, cost_of_a_mistake
+from .survey import HOPELESS, Survey, Trial, cost_of_a_mistake
 
 _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
-_HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and larger ones seldom recover.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
 _TAIL_ROWS = 30.0
-_NORMAL_KURTOSIS = 3.0
 
 
 class Predictor(NamedTuple):
@@ -75,7 +73,7 @@ def _is_nearly_separable(problem: Problem, trial: Trial) -> bool:
 def _with_tail_factors(problem: Problem) -> Problem:
     """Shrink columns more if a few rows carry them. A new row can lie far out on those, and spoil a prediction."""
     base = problem.rows.observations / _TAIL_ROWS
-    factors = (base + problem.design.kurtoses()) / (base + _NORMAL_KURTOSIS)
+    factors = (base + problem.design.kurtoses()) / (base + 3)  # A normal column's kurtosis is 3.
     return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1))))
 
 
@@ -84,7 +82,7 @@ def _planned(survey: Survey, count: int, ratio: float) -> Iterator[int]:
     size, before = 0, survey.best.least
     while size < count:
         last = survey.trials[size].least
-        if survey.nats(min(before, last)) > _HOPELESS:
+        if survey.nats(min(before, last)) > HOPELESS:  # Larger fits seldom recover from there.
             return
         if size >= _USUAL_REACH and last > before - _NEGLIGIBLE * survey.noise():
             return

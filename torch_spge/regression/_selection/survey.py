@@ -21,7 +21,7 @@ _LEAST_RIDGE_IF_SEPARABLE = 2e-5  # With less, folds whose classes or events hap
 _MISTAKE = 4.0  # About the loss of one confident mistake between classes.
 _RIDGE_RATIO = 5.6  # Between the ridges that are tried: four to three orders of size.
 _ROWS_PER_NAT = 24  # A fit's weight falls by e where it misses the best by this over the rows, as a share of the noise.
-_LEAST_WEIGHT = 1e-4  # Over the best fit's. Lighter ones would only bring in columns.
+HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and would only bring in columns.
 _FRESH_STEPS = 12  # Towards a minimum from no start, where the model is inexact.
 
 
@@ -145,7 +145,7 @@ class Survey:
         problem = self._problem
         means = self._ridges.new_tensor([trial.means for trial in self.trials.values()])
         weights = ((self.best.least - means) * self._nats_per_loss()).exp_()
-        weights.masked_fill_(weights < _LEAST_WEIGHT, 0).div_(weights.sum())
+        weights.masked_fill_(weights < math.exp(-HOPELESS), 0).div_(weights.sum())
         x = torch.zeros_like(problem.to_user)
         for trial, own in zip(self.trials.values(), weights, strict=True):
             trial.add_coefficients_(x, torch.outer(own, self._masses))
