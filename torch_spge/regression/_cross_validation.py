@@ -16,7 +16,7 @@ from . import _doubts
 from ._data.inputs import as_weights
 from ._data.operator import is_operator
 from ._data.ranks import Ranks
-from ._driver import Results, as_solution, describe, solve_problem, solver_mode
+from ._driver import Results, as_solution, describe, solve_checked, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
@@ -89,9 +89,9 @@ def _choose_both(run: Run, arguments: Arguments, splits: Splits, sizes: list[int
 def _choose_size(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Results:
     """Choose the size under the given ridge, and solve for it."""
     with solver_mode(arguments.matrix):
-        problem, sizes, losses, best, folds = validate(run, arguments, splits, sizes, bar)
+        unwanted, sizes, losses, best, folds = validate(run, arguments, splits, sizes, bar)
         doubts = [_doubts.about_run(fold, fit) for fold, fit in folds]
-    (result,), doubt = solve_problem(problem, replace(arguments, n_nonzero=sizes[best]), run.settings)
+    (result,), doubt = solve_checked(replace(arguments, n_nonzero=sizes[best]), Ranks(), run.settings, unwanted)
     chosen = [fit.index[len(fold.problem.terms.forced) :] for fold, fit in folds]
     ridge, size = arguments.ridge, arguments.size_of(result.support)
     held_out = _held_out(arguments, splits, sizes, losses, [ridge] * len(sizes), chosen, size, ridge)

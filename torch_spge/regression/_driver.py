@@ -1,7 +1,7 @@
 """From a Request to Solutions: check it on all ranks, standardise, search, and return to the user's units."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -62,9 +62,7 @@ def _solve_on_ranks(request: Request, settings: Settings) -> Results:
     is_on_gpus = request.process_group is not None and isinstance(request.A, torch.Tensor) and request.A.is_cuda
     with torch.cuda.device_of(request.A) if is_on_gpus else nullcontext():
         arguments = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
-        with solver_mode(arguments.matrix):
-            problem = Problem.build(piloted(arguments, ranks, settings), ranks)
-        solutions, doubt = solve_problem(problem, arguments, settings)
+        solutions, doubt = solve_checked(arguments, ranks, settings)
     return Results(solutions, doubt or _doubts.about_weightless_levels(arguments, ranks, solutions))
 
 
@@ -74,9 +72,10 @@ def _checked(request: Request, ranks: Ranks) -> Arguments:
     return arguments
 
 
-def solve_problem(problem: Problem, arguments: Arguments, settings: Settings) -> Results:
-    """Return a Solution for each size that the arguments ask for."""
+def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, without: Collection[int] = ()) -> Results:
+    """Return a Solution for each size that the arguments ask for. The groups in `without` may not enter."""
     with solver_mode(arguments.matrix):
+        problem = Problem.build(piloted(arguments, ranks, settings), ranks).without(without)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         describe(arguments, problem)

@@ -81,9 +81,8 @@ class DenseBlock(Block):
     def gram(self, weights: Tensor | float) -> Tensor:
         if not isinstance(weights, Tensor):
             return (self.values @ self._transposed).mul_(weights)
-        size, rows = self.values.shape[-2:]
-        length = max(self._rows_at_once(size), size)
-        if rows <= length:
+        length = self._gram_rows
+        if self.values.shape[-1] <= length:
             return (self.values * weights.unsqueeze(-2)) @ self._transposed
         gram = self.values.new_zeros(())
         for part, own in zip(self.values.split(length, -1), weights.split(length, -1), strict=True):
@@ -120,6 +119,10 @@ class DenseBlock(Block):
     def _rows_at_once(self, width: int) -> int:
         """Return how many rows of so many entries to weigh at a time, so that a product reads them from the cache."""
         return max(costs_on(self.values.device).block_entries // max(width, 1), _LEAST_ROWS)
+
+    @cached_property
+    def _gram_rows(self) -> int:
+        return max(self._rows_at_once(self.size), self.size)
 
     @cached_property
     def _transposed(self) -> Tensor:

@@ -232,7 +232,7 @@ class Problem:
         """
         places = (index if index.ndim == 1 else aligned(index, x)).expand_as(x)
         carried = x.new_zeros(*x.shape[:-1], self.n + 1).scatter_add_(-1, places, x)[..., onto]
-        carried[..., len(self.terms.forced) :] *= onto[len(self.terms.forced) :] < self.n
+        carried[..., len(self.terms.forced) :].masked_fill_(onto[len(self.terms.forced) :] == self.n, 0)
         return carried
 
     def feasible_slope(self, gradient: Tensor) -> Tensor:

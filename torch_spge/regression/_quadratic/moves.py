@@ -23,10 +23,13 @@ class Valued(NamedTuple):
     values: Tensor
 
 
-def cut(quadratic: Quadratic, members: Tensor, k: int) -> Tensor:
-    """Drop the cheapest members until k slots are left: two thirds of the excess at a time."""
+def cut(supports: Supports, k: int) -> Tensor:
+    """Drop the cheapest members until k slots are left, two thirds of the excess at a time."""
+    members, empty = supports.members, supports.pool.empty
     while (excess := members.shape[1] - k) > 0:
-        costs = supports_of(quadratic, members).costs().masked_fill(members == quadratic.pool.empty, -torch.inf)
+        if members is not supports.members:
+            supports = supports_of(supports.quadratic, members)
+        costs = supports.costs().masked_fill(members == empty, -torch.inf)
         members = members.gather(1, costs.topk(k + excess // 3, sorted=False).indices)
     return members
 

@@ -28,6 +28,9 @@ def improve(
 ) -> Outcome:
     """Return a fit of at most k terms that is no worse than this one. It is a variable neighbourhood search.
 
+    Swaps follow each gain, whatever the budget. The other proposers take turns, and one that has ended may go on after
+    another's gain.
+
     Args:
         coherence: The largest correlation between two columns that SPGE has seen.
         only_swaps: Whether to end where no swap helps, even if the fit is in doubt.
@@ -41,11 +44,13 @@ def improve(
         proposer = swaps if needs_swaps else waiting.popleft()
         if (proposals := proposer(search)) is None:
             continue
-        better, needs_swaps = _judged(search, proposals), False
-        search.idle_rounds += 1
-        if better is not None:  # Swaps follow a gain for free, and the proposers that had ended may go on.
-            needs_swaps = not search.only_fits_noise(better) or search.has_budget
+        better = _judged(search, proposals)
+        needs_swaps, search.idle_rounds = better is not None, search.idle_rounds + 1
+        if better is not None:
+            is_last = search.only_fits_noise(better)  # Such swaps would go on and on.
             search.accept(better)
+            if is_last:
+                break
             waiting.extend([other for other in proposers if other not in waiting and other is not proposer])
         if proposals.has_more:
             waiting.append(proposer)

@@ -96,7 +96,7 @@ def kicks(search: Search) -> Proposals | None:
 
     def widened() -> list[Support]:
         members = moves.grown(quadratic, pool.members(starts, 2 * k), k, problem.least_gain(fit.loss))
-        return pool.supports(moves.cut(quadratic, members, k))
+        return pool.supports(moves.cut(supports_of(quadratic, members), k))
 
     if search.verdict.may_cancel:  # Terms that only help together can enter a support of twice the size.
         starts = problem.decide(widened)

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor
 
 from .._data.blocks import ChosenColumns
 from .._problem.fit import Batch, Fit, Point
 from .._quadratic import moves
 from .._quadratic.forward import Forward
+from .._quadratic.pool import Support
 from .._quadratic.quadratic import Quadratic
-from .._quadratic.supports import supports_of
+from .._quadratic.supports import Supports, supports_of
 from .._refit.refit import Refits
 from .._refit.reweighted import irls_steps
 from .run import Run
@@ -24,13 +24,18 @@ def trim_and_refit(run: Run, point: Point, k: int) -> Fit:
     problem, pool = run.problem, run.pool(point.terms)
     if pool.terms:
         quadratic = run.quadratic(pool, point)
-        batch = quadratic.batch(problem.decide(lambda: pool.supports(moves.cut(quadratic, _independent(quadratic), k))))
+        batch = quadratic.batch([most_needed(quadratic, k)])
     else:
         batch = pool.batch([()])
     fit = Refits(problem, batch, problem.carry(point.index, point.x, batch.index[0])[None]).best()
     if not fit.loss < math.inf:
         raise ValueError(f"the loss {problem.family.loss!r} is not finite on this data; rescale b, or check the loss")
     return fit
+
+
+def most_needed(quadratic: Quadratic, k: int) -> Support:
+    """Return the k most needed terms of a model's pool."""
+    return quadratic.pool.problem.decide(lambda: quadratic.pool.supports(moves.cut(_independent(quadratic), k))[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +75,7 @@ class Ranking:
 
 def _eliminated(quadratic: Quadratic) -> tuple[list[int], list[float]]:
     """Return the pool's terms in the reverse order of their elimination, and the cost of each."""
-    pool, support = quadratic.pool, supports_of(quadratic, _independent(quadratic))
+    pool, support = quadratic.pool, _independent(quadratic)
     steps = [quadratic.linear.new_zeros(0, 2)]
     for _ in pool.terms:
         cost, slot = support.costs().masked_fill(support.members == pool.empty, math.inf).min(1, keepdim=True)
@@ -80,6 +85,8 @@ def _eliminated(quadratic: Quadratic) -> tuple[list[int], list[float]]:
     return [pool.terms[member] for member, _ in drops], [cost for _, cost in drops]
 
 
-def _independent(quadratic: Quadratic) -> Tensor:
+def _independent(quadratic: Quadratic) -> Supports:
     """Return the pool's members as one support, without those that repeat others."""
-    return supports_of(quadratic, quadratic.pool.members([quadratic.pool.terms])).independent()
+    support = supports_of(quadratic, quadratic.pool.members([quadratic.pool.terms]))
+    members = support.independent()
+    return support if members.equal(support.members) else supports_of(quadratic, members)

@@ -37,8 +37,8 @@ class Settings(Continuation):
     # The plain rounds of work that a search may spend, for each term and each unit of `Verdict.stake`.
     budget: float = 20.0
     # It also ends after this many rounds for each term, if none of them gains.
-    patience: int = 3
-    # From this many terms, a change is too large for kicks to find, and too large to be a near tie.
+    patience: int = 6
+    # From this size, a lost support is too far for kicks to find. The budget counts so many terms on top of k.
     many_terms: int = 12
     # The terms beyond the support in a pool for swaps. So few are cheap to gather.
     candidates: int = 24
@@ -95,7 +95,7 @@ class Settings(Continuation):
     size_ratio: float = 1.4
     # The next size is refitted too, unless the model puts it this factor off the price of a term.
     price_margin: float = 1.5
-    # In doubt, so many sizes on each side of the best are searched too. They share one budget.
+    # In doubt, so many sizes on each side of the best are searched too. Each side shares one budget.
     window: int = 2
     # Below this share of the loss without terms, a table is a formula and has no noise to speak of.
     nearly_exact: float = 1e-4

@@ -10,6 +10,7 @@ from ... import step
 from ..._continuation import Pace
 from ...penalty import capped_l1
 from .._problem.fit import Point
+from .ranking import most_needed
 from .run import Run
 from .working_set import Iterate, WorkingSet
 
@@ -35,10 +36,14 @@ def continuation(run: Run, k: int, pace: Pace, *, is_quick: bool = False) -> Fou
     size = max(settings.working_set * k, min(for_width, settings.wide_pool) if is_quick else for_width)
     if row_step == 1:
         return _stages(run, k, pace, round(size))
-    point, coherence = _stages(replace(run, problem=problem.every(row_step)), k, pace, round(size))
+    sample = replace(run, problem=problem.every(row_step))
+    point, coherence = _stages(sample, k, pace, round(size))
+    terms = most_needed(sample.quadratic(sample.pool(point.terms), point), k) if point.terms else ()
+    index = problem.terms.index(terms)
     if problem.is_quadratic:  # Its model is the same at any point, and zero needs no columns for its score.
-        return Found(Point(point.terms, point.index, torch.zeros_like(point.x), problem.origin().score), coherence)
-    return Found(replace(point, score=problem.gather(point.terms).block.combine(point.x)), coherence)
+        return Found(Point(terms, index, problem.zeros(index), problem.origin().score), coherence)
+    x = problem.carry(point.index, point.x, index)
+    return Found(Point(terms, index, x, problem.gather(terms).block.combine(x)), coherence)
 
 
 def _stages(run: Run, k: int, pace: Pace, size: int) -> Found:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._problem.fit import Batch, Fit, Point
+from .._quadratic.moves import MOST_SWAPS
 from .._quadratic.pool import Support
 from .._quadratic.quadratic import Quadratic
 from .._quadratic.supports import supports_of
@@ -67,9 +68,9 @@ class Search:
         return is_patient and self.work < self._budget_per_stake * self.verdict.stake
 
     def only_fits_noise(self, better: Fit) -> bool:
-        """Whether a better fit has many new terms, which gain less than chance would. Such swaps can go on and on."""
+        """Whether a support is too large for one descent, and its new terms gain less than chance would."""
         new = len(set(better.terms) - set(self.fit.terms))
-        return new >= self.settings.many_terms and self.fit.loss - better.loss < new * self.verdict.chance
+        return self.k > MOST_SWAPS and self.fit.loss - better.loss < new * self.verdict.chance
 
     def accept(self, fit: Fit) -> None:
         """Go on from a better fit."""

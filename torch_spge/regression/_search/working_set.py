@@ -111,7 +111,7 @@ class WorkingSet:
     def coherence(self, x: Tensor) -> Tensor:
         """Return the largest correlation between one of the largest coefficients' columns and any other here."""
         sizes = self._problem.sizes(x).abs() * self.penalised
-        probes = sizes.topk(min(self._settings.candidates, len(sizes))).indices[:, None]
+        probes = sizes.topk(min(self._settings.starts, len(sizes))).indices[:, None]
         if self._gram is None:
             picks = x.new_zeros(len(probes), len(sizes)).scatter_(1, probes, 1.0)
             products = self._collect(self.score(picks))

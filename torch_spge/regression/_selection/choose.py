@@ -165,9 +165,7 @@ class _Choice:
         outcome = self._outcomes[k] if k in self._outcomes else self._exchange(k)
         fit = outcome.fit
         if not (outcome.verdict.is_clear or self._prover.can_prove(fit, k)):
-            fit, _ = improve(
-                self._run, fit, k, self._coherence, only_swaps=False, effort=1 / (2 * self._run.settings.window)
-            )
+            fit, _ = improve(self._run, fit, k, self._coherence, only_swaps=False, effort=1 / self._run.settings.window)
         answer = self._prover.best(fit, k)
         self._answers[k] = answer
         self._replace(k, answer.fit)

@@ -28,13 +28,13 @@ class Validation(NamedTuple):
     """What the folds say of some sizes.
 
     Attributes:
-        problem: That of all rows, without the categories that the folds did without.
+        unwanted: The categories that the folds did without.
         losses: The held-out ones in the user's units, as (sizes, folds).
         best: The place of the best size.
         folds: Each fold's run, and its fit of that size.
     """
 
-    problem: Problem
+    unwanted: set[int]
     sizes: list[int]
     losses: Tensor
     best: int
@@ -60,7 +60,7 @@ def validate(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | 
         losses = torch.stack(by_fold, dim=1)
         best = int((losses @ splits.masses).argmin())
         if sizes[-1] >= largest or sizes[best] <= run.settings.crowded * sizes[-1]:
-            return Validation(whole.without(unwanted), sizes, losses, best, [(own, fits[best]) for own, fits in paths])
+            return Validation(unwanted, sizes, losses, best, [(own, fits[best]) for own, fits in paths])
         sizes = _doubled(sizes, largest)
 
 
