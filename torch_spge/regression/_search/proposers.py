@@ -98,7 +98,7 @@ def kicks(search: Search) -> Proposals | None:
         members = moves.grown(quadratic, pool.members(starts, 2 * k), k, problem.least_gain(fit.loss))
         return pool.supports(moves.cut(supports_of(quadratic, members), k))
 
-    if search.verdict.may_cancel:  # Terms that only help together can enter a support of twice the size.
+    if search.verdict.is_collinear:  # Terms that only help together can enter a support of twice the size.
         starts = problem.decide(widened)
         search.work += work.of_swap(problem, k, pool.empty, len(starts)) * k
     return _descended(search, quadratic, starts, moves.MOST_SWAPS)

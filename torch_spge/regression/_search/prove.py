@@ -26,7 +26,7 @@ from .run import Run
 
 _MODEL_ERROR = 1e-11  # Times the size and the model's value, over the least share of a column outside the others' span.
 _UNRESOLVED = 10 * DEPENDENT  # Below this share the model cannot see what a column adds, and a refit must tell.
-_FACTORISATION = 400  # What factorising a small support costs, in entries of its tableau.
+_FACTORISATION = 500  # What factorising a small support costs, in entries of its tableau.
 
 
 class Answer(NamedTuple):

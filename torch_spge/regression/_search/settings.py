@@ -79,7 +79,7 @@ class Settings(Continuation):
     # The work of all refits together: that of 6 of 12 columns on 300 rows, with the l1 loss.
     enumeration_work: float = 0.25
     # The work of ruling subsets out. It is spent on clear fits too: 3 of 100 columns, for least squares.
-    bounding_work: float = 0.0135
+    bounding_work: float = 0.016
 
     # ---- An unknown size ----
 

@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
         stake: About the share of the noise's loss that more search may gain. It falls to 0 as the fit becomes clear.
         is_clear: Whether no other support of its size can be expected to come near.
         has_core: Whether some of its terms stand out so, and the size is too large for them.
-        may_cancel: Whether columns are so collinear that two can gain much together, and little alone.
+        is_collinear: Whether some columns are so alike that two can gain much together, and little alone.
     """
 
     cost: float = math.inf
@@ -34,7 +34,7 @@ class Verdict(NamedTuple):
     stake: float = 0.0
     is_clear: bool = True
     has_core: bool = False
-    may_cancel: bool = False
+    is_collinear: bool = False
 
 
 def noise_of(run: Run, fit: Fit) -> Tensor:
@@ -50,8 +50,10 @@ def verdict_on(run: Run, fit: Fit, support: Supports, noise: Tensor, coherence: 
     problem, settings, size = run.problem, run.settings, len(fit.terms)
     own, others = support.distinctness()
     swaps = support.swaps(support.members.shape[1])
-    facts = torch.stack([support.gains().max(), swaps.max(), torch.minimum(own[0], others.min())])
-    chance, level, gain, swap, distinctness, *costs = torch.cat([noise, facts, support.costs()[0, :size]]).tolist()
+    facts = torch.stack([support.gains().max(), swaps.max(), own[0], torch.minimum(own[0], others.min())])
+    chance, level, gain, swap, inside, distinctness, *costs = torch.cat(
+        [noise, facts, support.costs()[0, :size]]
+    ).tolist()
     costs.sort(reverse=True)
     cost, rival = costs[-1] if costs else 0.0, max(gain, chance)
 
@@ -62,13 +64,15 @@ def verdict_on(run: Run, fit: Fit, support: Supports, noise: Tensor, coherence: 
     needed = (problem.rows.count < run.ample_rows(size)) if is_plain else _clear_margin(settings, size)
     # Where one term could take much of the loss that is left, other supports may fit almost perfectly.
     needed += (min(rival / level, 1.0) / settings.near_perfect) ** 3
-    # No gain of one column is evidence where columns may cancel, nor where it shows that more than noise is left.
+    # No gain of one column is evidence where columns are collinear, nor where it shows that more than noise is left.
     is_collinear = coherence > settings.collinear or not distinctness > 1 - settings.collinear**2
     is_evidence = gain < settings.unexplained * chance and rival < level and not is_collinear
     doubt = 1 - cost / (needed * rival) if is_evidence else 1.0
 
     is_clear = doubt <= 0 or size == problem.terms.count or fit.loss <= problem.family.least_value
-    stake = gain / level if problem.is_quadratic and not is_collinear else rival / level + settings.model_error
+    # Where the fit's own columns cancel, even an exact model's single gains say little of what a search can find.
+    is_reliable = problem.is_quadratic and inside > 1 - settings.collinear**2
+    stake = gain / level if is_reliable else rival / level + settings.model_error
     stake *= doubt
     return Verdict(cost, gain, swap, chance, min(stake, 1.0), is_clear, has_core(settings, costs), is_collinear)
 
