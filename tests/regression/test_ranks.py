@@ -135,6 +135,9 @@ def twins_and_a_category():
     [
         case("kicks", "squared", twins("squared", columns=24), n_nonzero=6),
         case("wide", "squared", twins("squared", 12, 90), n_nonzero=2),
+        case("regrowth", "squared", twins("squared", 20, 500), n_nonzero=3),
+        case("every proposer", "l1", twins("l1", 100, 60), n_nonzero=2, sample_weight=np.ones(100)),
+        case("local minima", "censored", twins("censored", 30, 4), n_nonzero=0, keep=[0]),
         case("path", "squared", n_nonzero=range(4)),
         case("no size", "squared", twins("squared", columns=6), sample_weight=np.arange(60) % 4),
         case("price", "squared", twins("squared", columns=6), lam=0.1, ridge=0.01, x0=np.ones(6)),

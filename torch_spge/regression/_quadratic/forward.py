@@ -44,7 +44,8 @@ class Forward:
         # Each row is one of the factor's, followed by the outputs' descents along it.
         self._factor = descent.new_zeros(len(positions), 0, descent.shape[2] + descent.shape[1])
         self.positions = positions[:, :0]
-        self._add(positions)
+        if positions.shape[1]:
+            self._add(positions)
 
     def step(self, discounts: Tensor | None = None) -> Tensor:
         """Add the term that gains most beyond its price, and return it as (batch, 1). `discounts` scale the gains."""

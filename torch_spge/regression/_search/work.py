@@ -34,7 +34,9 @@ def of_step(problem: Problem, k: int, count: int) -> float:
 
 
 def of_refits(problem: Problem, k: int, count: int) -> float:
-    """Return the work of refitting `count` supports of k terms. A loss that is not convex takes several refits."""
+    """Return the work of refitting `count` supports of k terms."""
     family = problem.family
     steps = 1 if problem.is_quadratic else _REFIT_STEPS * (2 if family.loss.kappa or family.has_outliers else 1)
-    return steps * of_step(problem, k, count) * (1 if family.is_convex else _PASSES)
+    # Some refits are repeated: for each majoriser, or for each mu.
+    is_repeated = not family.is_convex or (family.loss.kappa and not family.is_piecewise_linear)
+    return steps * of_step(problem, k, count) * (_PASSES if is_repeated else 1)

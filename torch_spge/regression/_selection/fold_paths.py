@@ -113,19 +113,27 @@ class Grower:
         descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), model.for_ridge(model.scaled(x)))
         if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
             descent *= x != torch.where(descent < 0, box[0], box[1])
-        start = torch.arange(size, device=index.device).expand(len(index), -1)
+        # The support is eliminated first, so that forward selection works on the candidates alone.
+        hessian, descent = ridge.add_curvature_(hessian), descent.reshape(len(index), problem.outputs, -1)
+        factor, sides = factorise_(hessian[:, :size, :size]), [hessian[:, :size, size:], descent.mT[:, :size]]
+        inside = torch.linalg.solve_triangular(factor, torch.cat(sides, dim=2), upper=False)
+        inside, along = inside.split([columns.shape[1], problem.outputs], dim=2)
         forward = Forward(
-            StoredGram(ridge.add_curvature_(hessian)),
-            descent.reshape(len(index), problem.outputs, -1),
-            start,
+            StoredGram(torch.baddbmm(hessian[:, size:, size:], inside.mT, inside, alpha=-1)),
+            descent[..., size:] - along.mT @ inside,
+            index[:, :0],
             pad(prices / 2, (0, 1)),
-            None if spans is None else pad(spans, (0, 0, 0, 1), value=columns.shape[1] - 1) + size,
+            None if spans is None else pad(spans, (0, 0, 0, 1), value=columns.shape[1] - 1),
         )
         entered = pad(terms, (0, 1), value=NO_TERM).gather(1, torch.cat([forward.step() for _ in range(count)], dim=1))
-        terms, index = torch.cat([paths.terms, entered], dim=1), index.gather(1, forward.positions)
+        terms = torch.cat([paths.terms, entered], dim=1)
+        index = torch.cat([paths.index, columns.gather(1, forward.positions)], dim=1)
         x = pad(paths.x, (0, index.shape[1] - size))
         if problem.is_quadratic:
-            x += model.unscaled(forward.minimum().view_as(x))
+            added = forward.minimum().mT
+            left = along - picked(inside, forward.positions) @ added
+            moved = torch.linalg.solve_triangular(factor.mT, left, upper=True)
+            x += model.unscaled(torch.cat([moved, added], dim=1).nan_to_num_(0, 0, 0).mT.reshape(x.shape))
         if spans is not None:
             index, x = self._without_padding(index, x)
         if problem.is_quadratic:
