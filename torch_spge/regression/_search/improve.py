@@ -70,8 +70,8 @@ def _judged(search: Search, proposals: Proposals) -> Fit | None:
         batch, (start, _, values) = search.rough_fits(quadratic, supports)
         losses = problem.decide(values.tolist)
         search.seen.update(zip(supports, losses, strict=True))
-        # For a smooth loss those were Newton's steps, which leave little to gain.
-        ceiling = math.inf if problem.family.loss.kappa else fit.loss + search.verdict.chance
+        # For a smooth loss those were Newton's steps, which leave less to gain than a term would.
+        ceiling = math.inf if problem.family.loss.kappa else fit.loss + search.verdict.chance + search.verdict.gain
         best = heapq.nsmallest(settings.finalists, range(len(losses)), key=losses.__getitem__)
         if not (places := [place for place in best if losses[place] < ceiling]):
             return None
