@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._data.blocks import Block, DenseBlock, shared
 from .._data.rows import Rows
-from .linear import DEPENDENT, JITTER
+from .linear import DEPENDENT
 
 # Singular values of standardised columns, in roundings of A's dtype. The coefficients must be stored in it too.
 _EXACT = {torch.float64: 30.0, torch.float32: 1.0}  # Below this, the columns are dependent but for rounding.
 _USABLE = {torch.float64: 300.0, torch.float32: 10.0}  # Below this, a direction is mostly rounding and is left out.
 _SAFE = {torch.float64: 3e4, torch.float32: 100.0}  # Below this, rounding the coefficients shows in the loss.
+_GRAM_SEES = 1e-7  # Through a Gram, a singular value can be told from 0 from here up.
 
 
 class Basis(NamedTuple):
@@ -56,7 +57,7 @@ def orthonormal(block: Block, own: DenseBlock, rows: Rows, dtype: torch.dtype) -
 def suits_gram(block: Block, rows: Rows) -> Tensor:
     """Return `Basis.suits_gram` as far as the Gram itself shows it, for columns that are too many to make dense."""
     squares = torch.linalg.eigvalsh(block.gram(rows.weights))
-    return ((squares < JITTER * squares.shape[-1]) | (squares > DEPENDENT)).all(-1)
+    return ((squares < _GRAM_SEES**2 * squares.shape[-1]) | (squares > DEPENDENT)).all(-1)
 
 
 def _triangle(matrices: Tensor) -> Tensor:

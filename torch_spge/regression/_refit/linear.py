@@ -7,7 +7,7 @@ from torch import Tensor
 
 DEPENDENT = 1e-10  # Through a Gram, a column with less of its square outside the others' span adds nothing.
 # Relative to the diagonal. It is just above rounding, so duplicated columns factorise and no other answer moves.
-JITTER = 1e-13
+_JITTER = 1e-13
 
 
 class Minima(NamedTuple):
@@ -26,7 +26,7 @@ class Minima(NamedTuple):
 
 def factorise_(gram: Tensor) -> Tensor:
     """Return the Cholesky factor of a Gram, to which it adds a jitter."""
-    gram.diagonal(0, -2, -1).mul_(1 + JITTER * gram.shape[-1]).add_(1e-100)
+    gram.diagonal(0, -2, -1).mul_(1 + _JITTER * gram.shape[-1]).add_(1e-100)
     return torch.linalg.cholesky_ex(gram)[0]
 
 
