@@ -34,13 +34,13 @@ def cut(supports: Supports, k: int) -> Tensor:
     return members
 
 
-def grown(quadratic: Quadratic, members: Tensor, steps: int, least_gain: float, barred: Tensor | None = None) -> Tensor:
-    """Fill up to `steps` empty slots of each support by forward selection. Its `barred` members may not enter."""
+def grown(quadratic: Quadratic, members: Tensor, steps: int, least_gain: float) -> Tensor:
+    """Fill up to `steps` empty slots of each support by forward selection."""
     pool = quadratic.pool
     if steps <= 0:
         return members
     prices = quadratic.linear.new_full((len(members), pool.empty + 1), least_gain)
-    prices.scatter_(1, members if barred is None else torch.cat([members, barred], dim=1), torch.inf)
+    prices.scatter_(1, members, torch.inf)
     spans = None if pool.spans is None else pool.spans.expand(len(members), -1, -1)
     forward = Forward(quadratic.gram, quadratic.linear, pool.positions(members), prices, spans, quadratic.box)
     every = torch.cat([members, *(forward.step() for _ in range(steps))], dim=1)

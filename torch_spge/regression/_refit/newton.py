@@ -46,10 +46,7 @@ def safe_start(family: Family, columns: Block, x: Tensor, box: Tensor | None) ->
     least = family.value(columns.combine(x)).nan_to_num_(torch.inf)
     for trial in (_clipped(x / _CUT, box), _clipped(torch.zeros_like(x), box)):
         value = family.value(columns.combine(trial))
-        x, least = (
-            torch.where(aligned(value < least, x), trial, x),
-            torch.fmin(value, least),
-        )
+        x, least = torch.where(aligned(value < least, x), trial, x), torch.fmin(value, least)
     return x
 
 

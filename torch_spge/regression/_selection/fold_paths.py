@@ -178,9 +178,8 @@ class Grower:
         problem = self._problem.under(self._weights[paths.folds], paths.ridges)
         if problem.is_quadratic and self._columns.has_grams:
             return self._least_squares(problem, paths)
-        if (
-            problem.family.targets.couple_rows and paths.index.shape[1] == 1
-        ):  # It has an intercept, which changes nothing.
+        # Such a loss has an intercept, which changes nothing.
+        if problem.family.targets.couple_rows and paths.index.shape[1] == 1:
             return replace(paths, score=torch.zeros_like(paths.score))
         batch = Batch([], paths.index, self._columns.copy(paths.index))
         x, score, _ = irls_steps(problem, batch, paths.x, like, steps, heeds_box=True)
