@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from ._core.wording import shortened
 from .pruning import report
 from .regression.solution import Solution
 
@@ -96,7 +97,7 @@ def sparsity(model: nn.Module, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, min(1.5 + 1.3 * _LINE * len(names), _TALLEST))
     step = math.ceil(len(names) * _LINE / (ax.bbox.height / ax.figure.dpi))
     ax.barh(range(len(names)), shares, height=0.8 if step == 1 else 1.0)
-    labels = _shortened(names[::step], _LAYER_NAME)
+    labels = shortened(names[::step], _LAYER_NAME)
     ax.set_yticks(range(0, len(names), step), labels, fontsize="small", parse_math=False)
     ax.axvline(zeros.sparsity, color="C1", linestyle="--")
     ax.set(xlim=(0, 1), ylim=(len(names) - 0.4, -0.6), xlabel="Zeros")
@@ -120,7 +121,7 @@ def _as_path(solutions: Any) -> list[Solution]:
     fits = list(solutions) if isinstance(solutions, Iterable) else []
     if not fits or not all(isinstance(fit, Solution) for fit in fits):
         raise TypeError(f"solutions must be a list of Solutions, as from solve_path; got {reprlib.repr(solutions)}")
-    if any(len(fit.x) != len(fits[0].x) or fit._names != fits[0]._names for fit in fits):
+    if any(len(fit.x) != len(fits[0].x) or repr(fit._names) != repr(fits[0]._names) for fit in fits):
         raise ValueError("solutions are fits to different columns; draw each table's path on axes of its own")
     return fits
 
@@ -143,7 +144,7 @@ def _curve(source: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
 def _name_ends(ax: Axes, lines: list[Line2D]) -> None:
     """Write the lines' labels beside the axes, evenly spaced in the order of the ends that they point to."""
     lines = sorted(lines, key=lambda line: np.asarray(line.get_ydata())[-1])
-    names = _shortened([str(line.get_label()) for line in lines], _COLUMN_NAME)
+    names = shortened([str(line.get_label()) for line in lines], _COLUMN_NAME)
     for place, (line, name) in enumerate(zip(lines, names, strict=True)):
         colour = line.get_color()
         ax.annotate(
@@ -156,15 +157,3 @@ def _name_ends(ax: Axes, lines: list[Line2D]) -> None:
             parse_math=False,
             arrowprops={"arrowstyle": "-", "color": colour, "linestyle": ":", "linewidth": 0.8, "relpos": (0, 0.5)},
         )
-
-
-def _shortened(names: list[str], length: int) -> list[str]:
-    """Return names of about this length at most. A longer one loses its middle, unless only that tells it apart."""
-    cut = [name if len(name) <= length else f"{name[: length // 2 - 1]}…{name[-length // 2 :]}" for name in names]
-    labels = []
-    for name, short in zip(names, cut, strict=True):
-        alike = {other for other, own in zip(names, cut, strict=True) if own == short}
-        shared = next((i for i, letters in enumerate(zip(*alike, strict=False)) if len(set(letters)) > 1), 0)
-        start = max(shared - length // 4, 0)
-        labels.append(short if len(alike) == 1 else f"…{name[start : start + length - 2]}…")
-    return labels

@@ -117,7 +117,7 @@ def test_levels_are_matched_by_label(model):
     new = frame[is_new].assign(town=lambda rows: pd.Categorical(rows.town.tolist(), ["Paris", *TOWNS[:0:-1]]))
     for rows in (new, new.astype({"town": str})):
         np.testing.assert_allclose(fit.predict(rows), fit.predict(frame)[is_new.to_numpy()])
-    with pytest.raises(ValueError, match="column 'town' has the level 'Paris' at row 0"):
+    with pytest.warns(RuntimeWarning, match="column 'town' has levels that the fit has not seen.*'Paris'"):
         fit.predict(new.assign(town=pd.Categorical(["Paris"] * len(new))))
     with pytest.raises(ValueError, match=r"column 'town' has a missing value \(nan\) at row 1"):
         fit.predict(new.assign(town=new.town.where(np.arange(len(new)) != 1)))

@@ -7,16 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._costs import in_batches
+from .._core.wording import shortened
+from ._data.arrays import narrowed
 from ._data.header import Header
-from ._data.inputs import SHOWN, as_matrix_like, as_offset, require_finite_matrix, require_order, require_outputs
-from ._data.matrix import Matrix
+from ._data.inputs import SHOWN, as_matrix_like, require_finite_matrix, require_order
 from ._data.operator import OperatorMatrix
 from ._families.registry import family_named
+from ._new_rows import Seen, linear_score
 
 __all__ = ["Solution"]
 
 _PRINTED = 200  # Columns in the printed table.
+_NAME = 48  # The most characters of a column's name there.
 _OUTPUTS = 6  # Outputs that get a column there, and in the repr.
 
 
@@ -77,6 +79,7 @@ class Solution:
     _effects: dict[int, float] | None = None  # The deviation of each chosen column's part of the score, with its sign.
     _outputs: list[Any] | None = None  # Their names.
     _chosen: list[dict[str, float]] | None = None  # For each output, the arguments of the loss that the solver chose.
+    _seen: Seen | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -100,6 +103,9 @@ class Solution:
 
         That is the rate for the Poisson loss, each class's probability for the multinomial loss, the score clamped at 0
         for the censored loss, and otherwise the score itself. A may be an operator, which needs only `matvec`.
+
+        It warns of a value far outside the fitted range of a chosen column, and of a level that the fit has not seen.
+        Such a level gets its column's average effect over the fitted rows.
         """
         matrix = as_matrix_like(A, self._header, self.support.tolist(), self.x)
         if isinstance(A, Tensor) and A.device != self.x.device:
@@ -107,8 +113,9 @@ class Solution:
         if not isinstance(matrix, OperatorMatrix):
             require_finite_matrix(matrix)
         require_order(offset, self._outputs)
-        score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset).movedim(-1, 0)
-        return family_named(self._loss_class).predict(score.to(matrix.dtype)).to(self.x.device, matrix.result_dtype)
+        score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset, self._seen).movedim(-1, 0)
+        predictions = family_named(self._loss_class).predict(score.to(matrix.dtype))
+        return narrowed("predictions", predictions, matrix.result_dtype).to(self.x.device)
 
     def __repr__(self) -> str:
         names, rows = self._shown_names(), self._intercept_rows()
@@ -138,14 +145,18 @@ class Solution:
     def _header(self) -> Header:
         return Header(len(self.x) if self._names is None else len(self._names), self._names, self._levels or {})
 
-    def _shown_names(self) -> list[str]:
-        return [str(name) if self._names else f"x[{name}]" for name in self.names]
+    def _shown_names(self) -> dict[int, str]:
+        """Return the names of the chosen columns' entries."""
+        header, names = self._header, self.names
+        entries = [entry for column in header.columns(self.support.tolist()) for entry in header.entries(column)]
+        texts = shortened((names[entry] if self._names else f"x[{entry}]" for entry in entries), _NAME)
+        return dict(zip(entries, texts, strict=True))
 
     def _headings(self) -> list[str]:
         if self.x.ndim == 1:
             return [" coefficient"]
         kind, count = "output" if family_named(self._loss_class).targets.are_entrywise else "class", self.x.shape[1]
-        names = [f" {name}" for name in self._outputs or (f"{kind} {place}" for place in range(count))]
+        names = [f" {name}" for name in shortened(self._outputs or (f"{kind} {j}" for j in range(count)), _NAME // 2)]
         return names if count <= _OUTPUTS else [*names[:_OUTPUTS], f" and {count - _OUTPUTS} more"]
 
     def _intercept_rows(self) -> list[list[str]]:
@@ -166,22 +177,6 @@ class Solution:
             values = [f"{own[name]:.6g}" for own in each[:_OUTPUTS]]
             text += f"{name}={'/'.join(values)}{'/...' if len(each) > _OUTPUTS else ''}, "
         return text
-
-
-def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any) -> Tensor:
-    """Return `A @ x + intercept + offset` in float64, from the columns that x uses. Any outputs are the first axis."""
-    x, offset = x.to(matrix.device, torch.float64), as_offset(offset, matrix)
-    if offset.ndim > 1:
-        require_outputs("offset", offset, tuple(x.shape[:-1]))
-    score = offset + torch.as_tensor(intercept, dtype=torch.float64, device=matrix.device).unsqueeze(-1)
-    if isinstance(matrix, OperatorMatrix):
-        product = torch.stack([matrix.times(own) for own in torch.atleast_2d(x)]).view(*x.shape[:-1], -1)
-        if not product.isfinite().all():
-            raise ValueError("A's product with the coefficients holds NaN or infinity; look for them in its data")
-        return score + product
-    for index in in_batches(torch.atleast_2d(x).any(0).nonzero()[:, 0], matrix.m):
-        score += x[..., index] @ matrix.columns(index).double()
-    return score
 
 
 def _cells(values: Tensor) -> list[str]:

@@ -18,8 +18,9 @@ from ..regression._data.matrix import Matrix
 from ..regression._data.operator import is_operator
 from ..regression._families.registry import as_loss, family_of
 from ..regression._families.response import Targets
+from ..regression._new_rows import Seen, linear_score
 from ..regression._problem.arguments import as_flag
-from ..regression.solution import Solution, linear_score
+from ..regression.solution import Solution
 
 _SOLVER_ARGUMENTS = "loss", "n_nonzero", "ridge", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress"
 _SELECTOR_THRESHOLD = 1e-5  # What SelectFromModel keeps by default, of a model whose penalty is "l1".
@@ -31,6 +32,7 @@ class L0Model(BaseEstimator):
     # The arguments that format 1 lacks, with the values that fit as it did.
     _newer_arguments: ClassVar[dict[str, Any]] = {"ridge": 0.0}
     _levels: dict[int, list[Any]] | None = None
+    _seen: Seen | None = None
     _had_offset = False
 
     @property
@@ -161,7 +163,10 @@ class L0Model(BaseEstimator):
         self.intercept_: Any = np.hstack([on_host(fit.intercept) for fit in fits])
         self.support_ = np.array(header.columns(np.flatnonzero(self.coef_.any(axis=0)).tolist()), dtype=np.intp)
         self.n_iter_ = max(1, *(fit.n_iter for fit in fits))
-        self._levels = header.levels or None
+        self._levels, self._seen = header.levels or None, Seen(ranges={}, shares={})
+        for seen in filter(None, (fit._seen for fit in fits)):
+            self._seen["ranges"] |= seen["ranges"]
+            self._seen["shares"] |= seen["shares"]
         self._had_offset = offset is not None and bool(as_array("offset", on_host(offset)).any())
 
     def _scores(self, X: Any, offset: Any) -> Tensor:
@@ -177,7 +182,7 @@ class L0Model(BaseEstimator):
                 stacklevel=3,
             )
         x, intercept = from_numpy(np.atleast_2d(self.coef_)), np.atleast_1d(self.intercept_)
-        return linear_score(matrix, x, intercept, on_host(offset)).T.cpu()
+        return linear_score(matrix, x, intercept, on_host(offset), self._seen).T.cpu()
 
     def _matrix_like(self, X: Any) -> Matrix:
         """Return new rows as a Matrix with the fit's columns and levels."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.settings import ignoring
+from ..._core.wording import listed
 
 
 def is_frame(table: Any) -> bool:
@@ -45,7 +46,7 @@ def as_array(name: str, values: Any) -> np.ndarray:
     if is_lazy(values):
         raise ValueError(f"{name} is a LazyFrame, whose values are not there yet; pass {name}.collect()")
     if isinstance(values, np.ma.MaskedArray):
-        values = np.ma.filled(values.astype(np.float64), np.nan)
+        values = np.ma.filled(values.astype(np.complex128 if values.dtype.kind == "c" else np.float64), np.nan)
     if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # Of polars. NumPy has none so long.
         values = values.cast(float)
     try:
@@ -54,6 +55,11 @@ def as_array(name: str, values: Any) -> np.ndarray:
         raise ValueError(f"{name} must be a rectangular table of numbers, with rows of one length: {error}") from error
     if array.dtype.kind in "biufc":
         return array
+    if array.dtype.names:
+        raise ValueError(
+            f"{name} is a record array with the fields {listed(list(map(repr, array.dtype.names)))}; pass one field, "
+            f'or pd.DataFrame({name}) for all. If they are an event and a time, pass it as b with loss="cox"'
+        )
     if array.dtype.kind in "mM":
         raise ValueError(f"{name} must hold numbers, got dates or times of dtype {array.dtype}; encode them as numbers")
     if hasattr(values, "iloc") and values.dtype.kind in "biuf":  # A nullable column, which pandas gave as objects.
@@ -66,7 +72,28 @@ def as_array(name: str, values: Any) -> np.ndarray:
 
 def is_missing(value: Any) -> bool:
     """Whether an entry is None, NaN, or one of pandas' marks for a missing value."""
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or (_is_number(value) and value != value)
+    can_be_nan = _is_number(value) or isinstance(value, np.datetime64 | np.timedelta64)
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or (can_be_nan and value != value)
+
+
+def comparable(label: Any) -> Any:
+    """Return a label in a form that equals itself, as NaN does not."""
+    if isinstance(label, tuple):
+        return tuple(map(comparable, label))
+    return label if isinstance(label, str) or not is_missing(label) else None
+
+
+def narrowed(name: str, values: Tensor, dtype: torch.dtype, scales: Tensor | float = 1.0) -> Tensor:
+    """Return a copy of some results in A's dtype, unless they leave its range. `scales` make their sizes comparable."""
+    result, sizes = values.to(dtype, copy=True), (values * scales).abs_().nan_to_num_(0)
+    if not values.numel():
+        return result
+    errors = ((result - values) * scales).abs_().nan_to_num_(0)
+    is_lost = ~result.isfinite() | (errors > sizes.amax(-1, keepdim=True) * torch.finfo(dtype).eps ** 0.5)
+    if is_lost.any():
+        way_out = "rescale A or b" if dtype == torch.float64 else "pass A as float64"
+        raise ValueError(f"the {name} reach {float(values[is_lost][0]):g}, beyond A's {dtype}; {way_out}")
+    return result
 
 
 def is_shareable(array: np.ndarray) -> bool:
@@ -112,6 +139,13 @@ def _first_stranger(array: np.ndarray) -> str:
 def _frame_array(name: str, frame: Any) -> np.ndarray:
     """Return a pandas or polars frame as an array: its own memory, if one dtype and one block allow."""
     dtypes = list(frame.dtypes)
+    if len(dtypes) == 1 and (separator := _separator(frame)):
+        option = "sep" if hasattr(frame, "iloc") else "separator"
+        raise ValueError(
+            f"{name} has the one column {frame.columns[0]!r:.80}, which looks like a file's columns that were not "
+            f"split; read it again with read_csv(path, {option}={separator!r}). If its numbers have decimal commas, "
+            "say that too"
+        )
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(dtype=None if len(set(dtypes)) == 1 else np.float64)
     columns = []
@@ -125,6 +159,22 @@ def _frame_array(name: str, frame: Any) -> np.ndarray:
                 f"{_way_out(frame, label) if str(error).startswith('the text') else 'drop it, or encode it as numbers'}"
             ) from None
     return np.stack(columns).T
+
+
+def _separator(frame: Any) -> str | None:
+    """Return the character at which the name and the first row of a frame's one column could both be split."""
+    name, first = frame.columns[0], next(iter(column_at(frame, 0)), None)
+    # With decimal commas, pandas takes all that comes before a row's last comma as its index.
+    index = str(frame.index[0]) if hasattr(frame, "iloc") and len(frame) else ""
+    if ";" in index and ";" in str(name):
+        return ";"
+    if not isinstance(first, str):
+        return None
+    for separator in ";\t|, ":
+        is_split = separator in first and (separator in name if isinstance(name, str) else separator != ",")
+        if is_split and any(map(_reads_as_number, first.replace(",", separator).split(separator))):
+            return separator
+    return None
 
 
 def _way_out(frame: Any, label: Any) -> str:

@@ -1,5 +1,6 @@
 """Frames with category columns, whose levels become sparse indicators. Nothing here changes a frame."""
 
+import warnings
 from collections.abc import Container
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ def encoded(frame: Any) -> Matrix:
 
 
 def encoded_like(frame: Any, levels: dict[int, list[Any]], used: Container[int]) -> Matrix:
-    """Return a frame with the indicators of a fit's `levels`. Only a column that it has not `used` may have others."""
+    """Return a frame with the indicators of a fit's `levels`. It warns of others in a column that it has `used`."""
     if strangers := [position for position in category_positions(frame) if position not in levels]:
         raise ValueError(
             f"A's column {frame.columns[strangers[0]]!r} is a category, but the fit took it as numbers; convert it back"
@@ -50,12 +51,14 @@ def encoded_like(frame: Any, levels: dict[int, list[Any]], used: Container[int])
         labels, codes = _coded(frame, position)
         places = {label: place for place, label in enumerate(known)}
         recoded = np.array([places.get(label, _NO_LEVEL) for label in labels], dtype=np.int64)[codes]
-        if position in used and (recoded == _NO_LEVEL).any():
-            row = int(np.argmax(recoded == _NO_LEVEL))
-            raise ValueError(
-                f"A's column {frame.columns[position]!r} has the level {labels[codes[row]]!r} at row {row}, which the "
-                f"fit has not seen; it knows {listed(list(map(repr, known)))}. Drop such rows, or merge rare levels "
-                "into one before fitting"
+        if position in used and (is_unseen := recoded == _NO_LEVEL).any():
+            unseen = [repr(label) for label in labels if label not in places]
+            warnings.warn(
+                f"A's column {frame.columns[position]!r} has levels that the fit has not seen, in {is_unseen.sum():,} "
+                f"of {len(codes):,} rows: {listed(unseen)}. They get the column's average effect. The fit knows "
+                f"{listed(list(map(repr, known)))}",
+                RuntimeWarning,
+                stacklevel=4,
             )
         columns[position] = _Coded(known, recoded)
     return _matrix(frame, columns)

@@ -33,7 +33,7 @@ class Design:
         self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
         self.entries = rows.ranks.total(matrix.entries, matrix.device)
         self.is_sparse = rows.ranks.total(int(not isinstance(matrix, DenseMatrix)), matrix.device) == rows.ranks.size
-        first, second = self._moments(rows.shares if rows.weighted else None)
+        first, second = self.moments(rows.shares if rows.weighted else None)
         if not rows.weighted:
             first, second = first / rows.count, second / rows.count
         mean = first if intercept else torch.zeros_like(first)
@@ -42,10 +42,11 @@ class Design:
         all_zero = second + first.abs() == 0
         trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | all_zero
         trusted = rows.ranks.from_first(trusted)
+        factor = variance.rsqrt()
         if not trusted.all():
             for index in in_batches((~trusted).nonzero()[:, 0], rows.count):
-                mean[index], variance[index] = self._measure(index)
-        mean, factor = rows.ranks.from_first((mean.to(matrix.dtype).double(), variance.rsqrt().nan_to_num_(0, 0)))
+                mean[index], factor[index] = self._measure(index)
+        mean, factor = rows.ranks.from_first((mean.to(matrix.dtype).double(), factor.nan_to_num_(0, 0)))
         self.mean, self.factor = torch.cat([mean, mean.new_zeros(1)]), torch.cat([factor, mean.new_ones(1)])
 
     def every(self, step: int) -> "Design":
@@ -84,14 +85,34 @@ class Design:
     def correlate(self, vectors: Tensor) -> Tensor:
         """Return the sums over rows of (..., rows) vectors times each standardised column of A, as (..., n)."""
         shape = vectors.shape[:-1]
-        vectors = self._spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype))
+        vectors = self.rows.spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype))
         sums = torch.cat([self.matrix.correlate(vectors), vectors.sum(1, keepdim=True, dtype=torch.float64)], dim=1)
         products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
         return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1]).reshape(*shape, self.n)
 
+    def moments(self, weights: Tensor | None) -> Tensor:
+        """Return the weighted sums and sums of squares of A's own columns, as (2, n)."""
+        return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self.rows.spread(weights)))
+
+    def ranges(self, index: Tensor) -> Tensor:
+        """Return the least and the largest value of some of A's own columns, as (2, len(index))."""
+        ends = self.mean.new_full((2, len(index)), -torch.inf)  # The least is negated, so that both are maxima.
+        if isinstance(self.matrix, SparseMatrix):
+            stored = self.matrix.stored(index)
+            columns, _, values = stored.where(self.rows.spread(self.rows.shares)[stored.rows] > 0)
+            counts = torch.zeros_like(index).index_add_(0, columns, torch.ones_like(columns))
+            ends.masked_fill_(counts < len(self.rows.shares), 0)
+            ends.scatter_reduce_(1, columns.expand(2, -1), torch.stack([-values, values]).double(), "amax")
+        elif len(self.rows.shares):
+            for places in in_batches(torch.arange(len(index), device=index.device), self.matrix.m):
+                values = self.rows.select(self.matrix.columns(index[places]))
+                ends[:, places] = torch.stack([-values.amin(1), values.amax(1)]).double()
+        least, largest = self.rows.ranks.max_(ends)
+        return torch.stack([0 - least, largest])
+
     def norms(self, weights: Tensor) -> Tensor:
         """Return each standardised column's sum of squares under `weights`."""
-        first, second = self._moments(weights)
+        first, second = self.moments(weights)
         mean, total = self.mean[:-1], self.rows.ranks.sum_(weights.sum())
         squares = second - 2 * mean * first + mean.square() * total
         trusted = squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps)
@@ -154,31 +175,22 @@ class Design:
         columns, rows, values = self.matrix.stored(index.clamp(max=self.n - 1))
         length = len(self.rows.shares)
         if self.rows.kept is not None:
-            rows = self._spread(torch.arange(1, length + 1, device=rows.device))[rows] - 1
+            rows = self.rows.spread(torch.arange(1, length + 1, device=rows.device))[rows] - 1
         factor, is_intercept = self.factor[index], index == self.n
         entries = Entries(columns, rows, values * factor[columns]).where((rows >= 0) & ~is_intercept[columns])
         return SparseBlock(entries, (self.mean[index] * factor).masked_fill_(is_intercept, -1), length)
 
-    def _moments(self, weights: Tensor | None) -> Tensor:
-        return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self._spread(weights)))
-
     def _measure(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and variance of columns whose sums were not finite, or cancelled."""
+        """Return the mean and the inverse deviation of columns whose sums left the range, or cancelled."""
         block = self.matrix.columns(index)
         self.rows.ranks.agree(lambda: require_finite(self.matrix, index, block))
         block = self.rows.select(block).double()
+        unit = self.rows.largest(block.abs()).log2_().floor_().clamp_(min=-1000).exp2_()  # A power of 2 loses no digit.
+        block /= unit[:, None]
         if not self.intercept:
-            return block.new_zeros(len(index)), self.rows.mean(block.square_())
+            return block.new_zeros(len(index)), self.rows.mean(block.square_()).rsqrt_() / unit
         mean = self.rows.mean(block)
         error = self.rows.mean(block.sub_(mean[:, None]))  # What rounding left of the mean.
         variance = self.rows.mean(block.sub_(error[:, None]).square_())
         varies = variance.sqrt() > mean.abs() * torch.finfo(torch.float64).eps
-        return mean + error, variance * varies
-
-    def _spread(self, values: Tensor) -> Tensor:
-        """Return values for all of A's rows, with 0 for those of no weight."""
-        if self.rows.kept is None:
-            return values
-        result = values.new_zeros(*values.shape[:-1], self.matrix.m)
-        result[..., self.rows.kept] = values
-        return result
+        return (mean + error) * unit, (variance * varies).rsqrt_() / unit

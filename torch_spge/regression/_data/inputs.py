@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from ..._core.checks import refuse_rows
 from ..._core.precision import full_precision
-from .arrays import as_array, from_numpy, is_frame
+from .arrays import as_array, comparable, from_numpy, is_frame
 from .categories import encoded, encoded_like
 from .dense import DenseMatrix
 from .header import Header
@@ -18,6 +19,7 @@ from .operator import OperatorMatrix, is_operator
 from .sparse import SparseMatrix
 
 SHOWN = 12  # Names in a message, coefficients in a repr, and levels of one category in a printed table.
+_UNSPLIT = "if its file was read as one column, give read_csv the file's separator"
 
 
 def as_matrix(A: Any, beside: Any = None) -> Matrix:
@@ -114,6 +116,20 @@ def require_order(offset: Any, outputs: list[Any] | None) -> None:
         raise ValueError(f"offset has the columns {names[:SHOWN]}, in another order than b; select {outputs[:SHOWN]}")
 
 
+def warn_of_other_order(A: Any, **vectors: Any) -> None:
+    """Warn of a pandas Series or frame that has the row labels of the frame A in another order."""
+    for name, values in vectors.items():
+        if not (hasattr(A, "iloc") and hasattr(values, "iloc")) or values.index.equals(A.index):
+            continue
+        if A.index.is_unique and len(values) == len(A) and set(A.index) == set(values.index):
+            warnings.warn(
+                f"{name} has A's row labels in another order, but rows are paired by position; pass "
+                f"{name}.loc[A.index] to pair them by label, or {name}.to_numpy() if the positions are right",
+                UserWarning,
+                stacklevel=2,
+            )
+
+
 def require_outputs(name: str, values: Tensor, outputs: tuple[int, ...]) -> None:
     """Refuse what `as_vector` gave, unless it is for these outputs."""
     if values.shape[:-1] != outputs:
@@ -147,12 +163,14 @@ def require_finite(matrix: Matrix, index: Tensor, columns: Tensor) -> None:
 
 
 def _require_names(names: list[Any], header: Header) -> None:
-    if header.names is None or names == header.names:
+    given, fitted = (list(map(comparable, own)) for own in (names, header.names or names))
+    if given == fitted:
         return
-    missing = [name for name in header.names if name not in names]
-    new = [name for name in names if name not in header.names]
+    shared = set(given) & set(fitted)
+    missing, new = ([name for name in own if name not in shared] for own in (fitted, given))
     fault = f"lacks {missing[:SHOWN]} and adds {new[:SHOWN]}" if missing or new else "has another order"
-    raise ValueError(f"A's columns differ from the fit's: it {fault}; select {header.names[:SHOWN]} in order")
+    way_out = _UNSPLIT if len(new) == len(given) == 1 < len(fitted) else f"select {fitted[:SHOWN]} in order"
+    raise ValueError(f"A's columns differ from the fit's: it {fault}; {way_out}")
 
 
 def _require_width(width: int, header: Header) -> None:
@@ -161,6 +179,8 @@ def _require_width(width: int, header: Header) -> None:
 
 
 def _require_real_table(A: Any, is_complex: bool) -> None:
+    if is_frame(A) and not A.shape[1]:
+        raise ValueError(f"A must have at least one column, got a frame of shape {tuple(A.shape)}; {_UNSPLIT}")
     if len(A.shape) != 2 or not A.shape[1]:
         raise ValueError(
             f"A must have rows and at least one column, got shape {tuple(A.shape)}; for one column use "

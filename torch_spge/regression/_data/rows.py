@@ -22,7 +22,7 @@ class Rows:
     """
 
     def __init__(self, ranks: Ranks, m: int, weights: Tensor | None, device: torch.device) -> None:
-        self.ranks, self.weighted = ranks, weights is not None
+        self.ranks, self.weighted, self._m = ranks, weights is not None, m
         self.kept = None if weights is None or bool(weights.all()) else weights.nonzero()[:, 0]
         if weights is None:
             weights = torch.ones(m, dtype=torch.float64, device=device)
@@ -55,6 +55,14 @@ class Rows:
     def select(self, values: Tensor) -> Tensor:
         """Return the kept rows of `values`, whose last dimension runs over A's rows."""
         return values if self.kept is None else values.index_select(-1, self.kept)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Return values for all of A's rows, with 0 for those of no weight."""
+        if self.kept is None:
+            return values
+        result = values.new_zeros(*values.shape[:-1], self._m)
+        result[..., self.kept] = values
+        return result
 
     def weigh(self, values: Tensor) -> Tensor:
         """Return (..., rows) values times the rows' weights."""
@@ -95,7 +103,7 @@ class RowBatch(Rows):
 
     def __init__(self, rows: Rows, weights: Tensor) -> None:
         self.ranks, self.weighted, self.kept, self.shares = rows.ranks, rows.weighted, rows.kept, rows.shares
-        self.count, self.effective, self.weights = rows.count, rows.effective, weights
+        self.count, self.effective, self.weights, self._m = rows.count, rows.effective, weights, rows._m
 
     def weigh(self, values: Tensor) -> Tensor:
         return values * self._weights_for(values)

@@ -4,7 +4,8 @@ All but `x0` take a category as one column. They come out with a value for each 
 """
 
 import math
-from collections.abc import Iterable
+import warnings
+from collections.abc import Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from ..._core.box import checked_box, closed
 from ..._core.wording import listed
+from .._data.arrays import is_missing
 from .._data.header import Header
 from .._data.inputs import as_vector
 from .._data.matrix import Matrix
@@ -71,7 +73,17 @@ def _kept_columns(keep: Any, header: Header) -> list[int]:
         return [column for column, kept in enumerate(entries) if kept]
     if isinstance(keep, dict) and keep:
         raise ValueError(f"keep must map columns to True or False if it is a dict, got {keep!r}; or pass a list")
-    return sorted({_position(entry, header) for entry in entries})
+    columns = sorted({_position(entry, header) for entry in entries})
+    numbers, names = {entry for entry in entries if isinstance(entry, Integral)}, header.names or []
+    named = [place for place, name in enumerate(names) if isinstance(name, Integral) and name in numbers]
+    if named := sorted(set(named) - set(columns)):
+        warnings.warn(
+            f"keep's integers are read as positions, but A also has a column named {names[named[0]]}, at position "
+            f"{named[0]}; pass a dict such as {{{names[named[0]]}: True}} to keep columns by name",
+            UserWarning,
+            stacklevel=2,
+        )
+    return columns
 
 
 def as_groups(groups: Any, header: Header) -> list[int] | None:
@@ -85,7 +97,7 @@ def as_groups(groups: Any, header: Header) -> list[int] | None:
         )
     numbers: dict[Any, int] = {}
     for column, label in enumerate(labels):
-        if label is None or isinstance(label, list) or (isinstance(label, float) and math.isnan(label)):
+        if is_missing(label) or not isinstance(label, Hashable):
             raise ValueError(f"groups must give each column one label, got {label!r} for {header.label(column)}")
         numbers.setdefault(label, len(numbers))
     return [numbers[labels[column]] for column in header.owners] if len(numbers) < len(header.owners) else None

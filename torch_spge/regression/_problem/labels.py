@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 from ..._core.wording import listed
+from .._data.arrays import comparable
 from .._data.header import Header
 
 
@@ -22,8 +23,8 @@ def in_column_order(name: str, values: Any, header: Header, default: Any = None)
     """
     if not is_labelled(values):
         return values
-    labels, entries = list(values.keys()), [entry for _, entry in values.items()]
-    columns = header.keys
+    labels, columns = (list(map(comparable, own)) for own in (values.keys(), header.keys))
+    entries = [entry for _, entry in values.items()]
     if labels == columns or _goes_by_position(name, values, labels, columns, header):
         return entries
     counts = Counter(columns)
