@@ -20,7 +20,7 @@ from ._driver import Results, as_solution, describe, solve_checked, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
-from ._problem.arguments import Arguments, Request, as_sizes
+from ._problem.arguments import MOST_SIZES, Arguments, Request, as_sizes
 from ._problem.problem import Problem
 from ._search.monitor import Monitor
 from ._search.prove import Answer
@@ -28,7 +28,7 @@ from ._search.run import Run
 from ._search.settings import Settings
 from ._selection.folds import validate
 from ._selection.recipe import predictor
-from ._selection.splits import Splits, as_splits, strata
+from ._selection.splits import Splits, as_splits
 from .solution import HeldOut, Solution
 
 
@@ -44,7 +44,7 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
     sizes = _sizes(request.n_nonzero)
     arguments = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
     weights = as_weights(1.0, arguments.matrix) if arguments.weights is None else arguments.weights
-    splits = as_splits(cv, weights, strata(family_of(arguments.loss).targets, arguments.target))
+    splits = as_splits(cv, weights, family_of(arguments.loss).targets, arguments.target)
     with solver_mode(arguments.matrix):
         arguments = piloted(arguments, Ranks(), settings)
         run = Run.quiet(Problem.build(arguments, Ranks()), settings, arguments.max_iter)
@@ -53,7 +53,7 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
         (fit,), doubt = route(run, replace(arguments, progress=False), splits, sizes, bar)
     if arguments.recorder is not None and fit.cv is not None:
         _record(arguments.recorder, fit.cv)
-    if doubt := doubt or _doubts.about_weightless_levels(arguments, Ranks(), [fit]):
+    if doubt := splits.caution or doubt or _doubts.about_weightless_levels(arguments, Ranks(), [fit]):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
     return fit
 
@@ -62,7 +62,8 @@ def _sizes(n_nonzero: Any) -> list[int] | None:
     if n_nonzero is None:
         return None
     if isinstance(n_nonzero, Integral) or getattr(n_nonzero, "ndim", 1) == 0:
-        return list(range(checks.integer("n_nonzero", n_nonzero) + 1))
+        largest = checks.integer("n_nonzero", n_nonzero)
+        return list(range(largest + 1)) if largest < MOST_SIZES else None
     return sorted(set(as_sizes(n_nonzero)))
 
 
@@ -72,7 +73,7 @@ def _choose_both(run: Run, arguments: Arguments, splits: Splits, sizes: list[int
     with solver_mode(arguments.matrix):
         describe(arguments, problem, ridge=None)
         run = replace(run, monitor=Monitor(problem, arguments.max_iter, arguments.recorder))
-        fit, ridge, trials = predictor(run, arguments, splits, sizes, bar)
+        fit, ridge, trials, caution = predictor(run, arguments, splits, sizes, bar)
         fit = replace(fit, loss=float(problem.family.value(fit.score)))  # `problem` has no ridge.
         run.monitor.fitted(fit, last=True)
         doubt = _doubts.about_run(run, fit)
@@ -83,7 +84,7 @@ def _choose_both(run: Run, arguments: Arguments, splits: Splits, sizes: list[int
     losses, ridges = torch.stack([trial.user_losses for trial in own]), [trial.ridge for trial in own]
     held_out = _held_out(arguments, splits, sizes, losses, ridges, chosen, size, ridge)
     result = as_solution(Answer(fit, is_optimal=False), problem, arguments, run.monitor.steps, is_trusted=doubt is None)
-    return Results([replace(result, cv=held_out)], doubt)
+    return Results([replace(result, cv=held_out)], doubt or caution)
 
 
 def _choose_size(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Results:

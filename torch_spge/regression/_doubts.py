@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import full_precision
-from .._core.wording import listed
+from .._core.wording import listed, shortened
 from ._data.ranks import Ranks
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
@@ -14,6 +14,7 @@ from .solution import Solution
 
 _MISSED = "solve may have missed the least loss"
 _SWAMPING = 1e12  # A column's largest value over its usual spread, from which float64 keeps too few digits of the rest.
+_APART = 1e4  # Far less than the root of that, and far more than ordinary values differ by.
 _DOMINANT = 1e9  # The rows' plain loss over their weighted one, from which the light rows are within the tolerance.
 _ROUNDING = 1e-13  # Of a standardised loss.
 
@@ -33,10 +34,11 @@ def about_fit(problem: Problem, fit: Fit) -> str | None:
     matrix, family, rows = problem.design.matrix, problem.family, problem.rows
     if not fit.is_precise:
         columns = matrix.labels(fit.index[fit.index < problem.n].tolist())
+        separated = ". If they separate the rows, no fit is best; pass a ridge" if family.targets.can_separate else ""
         return (
             f"{_MISSED} on {listed(columns) or 'the intercept'}: the fit did not converge, as when columns are "
             f"dependent to within the rounding of A's {matrix.dtype}. Use fewer of them, or a better basis such as "
-            "orthogonal polynomials"
+            f"orthogonal polynomials{separated}"
         )
     if rows.weighted and family.is_piecewise_linear:
         for part, score in zip(family.parts or [family], torch.atleast_2d(fit.score), strict=True):
@@ -67,7 +69,10 @@ def about_table(problem: Problem, optima: list[Fit]) -> str | None:
     ratios = values.new_zeros(len(index))
     if values.numel():
         gaps = (values - _medians(values)).abs_()
-        ratios = (gaps.amax(1) / _medians(gaps.masked_fill(gaps == 0, torch.nan))[:, 0]).nan_to_num_(0)
+        usual, largest = _medians(gaps.masked_fill(gaps == 0, torch.nan)), gaps.amax(1, keepdim=True)
+        # A mark of missing data is a huge number that stands apart. The tail of a peak has every order of size.
+        is_apart = ~((gaps > usual * _APART) & (gaps < largest / _APART)).any(1) & (largest[:, 0] > _APART)
+        ratios = (largest / usual)[:, 0].nan_to_num_(0) * is_apart
     if swamped := matrix.labels(index[rows.ranks.max_(ratios) > _SWAMPING].tolist()):
         return (
             f"{_MISSED}: some values in {listed(swamped)} are over {_SWAMPING:g} times the usual spread, and rounding "
@@ -91,10 +96,10 @@ def about_weightless_levels(arguments: Arguments, ranks: Ranks, solutions: list[
         counts = ranks.sum_(matrix.correlate((arguments.weights > 0).to(matrix.dtype)[None]))[0].tolist()
     chosen = {column for fit in solutions for column in header.columns(fit.support.tolist())} & header.levels.keys()
     names = header.expanded().keys
-    weightless = [names[entry] for column in sorted(chosen) for entry in header.entries(column) if not counts[entry]]
+    weightless = [names[j] for column in sorted(chosen) for j in header.entries(column) if not counts[j]]
     if not weightless:
         return None
     return (
-        f"sample_weight is 0 on all rows with {listed(weightless)}, so predictions for such rows are guesses; "
-        "drop those rows to have predict refuse them"
+        f"sample_weight is 0 on all rows with {listed(shortened(weightless, 80))}, so predictions for such rows are "
+        "guesses; drop those rows, and predict will give such a level its column's average effect"
     )

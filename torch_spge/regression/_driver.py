@@ -14,11 +14,13 @@ from .._core.progress import progress_bar
 from .._core.threads import single_threaded
 from . import _doubts
 from ._costs import costs_on
+from ._data.arrays import narrowed
 from ._data.matrix import Matrix
 from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import registered_class
 from ._matrix_free import solve_on_operator
+from ._new_rows import seen_in
 from ._pilot import piloted
 from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
@@ -32,7 +34,7 @@ from ._search.subset import best_subset
 from ._selection.categories import about_levels
 from ._selection.choose import choose
 from ._selection.criteria import Price
-from ._selection.outputs import choose_in_balance
+from ._selection.influence import choose_columns
 from ._selection.path import path
 from .solution import Solution
 
@@ -75,7 +77,8 @@ def _checked(request: Request, ranks: Ranks) -> Arguments:
 def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, without: Collection[int] = ()) -> Results:
     """Return a Solution for each size that the arguments ask for. The groups in `without` may not enter."""
     with solver_mode(arguments.matrix):
-        problem = Problem.build(piloted(arguments, ranks, settings), ranks).without(without)
+        arguments = piloted(arguments, ranks, settings)
+        problem = Problem.build(arguments, ranks).without(without)
         size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
         require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
         describe(arguments, problem)
@@ -86,7 +89,8 @@ def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, withou
         shared = _doubts.about_table(problem, [answer.fit for answer in answers if answer.is_optimal])
         shared = _doubts.cut_short(arguments.max_iter) if monitor.is_cut_short else shared
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
-        cautions = [about_levels(problem, answer.fit) for answer in answers if size or arguments.lam is not None]
+        is_sized = size or arguments.lam is not None
+        cautions = [about_levels(problem, answer.fit) if is_sized else answer.caution for answer in answers]
     solutions = [
         as_solution(answer, problem, arguments, monitor.steps, is_trusted=doubt is None)
         for answer, doubt in zip(answers, doubts, strict=True)
@@ -107,7 +111,9 @@ def _search(run: Run, arguments: Arguments) -> list[Answer]:
         return path(run, size, x0)
     if size is not None:
         return [best_subset(run, size, x0)]
-    return [choose_in_balance(run, x0) if arguments.lam is None else choose(run, Price(problem, arguments.lam), x0)]
+    if arguments.lam is not None:
+        return [choose(run, Price(problem, arguments.lam), x0)]
+    return [choose_columns(run, arguments, x0)]
 
 
 @contextmanager
@@ -122,13 +128,11 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
 def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
     """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
-    full = _in_user_units(fit, problem, arguments.box)
-    x = full[..., :-1].to(dtype, copy=True)
+    full = ranks.from_first(_in_user_units(fit, problem, arguments.box))
+    x = narrowed("coefficients", full[..., :-1], dtype, 1 / problem.to_user[..., :-1])
     if arguments.box is not None:
         project_(x, round_inwards((arguments.box[0], arguments.box[1]), dtype))
-    x = ranks.from_first(x)
-    if not x.isfinite().all():
-        raise ValueError(f"the coefficients reach {float(full.abs().max()):g}, beyond A's {dtype}; pass A as float64")
+    support = torch.atleast_2d(x).any(0).nonzero()[:, 0]
     # The intercept is that of the rounded x, whose error a large column mean would magnify.
     family = problem.family
     shift = family.units.centre + full[..., -1] - x.double() @ problem.design.mean[:-1]
@@ -138,7 +142,7 @@ def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: 
     return Solution(
         x=x.T.clone(memory_format=torch.contiguous_format) if family.output_shape else x,
         intercept=intercept if family.output_shape else float(intercept),
-        support=torch.atleast_2d(x).any(0).nonzero()[:, 0],
+        support=support,
         loss=loss,
         n_iter=n_iter,
         converged=is_trusted,
@@ -149,6 +153,7 @@ def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: 
         _effects=effects,
         _outputs=arguments.output_names if family.parts else None,
         _chosen=chosen,
+        _seen=seen_in(problem.design, support),
         _loss_class=registered_class(arguments.loss).__name__,
     )
 

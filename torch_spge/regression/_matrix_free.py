@@ -24,6 +24,7 @@ from ._families.registry import as_loss, bind, family_of, pilot_of, registered_c
 from ._families.response import Response
 from ._pilot import normal_deviation
 from ._problem.arguments import Arguments, Request
+from ._selection.influence import precise_weights
 from .solution import Solution
 
 _RECORD_INTERVAL = 5  # Steps between records, which cost about as much as a step.
@@ -47,7 +48,8 @@ def solve_on_operator(request: Request) -> tuple[Solution, str | None]:
             vars(loss).update(chosen)
         model = _Model(arguments, loss, rows)
         converged = model.fit()
-        return model.solution(converged, chosen), None if converged else _doubts.cut_short(arguments.max_iter)
+        doubt = model.about_size() if converged else _doubts.cut_short(arguments.max_iter)
+        return model.solution(converged, chosen), doubt
 
 
 class _Product(torch.autograd.Function):
@@ -132,6 +134,19 @@ class _Model:
                     counts["sparsity/total"] = 1 - nonzeros / arguments.matrix.n
                     recorder.record(run.scalars | counts, run.weights if scheduler.done else {}, self._steps)
         return scheduler._has_converged
+
+    def about_size(self) -> str | None:
+        """Return why the criterion's choice cannot be trusted, if it chose the size and a few rows decide the fit."""
+        if self._arguments.n_nonzero is not None:
+            return None
+        family = bind(self._loss, self.response)
+        score = (self.score().detach() - self.response.offset - family.units.centre) / family.units.scale
+        if not precise_weights(family, score)[1]:
+            return None
+        return (
+            "a few rows decide the fit, by their sample_weight or as large overdispersed counts, and on an operator "
+            "they cannot support a choice of columns; pass n_nonzero, or a stored matrix"
+        )
 
     def solution(self, converged: bool, chosen: dict[str, float]) -> Solution:
         x, metric = self.coefficients().detach().clone(), self._optimizer._line_search.metric

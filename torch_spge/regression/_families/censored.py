@@ -1,5 +1,6 @@
 """Regression on targets that are censored at zero."""
 
+import warnings
 from typing import cast
 
 import torch
@@ -26,6 +27,19 @@ class Censored(PiecewiseLinear):
 
     targets = Targets.NON_NEGATIVE
     is_convex = False
+
+    @staticmethod
+    def check_target(target: Tensor) -> None:
+        if target.shape[:-1] != (2,):
+            return
+        is_flag = ((target == 0) | (target == 1)).all(1) | ((target == 1) | (target == 2)).all(1)
+        if int((is_flag & target.any(1)).sum()) == 1:
+            warnings.warn(
+                'b looks like times and events, but the "censored" loss fits its two columns as two outputs that are '
+                'cut at 0; for survival times pass loss="cox", with the time first',
+                UserWarning,
+                stacklevel=2,
+            )
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:
@@ -59,12 +73,12 @@ class Censored(PiecewiseLinear):
         # The loss learns nothing from a censored row that is predicted below 0. So the score is also judged by how
         # well it tells the censored rows from the others. The two deviances are averaged by the rows that they speak
         # for, and so a useless column still gains no more than one chi-squared.
-        loss, dispersion, rows, _ = super().evidence(score, size)
+        loss, dispersion, rows, _, misses = super().evidence(score, size)
         signs = (self.target > 0).double() * 2 - 1
         censored = self.rows.mean((1 - signs) / 2).clamp_(max=1 - 1 / (self.rows.count + 1))
         margins = torch.stack([signs, signs * (score + self.offset)])
         telling = least_logistic_loss(margins, self.rows.mean)
-        return Evidence(loss, dispersion / (1 - censored), rows, 2 * rows * telling * censored)
+        return Evidence(loss, dispersion / (1 - censored), rows, 2 * rows * telling * censored, misses)
 
     def noise(self, score: Tensor) -> Tensor:
         return super().noise(score).masked_fill_(self.target == 0, torch.nan)

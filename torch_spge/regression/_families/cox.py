@@ -1,12 +1,14 @@
 """Cox's proportional hazards."""
 
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from ..._core.checks import refuse_rows
 from ..._core.risk_sets import RiskSets
 from ...losses import CoxLoss, SmoothedLoss
+from .._data.arrays import as_array
 from .._data.blocks import Block, dense_values
 from .._data.rows import RowBatch, Rows
 from .family import FLAT, Derivatives, Family, ScaledGradient
@@ -28,6 +30,19 @@ class Cox(Family):
     _perfect_loss = 1e-8  # Scores that order all events are so large that rounding hides less.
 
     @staticmethod
+    def as_columns(b: Any) -> Any:
+        """Read scikit-survival's record array: a boolean event and a time, under any names and in either order."""
+        if not (isinstance(b, np.ndarray) and b.dtype.names):
+            return b
+        fields = sorted(b.dtype.names, key=lambda name: b[name].dtype == bool)
+        if [b[name].dtype == bool for name in fields] != [False, True]:
+            raise ValueError(
+                f"b is a record array, so it must have a time and a boolean event, got {b.dtype}; or pass "
+                "np.column_stack([time, event])"
+            )
+        return np.column_stack([as_array("b", b[name]) for name in fields])
+
+    @staticmethod
     def check_target(target: Tensor) -> None:
         if target.shape[:-1] != (2,):
             raise ValueError(
@@ -37,7 +52,9 @@ class Cox(Family):
         times, events = target
         refuse_rows(times < 0, times, "the times in b's first column must not be negative", "count them from the start")
         wrong, rule = (events != 0) & (events != 1), "the events in b's second column must be 1, or 0 if censored"
-        refuse_rows(wrong, events, rule, "pass the time first, and the event second")
+        is_from_r = ((events == 1) | (events == 2)).all()
+        way_out = "for R's 1 and 2, pass status == 2" if is_from_r else "pass the time first, and the event second"
+        refuse_rows(wrong, events, rule, way_out)
         if len(events) and not events.any():
             raise ValueError(f"b has no event: its second column is 0 in rows 0 to {len(events) - 1}; mark events by 1")
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ LEAST_MU = 1e-6  # In units of the target's scale. The float32 search resolves n
 MU_FALL = 0.2  # From stage to stage of a refit. That needs few stages, and Newton's method starts close.
 FLAT = 1e-6  # A model gives each row at least this share of a usual curvature.
 TIED = 1e-7  # A smaller residual is a tie or an interpolated row, and says nothing about the noise.
+NEARLY_TIED = 10 * LEAST_MU  # The same for a loss that rounds its kink off, if only by the least mu.
 _SMOOTH_WIDTH = 1e-4  # Of the central difference for a smooth loss's curvature, which it gets to eight digits.
 _PROBES = 4.0 ** torch.arange(-8, 9, dtype=torch.float64, device="cpu")  # Distances at which convexity is tested.
 _SHARED_CURVATURE = 10  # A model adds the mean over this to each row: one that is flat here may not be after a swap.
@@ -39,13 +40,15 @@ class Evidence(NamedTuple):
     """What the information criterion needs of a fit.
 
     A useless column lowers `loss` by about `dispersion / (2 * rows)` times a chi-squared. `deviance` is any
-    further evidence, in the units of that chi-squared. A family with `parts` gives a value for each.
+    further evidence, in the units of that chi-squared. `misses` counts the rows that a fit which resists outliers
+    does not pass through, and one for each column. A family with `parts` gives a value for each.
     """
 
     loss: Tensor
     dispersion: Tensor
     rows: Tensor
     deviance: Tensor
+    misses: Tensor
 
 
 class Freedom(NamedTuple):
@@ -101,8 +104,13 @@ class Family:
     _perfect_loss = -math.inf  # A refit cannot tell a loss up to this from the least possible, if that is known.
 
     @staticmethod
+    def as_columns(b: Any) -> Any:
+        """Return the user's target as a vector or a table, if it has a form that only this loss knows."""
+        return b
+
+    @staticmethod
     def check_target(target: Tensor) -> None:
-        """Refuse finite targets whose shape or values a loss that is not entrywise cannot take."""
+        """Refuse, or warn of, a finite target whose columns together do not suit the loss."""
 
     @staticmethod
     def recoded(target: Tensor, ranks: Ranks) -> Tensor:
@@ -269,9 +277,15 @@ class Family:
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         """Return what the information criterion needs of a fit on `size` columns."""
-        return Evidence(
-            self.value(score), self.dispersion(score, size), self.effective_rows(score), score.new_zeros(())
-        )
+        misses = zero = score.new_zeros(())
+        if self.has_outliers:
+            misses = self.rows.ranks.sum_((score + self.base).abs_().gt_(NEARLY_TIED).sum())
+            misses = misses.add_(max(size, 1)).clamp_(max=self.rows.count)
+        return Evidence(self.value(score), self.dispersion(score, size), self.effective_rows(score), zero, misses)
+
+    def row_moments(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the curvature that each row is expected to have, and the variance of its slope, up to a factor."""
+        return torch.ones_like(self.rows.shares), torch.ones_like(self.rows.shares)
 
     def freedom(self, score: Tensor) -> Freedom:
         """Return how a useless column's gain is spread, beside this score."""

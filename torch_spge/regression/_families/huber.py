@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._continuation import mu_for
 from ...losses import HuberLoss, L1Loss, SmoothedLoss
-from .family import LEAST_MU, MU_FALL, Derivatives, Family, ScaledGradient, typical
+from .family import LEAST_MU, MU_FALL, NEARLY_TIED, TIED, Derivatives, Family, ScaledGradient, typical
 from .piecewise_linear import FAR, ORDINARY, clip_width
 from .registry import register
 from .response import Response, Targets
@@ -64,8 +64,8 @@ class Huber(Family):
         family._set_delta(mu)
         return family
 
-    def mu(self, score: Tensor) -> Tensor:
-        return mu_for(typical(self.rows, (score + self.base).abs_())).clamp_(min=self.delta)
+    def mu(self, score: Tensor, tied: float = TIED) -> Tensor:
+        return mu_for(typical(self.rows, (score + self.base).abs_(), tied=tied)).clamp_(min=self.delta)
 
     def curvature_bound(self, mu: float) -> float:
         return self.delta / mu
@@ -82,7 +82,7 @@ class Huber(Family):
 
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         # The sandwich. The curvature is a mean over a window that holds enough rows, however small delta is.
-        rows, mu, slope = self.rows, self.mu(score), self.derivatives(score, 1.0).slope
+        rows, mu, slope = self.rows, self.mu(score, NEARLY_TIED), self.derivatives(score, 1.0).slope
         curvature = rows.mean((score + self.base).abs_().le_(mu)) * (self.delta / mu)
         variance = rows.mean(rows.weigh(slope.square())) * rows.effective
         return (variance / curvature * self.rows.inflation(size)).clamp_(min=LEAST_MU**2)

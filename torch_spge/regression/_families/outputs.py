@@ -97,8 +97,12 @@ class SeveralOutputs(Family):
 
     def evidence(self, score: Tensor, size: int) -> Evidence:
         each = [part.evidence(own, size) for part, own in self._each(score)]
-        loss, dispersion, rows, deviance = (torch.stack(field) for field in zip(*each, strict=True))
-        return Evidence(loss * self.importance * self.varies, dispersion * self.importance, rows, deviance)
+        loss, dispersion, *others = (torch.stack(field) for field in zip(*each, strict=True))
+        return Evidence(loss * self.importance * self.varies, dispersion * self.importance, *others)
+
+    def row_moments(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        curvatures, variances = zip(*(part.row_moments(own) for part, own in self._each(score)), strict=True)
+        return torch.stack(curvatures).sum(0), torch.stack(variances).sum(0)
 
     def freedom(self, score: Tensor) -> Freedom:
         slopes = self.rows.weigh(self.quadratic_model(score).slope) * self.varies.unsqueeze(1)

@@ -96,10 +96,13 @@ class PiecewiseLinear(Family, ABC):
     def dispersion(self, score: Tensor, size: int) -> Tensor:
         # The sandwich: the slopes' variance, `(high - low)**2 * tail * (1 - tail)`, over `high - low` times the density
         # of the residuals at 0. That is `tail / (2 * spread)`, in the window around 0 that holds `tail` of the rows.
-        # A fit passes through `size` rows, often the heaviest, and those count for neither.
+        # A fit passes through `size` rows, often the heaviest, and those count for neither. Further ties say nothing of
+        # the window's width, but add to the density.
         rows, noise = self.rows, self.noise(score)
+        ties, present = rows.ranks.sum_(torch.stack([noise <= TIED, noise.isfinite()]).sum(1).double())
+        untied = ((present - ties) / (present - size).clamp_(min=1)).clamp_(max=1)
         noise.masked_fill_(noise <= rows.smallest(noise, size).clamp_(min=TIED), math.nan)
-        spread = rows.quantile(noise, self.tail).nan_to_num_(0).clamp_(min=LEAST_MU)
+        spread = (rows.quantile(noise, self.tail).nan_to_num_(0) * untied).clamp_(min=LEAST_MU)
         dispersion = 4 * self.steepness * (1 - self.tail) * spread
         if not rows.weighted:
             return dispersion

@@ -9,11 +9,12 @@ from torch.nn import functional
 
 from ..._core.growth import tamed_exp
 from ...losses import PoissonLoss, SmoothedLoss
-from .family import FLAT, Derivatives, Family, ScaledGradient, typical
+from .family import FLAT, LEAST_MU, Derivatives, Family, ScaledGradient, typical
 from .registry import register
 from .response import Response, Targets
 
 _NO_RATE = 1e-12  # In place of a mean target of 0.
+_VARIANCE_STEPS = 20  # They bring the variance of each row within a few percent of its estimate.
 
 
 @register(PoissonLoss, "poisson")
@@ -83,6 +84,20 @@ class Poisson(Family):
         # A fit passes through its largest counts, which then hide the others' spread from the sandwich.
         larger = torch.fmax(sandwich, 2 * self.value(score))
         return (larger * self.rows.inflation(size)).clamp_(min=self._least_dispersion)
+
+    def row_moments(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        # The variance is the negative binomial's, `a * rate + b * rate**2`. Multiplicative steps keep a and b positive
+        # on the way to the estimating equations of the squared residuals.
+        slope, rate = self.derivatives(score, 1.0)
+        rate = rate.clamp_(min=self._cushion * FLAT)
+        floored = rate + self._cushion  # A lone count where next to none is expected must not set the variance.
+        parts, squares = torch.stack([floored, floored.square()]), slope.square_().add_((LEAST_MU * floored) ** 2)
+        for _ in range(_VARIANCE_STEPS):
+            variance = parts.sum(0)
+            ratios = torch.stack([squares / variance, torch.ones_like(rate)])
+            observed, expected = self.rows.ranks.sum_(ratios @ (parts / variance).T)
+            parts *= (observed / expected).unsqueeze(1)
+        return rate, parts.sum(0) * (rate / floored)
 
     def noise_level(self, score: Tensor) -> Tensor:
         return self.value(score)

@@ -31,6 +31,11 @@ class Targets(Enum):
         return self in (Targets.TWO_CLASSES, Targets.CLASSES)
 
     @property
+    def can_separate(self) -> bool:
+        """Whether a score can order the rows so well that its loss falls for ever as it is scaled up."""
+        return self.are_classes or self is Targets.SURVIVAL
+
+    @property
     def couple_rows(self) -> bool:
         return self is Targets.SURVIVAL
 

@@ -71,4 +71,4 @@ class Hinge(TwoClasses, PiecewiseLinear):
         # The hinge is no likelihood, and falls far even on noise. Judge the logistic loss at the score's best multiple.
         margins = ((score + self.offset) * self.target)[None]
         loss = least_logistic_loss(margins, self.rows.mean)
-        return Evidence(loss, score.new_ones(()), self.effective_rows(score), score.new_zeros(()))
+        return Evidence(loss, score.new_ones(()), self.effective_rows(score), *score.new_zeros(2))

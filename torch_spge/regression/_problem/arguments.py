@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,15 @@ from ..._core.progress import checked_progress
 from ..._core.recorder import Recorder, checked_recorder
 from ...losses import SmoothedLoss
 from .._data.arrays import is_frame
-from .._data.inputs import as_matrix, as_offset, as_vector, as_weights, require_order, require_outputs
+from .._data.inputs import (
+    as_matrix,
+    as_offset,
+    as_vector,
+    as_weights,
+    require_order,
+    require_outputs,
+    warn_of_other_order,
+)
 from .._data.matrix import Matrix
 from .._data.ranks import Ranks
 from .._families.registry import as_loss, check_target, family_of
@@ -23,6 +32,7 @@ from .by_column import as_box, as_groups, as_keep, as_start
 
 MAX_ITER = 10_000
 TOL = 1e-8
+MOST_SIZES = 100_000  # In a list of them. A fit so large would need a terabyte.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +103,9 @@ class Arguments:
         if family_of(loss).targets.couple_rows:
             _check_cox_options(intercept, ranks or Ranks())
         matrix = as_matrix(request.A, request.b)
-        target = as_vector("b", request.b, matrix, several=True)
+        target = as_vector("b", family_of(loss).as_columns(request.b), matrix, several=True)
         check_target(loss, target)
+        warn_of_other_order(request.A, b=request.b, sample_weight=request.sample_weight, offset=request.offset)
         output_names = list(request.b.columns) if is_frame(request.b) else None
         require_order(request.offset, output_names)
         keep = as_keep(request.keep, matrix.header)
@@ -180,9 +191,11 @@ def as_sizes(n_nonzero: Any) -> list[int]:
     """Return a list of sizes that is not empty."""
     sizes = []
     if isinstance(n_nonzero, Iterable) and getattr(n_nonzero, "ndim", 1) > 0:
-        sizes = [checks.integer("each size in n_nonzero", size) for size in n_nonzero]
+        sizes = [checks.integer("each size in n_nonzero", size) for size in islice(n_nonzero, MOST_SIZES + 1)]
     if not sizes:
         raise ValueError(f"n_nonzero must list at least one size, such as range(1, 21); got {n_nonzero!r}")
+    if len(sizes) > MOST_SIZES:
+        raise ValueError(f"n_nonzero lists over {MOST_SIZES:,} sizes, got {n_nonzero!r:.80}; end it at A's columns")
     return sizes
 
 

@@ -50,7 +50,7 @@ class Problem:
     tol: float
 
     @classmethod
-    def build(cls, arguments: Arguments, ranks: Ranks) -> Self:
+    def build(cls, arguments: Arguments, ranks: Ranks, shrinks_kept: bool = True) -> Self:
         """Standardise the arguments. It takes one pass over A, and no copy."""
         matrix, kind = arguments.matrix, family_of(arguments.loss)
         target, intercept = kind.recoded(arguments.target, ranks), arguments.intercept or kind.targets.couple_rows
@@ -61,6 +61,11 @@ class Problem:
         family, design = bind(arguments.loss, response), Design(matrix, rows, intercept)
         to_user = design.factor * family.units.scale.unsqueeze(-1)
         eligible = (torch.atleast_2d(to_user)[:, :-1] > 0).all(0)
+        if (is_lost := ~eligible & (design.factor[:-1] > 0)).any():
+            raise ValueError(
+                f"b is so small beside {matrix.labels([int(is_lost.nonzero()[0])])[0]} of A that its coefficient would "
+                "be below the range of float64; rescale one of them"
+            )
         box = None
         if arguments.box is not None:
             sides = zip(arguments.box, (-math.inf, math.inf), strict=True)
@@ -68,14 +73,16 @@ class Problem:
                 [pad((side / to_user[..., :-1]).where(eligible, free), (0, 1), value=free) for side, free in sides]
             )
             eligible &= arguments.box.ne(0).any(0)
-        baselines = _baselines(arguments, design)
+        factors = pad(torch.ones_like(design.factor[:-1]), (0, 1))
+        unshrunk = () if shrinks_kept else arguments.keep
+        factors[list(unshrunk)] = 0
+        baselines = _baselines(arguments, design, set(unshrunk))
         if others := [*arguments.keep, *baselines]:
             eligible[others] = False
         keep = [column for column in arguments.keep if column not in baselines]
         forced = [matrix.n, *keep] if intercept else keep
         terms = Terms.build(forced, eligible, arguments.groups)
-        ridge = Ridge(arguments.ridge, pad(torch.ones_like(design.factor[:-1]), (0, 1)))
-        return cls(design, response, family, terms, to_user, box, ridge, arguments.tol)
+        return cls(design, response, family, terms, to_user, box, Ridge(arguments.ridge, factors), arguments.tol)
 
     @property
     def rows(self) -> Rows:
@@ -142,6 +149,11 @@ class Problem:
         """Return the problem in which some groups may not enter."""
         return replace(self, terms=self.terms.without(terms)) if terms else self
 
+    def beside(self, score: Tensor) -> Self:
+        """Return the problem in which this score is known, as a further offset."""
+        response = replace(self.response, offset=self.response.offset + score * self.family.units.scale[..., None])
+        return replace(self, response=response, family=self.family.on_rows(response))
+
     def with_ridge(self, strength: float) -> Self:
         """Return the problem with another strength of the ridge."""
         return replace(self, ridge=Ridge(strength, self.ridge.factors))
@@ -191,6 +203,11 @@ class Problem:
         """Return the loss of a fit without the ridge, in the user's units."""
         is_plain = not (self.ridge or self.family.parts)  # A search may have weighed those otherwise.
         return self.family.units.loss(fit.loss if is_plain else float(self.family.value(fit.score)))
+
+    def score_of(self, other: Self, point: Point) -> Tensor:
+        """Return the score of a point of another problem on the same rows, in these units."""
+        own, theirs = self.family.units, other.family.units
+        return (point.score * theirs.scale[..., None] + (theirs.centre - own.centre)[..., None]) / own.scale[..., None]
 
     def gather(self, terms: Sequence[int]) -> Columns:
         """Return the forced columns, then those of `terms`."""
@@ -243,11 +260,11 @@ class Problem:
         return gradient.abs() * torch.where(gradient > 0, may_fall, may_rise)
 
 
-def _baselines(arguments: Arguments, design: Design) -> set[int]:
+def _baselines(arguments: Arguments, design: Design, unshrunk: set[int]) -> set[int]:
     """Return each category's most frequent level, where the intercept can stand in for it at no cost."""
     header, box, baselines = arguments.matrix.header, arguments.box, set()
-    for column in header.levels if design.intercept and not arguments.ridge else ():
+    for column in header.levels if design.intercept else ():
         own = header.entries(column)
-        if box is None or box[:, own.start].isinf().all():
+        if (own.start in unshrunk or not arguments.ridge) and (box is None or box[:, own.start].isinf().all()):
             baselines.add(own[int(design.mean[own.start : own.stop].argmax())])
     return baselines

@@ -30,10 +30,11 @@ _FACTORISATION = 500  # What factorising a small support costs, in entries of it
 
 
 class Answer(NamedTuple):
-    """A fit, and whether it is known to be the best."""
+    """A fit, and whether it is known to be the best. `caution` is the text of a warning about its choice."""
 
     fit: Fit
     is_optimal: bool
+    caution: str | None = None
 
 
 class Prover:

@@ -20,11 +20,11 @@ def choose(run: Run, criterion: Criterion, x0: Point | None) -> Answer:
     return _Choice(run, criterion).answer(x0)
 
 
-def clear_choice(run: Run, criterion: Criterion, x0: Point | None) -> Fit | None:
-    """Return what `choose` would if its first survey has a clear answer, and otherwise spend no more."""
+def quick_choice(run: Run, criterion: Criterion, x0: Point | None) -> tuple[Fit, bool]:
+    """Return the best fit of `choose`'s first survey, and whether that is clear, so that `choose` would stop there."""
     is_clear = _Choice(run, criterion).is_clear_at_once(x0)
-    fit = criterion.entries[criterion.best()].point if is_clear else None
-    return fit if isinstance(fit, Fit) else None
+    point = criterion.entries[criterion.best()].point
+    return point if isinstance(point, Fit) else trim_and_refit(run, point, len(point.terms)), is_clear
 
 
 class _Choice:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ class Entry(NamedTuple):
     dispersions: list[float]
     rows: list[float]
     deviances: list[float]
+    misses: list[float]
 
 
 class Criterion(ABC):
@@ -71,10 +72,10 @@ class Criterion(ABC):
         return size not in scores or scores[size] - min(scores.values()) <= self._column_score
 
     def _facts(self, point: Point) -> Tensor:
-        """Return the numbers of a point's entry, as (5, parts)."""
+        """Return the numbers of a point's entry, as (6, parts)."""
         loss = self._problem.value(point.index, point.x, point.score)
         evidence = self._problem.family.evidence(point.score, len(point.index))
-        return torch.stack([loss.expand_as(evidence.loss), *evidence]).view(5, -1)
+        return torch.stack([loss.expand_as(evidence.loss), *evidence]).view(6, -1)
 
     @property
     @abstractmethod
@@ -129,41 +130,81 @@ class ExtendedBic(Criterion):
 
     @property
     def _column_score(self) -> float:
-        return self._cost(1, 1, lenient=False)
+        return self._cost(1, 1)
 
     def enter(self, points: Sequence[Point]) -> None:
         super().enter(points)
         # The residuals of the largest entry have the least signal left, which would pass for dependent noise.
         largest = self.entries[max(self.entries)].point
         if any(point is largest for point in points):
-            freedom = self._problem.family.freedom(largest.score)
-            self._freedom = self._problem.decide(lambda: freedom)
+            self._measure_freedom(largest.score)
 
     def price(self, size: int) -> float:
-        entry = self.entries[size]
+        entry = reduce(_steadied, (self.entries[k] for k in sorted(self.entries) if k <= size))
         each = [dispersion / (2 * rows) for dispersion, rows in zip(entry.dispersions, entry.rows, strict=True)]
         return self._column_score * sum(each) / min(len(each), self._freedom.degrees)
 
+    def gain(self, before: Tensor, after: Tensor, terms: Sequence[int]) -> float:
+        """Return the fall in the deviance from any score to that of a fit on these terms."""
+        problem, size = self._problem, len(self._problem.terms.forced) + self._problem.terms.width(terms)
+        facts = torch.stack([*problem.family.evidence(before, 0), *problem.family.evidence(after, size)])
+        first, second = (Entry(problem.origin(), 0.0, *own) for own in problem.decide(facts.view(2, 5, -1).tolist))
+        return _fall_in_deviance(first, _steadied(first, second))
+
+    def most_gain(self, score: Tensor) -> float:
+        """Return a bound on `gain` from this score. There is one only where the dispersion is known to be 1."""
+        family = self._problem.family
+        loss, dispersion, rows, *_ = family.evidence(score, 0)
+        return float((2 * rows * loss / dispersion).sum()) if family.targets.can_separate else math.inf
+
+    def pays(self, before: Tensor, after: Tensor, terms: Sequence[int], margin: float = 0.0) -> bool:
+        """Whether that fall is beyond what all those terms, or one, could gain by chance, by a margin."""
+        self._measure_freedom(after)
+        cost = self._cost(max(len(terms), 1), max(self._problem.terms.width(terms), 1), lenient=True)
+        return self.gain(before, after, terms) > cost + margin
+
+    def chance(self, fit: Point) -> float:
+        """Return about what a fit's coefficients gain on pure noise: 1 for each, and more for having been picked."""
+        self._measure_freedom(fit.score)
+        size, columns = len(fit.terms), self._problem.terms.width(fit.terms)
+        gain = math.log(math.comb(self._problem.terms.count, size)) + columns
+        return size * self._freedom.widened(gain / size, columns / size)
+
+    def _measure_freedom(self, score: Tensor) -> None:
+        freedom = self._problem.family.freedom(score)
+        self._freedom = self._problem.decide(lambda: freedom)
+
     def _scores(self, lenient: bool) -> dict[int, float]:
         deviance, further = 0.0, sum(self.entries[0].deviances)
-        scores = {0: further}
-        for smaller, size in pairwise(sorted(self.entries)):
-            before, after = self.entries[smaller], self.entries[size]
-            deviance -= _fall_in_deviance(before, after)
+        scores, before = {0: further}, self.entries[0]
+        for size, entry in sorted(self.entries.items())[1:]:
+            after = _steadied(before, entry)
+            fall, columns = _fall_in_deviance(before, after), self._problem.terms.width(after.point.terms)
             further = min(further, sum(after.deviances))  # No fit aims at it, so a rise says nothing against a column.
-            columns = self._problem.terms.width(after.point.terms)
-            scores[size] = (
-                deviance + further + self._cost(size, columns, lenient) if columns < self.widest else math.inf
-            )
+            # Only an entry that is better than all smaller ones is a step from which larger ones are measured.
+            if before.loss - after.loss > self._problem.least_gain(before.loss):
+                deviance, before, fall = deviance - fall, after, 0.0
+            cost = self._cost(size, columns, lenient) if columns < self.widest else math.inf
+            scores[size] = deviance - min(fall, 0.0) + further + cost
         return scores
 
-    def _cost(self, size: int, columns: int, lenient: bool) -> float:
+    def _cost(self, size: int, columns: int, lenient: bool = False) -> float:
         count = max(self._problem.terms.count, 1)
         if lenient:  # A little more than the best terms of pure noise would gain.
             cost = 2 * math.log(math.comb(count, size)) + _CHANCE_PER_COLUMN * columns
         else:
             cost = _criterion.cost(size, columns, self._problem.rows.count, count)
         return size * self._freedom.widened(cost / size, columns / size)
+
+
+def _steadied(before: Entry, after: Entry) -> Entry:
+    """Return the later of two entries. If it misses fewer rows, it has less noise.
+
+    Once a fit passes through all ordinary rows, its own dispersion is only that of the outliers.
+    """
+    each = zip(after.dispersions, before.dispersions, after.misses, before.misses, strict=True)
+    dispersions = [min(own, old * (now / then) ** 2) if now < then else own for own, old, now, then in each]
+    return after._replace(dispersions=dispersions)
 
 
 def _fall_in_deviance(before: Entry, after: Entry) -> float:

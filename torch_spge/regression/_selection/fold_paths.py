@@ -75,6 +75,11 @@ class Grower:
         width = self._problem.terms.most_columns(size + count + self._spare)
         return [self._grow(paths, count, like) for paths in self._affordable(batches, width)]
 
+    def improved(self, batches: Sequence[Paths], like: Tensor) -> list[Paths]:
+        """Return the paths nearer to the minima on the terms that they have."""
+        width = max(paths.index.shape[1] for paths in batches)
+        return [self._improve(paths, like, 2 * self._steps) for paths in self._affordable(batches, width)]
+
     def fitted(self, batches: Sequence[Paths], terms: Sequence[Tensor], like: Tensor, steps: int) -> list[Paths]:
         """Return the fits on some (batch, size) terms for each batch, starting from no terms."""
         problem, result = self._problem, []

@@ -50,8 +50,8 @@ def validate(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | 
     sizes, largest = _first_sizes(whole, guess) if sizes is None else (sizes, sizes[-1])
     while True:
         require_memory(whole, sizes[-1], f"n_nonzero={sizes[-1]}")
-        paths, by_fold = [], []
-        for fold, *sides in zip(fold_runs(arguments, splits, run.settings, unwanted), *splits, strict=True):
+        paths, by_fold, runs = [], [], fold_runs(arguments, splits, run.settings, unwanted)
+        for fold, *sides in zip(runs, splits.train, splits.test, strict=True):
             fits = [answer.fit for answer in path(fold, sizes, fold.problem.point(arguments.x0))]
             paths.append((fold, fits))
             by_fold.append(_held_out(fold.problem.on_rows_of(whole), fits, *map(whole.rows.select, sides)))

@@ -1,6 +1,9 @@
-"""From folds to one sparse fit: a support that they all find, or else the nearest point to their average."""
+"""From folds to one sparse fit: a support that they all find, or else the nearest point to their average.
 
-from collections.abc import Container, Iterator
+That fit is then checked against plain ones.
+"""
+
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,57 +15,85 @@ from .._problem.arguments import Arguments
 from .._problem.fit import Fit
 from .._problem.problem import Problem
 from .._problem.ridge import Ridge
-from .._refit.refit import refit
 from .._search.memory import require_memory
 from .._search.run import Run
 from .._search.subset import best_subset
-from .choose import clear_choice
+from .choose import quick_choice
 from .criteria import ExtendedBic
 from .folds import fold_runs
+from .influence import about_influence, reconsidered, reweighted
+from .plain_fit import CLEARLY, criterion_fit, refitted, relaxed, replacement, with_forced_refitted
 from .projection import project
 from .splits import Splits
 from .survey import HOPELESS, Survey, Trial, cost_of_a_mistake
 
-_NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less.
+_NEGLIGIBLE = 0.01  # Of the loss that noise causes. A stable support may add it, and the projection half of it.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
 _TAIL_ROWS = 30.0
 
 
 class Predictor(NamedTuple):
-    """A fit with its ridge, and the trials by size that led to it. Its own size is among them."""
+    """A fit with its ridge, the trials by size, of which its own is one, and any warning about its choice."""
 
     fit: Fit
     ridge: float
     trials: dict[int, Trial]
+    caution: str | None
 
 
 def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Predictor:
     """Return a fit that predicts well, of one of these sorted sizes or of any. `run` is on all rows, without ridge."""
-    problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks()))
-    survey = Survey(problem, splits, run.settings)
+    problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks(), shrinks_kept=False))
     reachable = None if sizes is None else sorted({min(size, problem.terms.count) for size in sizes})
-    for size in (
-        _planned(survey, problem.terms.count, run.settings.size_ratio) if reachable is None else filter(None, reachable)
-    ):
-        require_memory(problem, size, f"a path to {size:,} nonzeros")
+    survey = _surveyed(Survey(problem, splits, run.settings), run, splits, reachable, bar)
+    allowed = range(problem.terms.count + 1) if reachable is None else reachable
+
+    if run.problem.terms.count > run.settings.first_size:
+        rival, is_clear = quick_choice(run, ExtendedBic(run.problem), run.problem.point(arguments.x0))
+    else:  # On so few terms forward selection seldom errs.
+        rival, is_clear = None, False
+    stable = _stable_supports(run, arguments, splits, survey, allowed, rival if is_clear else None)
+    fit, ridge, trials = _from_folds(problem, survey, stable, allowed)
+
+    rival = rival if rival is not None and is_clear else criterion_fit(run, fit, rival)
+    if (other := reweighted(run, arguments, rival)) is not None:
+        rival = reconsidered(run, rival, other)
+    fit, ridge = replacement(run, problem, fit, rival, other, allowed) or (fit, ridge)
+    if arguments.keep:
+        fit = with_forced_refitted(problem, fit)
+    if len(fit.terms) not in trials:
+        trials = trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))}
+    return Predictor(fit, ridge, trials, None if other is None else about_influence(run, fit, other, CLEARLY))
+
+
+def _surveyed(survey: Survey, run: Run, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Survey:
+    """Return the survey, grown to these sizes, or else for as long as that may help."""
+    planned = _planned(survey, run.problem.terms.count, run.settings.size_ratio)
+    for size in planned if sizes is None else filter(None, sizes):
+        require_memory(run.problem.with_ridge(1.0), size, f"a path to {size:,} nonzeros")
         survey.grow(size)
         if bar is not None:
             bar.set_postfix(size=size, held_out=float(survey.trials[size].user_losses @ splits.masses), refresh=False)
             bar.update()
-    if reachable is not None and reachable[0]:
+    if sizes is not None and sizes[0]:
         survey.forget(0)
-    allowed = range(problem.terms.count + 1) if reachable is None else reachable
+    return survey
 
+
+def _from_folds(
+    problem: Problem, survey: Survey, stable: Iterator[tuple[tuple[int, ...], Trial]], allowed: Sequence[int]
+) -> tuple[Fit, float, dict[int, Trial]]:
+    """Return the fit on the first stable support that does well, or else the projection, with its ridge and trials."""
     allowance = _NEGLIGIBLE * survey.noise()
-    for terms, trial in _stable_supports(run, arguments, splits, survey, allowed):
+    for terms, trial in stable:
         if trial.least <= survey.best.least + allowance and not _is_nearly_separable(problem, trial):
-            columns = problem.gather(terms)
-            fit = refit(problem.with_ridge(trial.ridge), columns, trial.mean_coefficients(problem)[..., columns.index])
-            return Predictor(fit, trial.ridge, survey.trials | {len(terms): trial})
+            start = trial.mean_coefficients(problem)[..., problem.terms.index(terms)]
+            fit, ridge = refitted(problem, terms, start, trial.ridge)
+            return relaxed(problem, fit), ridge, survey.trials | {len(terms): trial}
     reference, ridge = survey.reference()
-    fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance, allowed, allowed[-1])
-    return Predictor(fit, ridge, survey.trials | {len(fit.terms): survey.trial_of_size(len(fit.terms))})
+    fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance / 2, allowed, allowed[-1])
+    return relaxed(problem, fit), ridge, survey.trials
 
 
 def _is_nearly_separable(problem: Problem, trial: Trial) -> bool:
@@ -74,7 +105,7 @@ def _with_tail_factors(problem: Problem) -> Problem:
     """Shrink columns more if a few rows carry them. A new row can lie far out on those, and spoil a prediction."""
     base = problem.rows.observations / _TAIL_ROWS
     factors = (base + problem.design.kurtoses()) / (base + 3)  # A normal column's kurtosis is 3.
-    return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1))))
+    return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1)) * problem.ridge.factors))
 
 
 def _planned(survey: Survey, count: int, ratio: float) -> Iterator[int]:
@@ -92,14 +123,10 @@ def _planned(survey: Survey, count: int, ratio: float) -> Iterator[int]:
 
 
 def _stable_supports(
-    run: Run, arguments: Arguments, splits: Splits, survey: Survey, allowed: Container[int]
+    run: Run, arguments: Arguments, splits: Splits, survey: Survey, allowed: Container[int], clear: Fit | None
 ) -> Iterator[tuple[tuple[int, ...], Trial]]:
     """Yield supports that may be the truth, each with the held-out losses of finding it afresh on every fold."""
     agreed = survey.agreed()
-    x0 = run.problem.point(arguments.x0)
-    # On so few terms forward selection seldom errs, and is far cheaper.
-    is_needless = run.problem.terms.count <= run.settings.first_size and run.problem.is_quadratic
-    clear = None if is_needless else clear_choice(run, ExtendedBic(run.problem), x0)
     if clear is not None and len(clear.terms) in allowed and list(clear.terms) != agreed:
         folds = fold_runs(arguments, splits, run.settings)
         found = [best_subset(fold, len(clear.terms), None).fit.terms for fold in folds]

@@ -16,18 +16,24 @@ from .fold_paths import NO_TERM, Grower, Paths
 from .splits import Splits
 
 _LARGEST_RIDGE = 30.0  # In units of the loss's curvature. Under it, columns no longer interact.
-_LEAST_RIDGE = 1e-6  # Spectra need so little.
-_LEAST_RIDGE_IF_SEPARABLE = 2e-5  # With less, folds whose classes or events happen to separate ask for certainty.
+_LEAST_RIDGE = 1e-6  # Spectra need so little, and so do classes that a threshold separates.
+_CAUTION = 20.0  # Times that, where folds may separate by chance. They would then ask for certainty.
 _MISTAKE = 4.0  # About the loss of one confident mistake between classes.
 _RIDGE_RATIO = 5.6  # Between the ridges that are tried: four to three orders of size.
 _ROWS_PER_NAT = 24  # A fit's weight falls by e where it misses the best by this over the rows, as a share of the noise.
 HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and would only bring in columns.
+_SETTLED = 0.1  # Of the noise, or of a gap to the best. Steps that lower the held-out loss by less are the last.
 _FRESH_STEPS = 12  # Towards a minimum from no start, where the model is inexact.
 
 
 def cost_of_a_mistake(problem: Problem) -> float:
-    """Return the total held-out loss that folds of nearly separable classes escape by luck, or 0 without classes."""
-    return _MISTAKE / max(len(problem.family.parts), 1) if problem.family.targets.are_classes else 0.0
+    """Return the total held-out loss that folds escape by luck if a score nearly separates the rows, or else 0."""
+    return _MISTAKE / max(len(problem.family.parts), 1) if problem.family.targets.can_separate else 0.0
+
+
+def _chance_of_separation(problem: Problem) -> float:
+    """Return a number that rises to 1 at a term for every two rows, from where any labels can be separated (Cover)."""
+    return min(2 * problem.terms.count / problem.rows.observations, 1.0) * problem.family.targets.can_separate
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +80,16 @@ class Survey:
     """
 
     def __init__(self, problem: Problem, splits: Splits, settings: Settings) -> None:
-        self._problem, self._masses, targets = problem, splits.masses, problem.family.targets
-        self._splits = Splits(*map(problem.rows.select, splits))
+        self._problem, self._masses = problem, splits.masses
+        self._splits = problem.rows.select(splits.train), problem.rows.select(splits.test)
         train, self._test = (side / side.sum(1, keepdim=True) for side in self._splits)
         self._grower, self._held_out_score = Grower(problem, train, settings), problem.origin().score
-        least = _LEAST_RIDGE_IF_SEPARABLE if targets.are_classes or targets.couple_rows else _LEAST_RIDGE
+        least = _LEAST_RIDGE * _CAUTION ** _chance_of_separation(problem)
         count = round(math.log(_LARGEST_RIDGE / least, _RIDGE_RATIO)) + 1
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
         self._ridges = problem.typical_output(self.curvature()) * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
+        # Where any labels can be separated, the minima ask for certainty, and stopping short of them is a help.
+        self._rounds = 0 if problem.is_quadratic or _chance_of_separation(problem) == 1 else _FRESH_STEPS
         self._noise: float | None = None
         self.trials: dict[int, Trial] = {}
         self._batches = self._fitted_on([[] for _ in train], self._held_out_score)
@@ -97,8 +105,16 @@ class Survey:
 
     def grow(self, size: int) -> None:
         """Take the paths to a size beyond all so far."""
+        before = self.best.least
         self._batches = self._grower.grown(self._batches, size, self._held_out_score)
         self._enter(size)
+        # A few steps reach the minima only from nearby, and with the smoothing that suits them.
+        for _ in range(self._rounds):
+            if self.best_size != size or before - self.best.least <= _SETTLED * self.noise():
+                break
+            before = self.best.least
+            self._batches = self._grower.improved(self._batches, self._held_out_score)
+            self._enter(size)
 
     def forget(self, size: int) -> None:
         """Leave a size out of all that follows."""
@@ -115,7 +131,18 @@ class Survey:
 
     def trial_of_terms(self, supports: Sequence[Sequence[int]], like: Tensor | None = None) -> Trial:
         """Return the trial of a support for each fold, smoothed to suit the score `like`, or the best fits so far."""
-        return self._trial(self._fitted_on(supports, self._held_out_score if like is None else like))
+        like = self._held_out_score if like is None else like
+        batches = self._fitted_on(supports, like)
+        trial = self._trial(batches)
+        # It must beat paths that have had many more steps, so it goes on while those would close much of the gap.
+        for _ in range(self._rounds):
+            if trial.least <= self.best.least:
+                break
+            batches = self._grower.improved(batches, like)
+            before, trial = trial.least, self._trial(batches)
+            if before - trial.least <= _SETTLED * (before - self.best.least):
+                break
+        return trial
 
     def agreed(self) -> list[int]:
         """Return the most terms that all folds took first, in any order, on their way to the best trial or the next."""
@@ -155,7 +182,9 @@ class Survey:
         return Point(columns.terms, columns.index, x, columns.block.combine(x)), ridge
 
     def _nats_per_loss(self) -> float:
-        return self._problem.rows.observations / max(_ROWS_PER_NAT * self.noise(), cost_of_a_mistake(self._problem))
+        # Among few terms the best fit owes little to luck, and an average with worse ones would only shrink it.
+        width = min(_ROWS_PER_NAT, _ROWS_PER_NAT / 4 * math.log(2 + self._problem.terms.count))
+        return self._problem.rows.observations / max(width * self.noise(), cost_of_a_mistake(self._problem))
 
     def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> list[Paths]:
         paths, size = self._grower.start(self._ridges), max(map(len, supports))
@@ -166,7 +195,7 @@ class Survey:
         family, (train, test) = self._problem.family, self._splits
         parts = [family.held_out(paths.score, train[paths.folds], test[paths.folds]) for paths in batches]
         losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
-        means = (losses @ self._masses).tolist()
+        means = (losses.where(self._masses > 0, 0) @ self._masses).tolist()
         best = means.index(min(means))
         user_losses = family.units.losses(losses[best], test)
         terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
@@ -180,5 +209,5 @@ class Survey:
             folds, scores = len(self._test), [score for paths in self._batches for score in paths.score]
             own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
             # A row that is never held out gets the mean of the folds' scores.
-            shares = aligned(self._test + 1e-100, own)
+            shares = aligned((self._test + 1e-100) * (self._masses > 0)[:, None], own)
             self._held_out_score, self._noise = (own * shares).sum(0) / shares.sum(0), None

@@ -1,0 +1,111 @@
+"""The information criterion where a few rows decide a fit: by their weights, as large noisy counts, or by leverage.
+
+A fit passes through such rows. They then show no noise, so that useless columns seem to pay, or they are too few to pay
+for any. So the columns are chosen again under weights that give more rows a say, and refitted under the user's own.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._data.rows import Rows
+from .._families.family import Family
+from .._problem.arguments import Arguments
+from .._problem.fit import Fit, Point
+from .._problem.problem import Problem
+from .._problem.terms import TINY
+from .._refit.refit import refit
+from .._search.prove import Answer
+from .._search.run import Run
+from .criteria import ExtendedBic
+from .leverage import leverage_weights
+from .outputs import choose_in_balance
+
+_ENOUGH_ROWS = 100  # Effective rows, from which the user's weights are left as they are.
+_WORTHWHILE = 2.0  # The factor by which other weights must raise a fit's precision, or lower a row's leverage.
+
+
+class Reweighted(NamedTuple):
+    """A problem under weights that give more rows a say, and the criterion's fit on it."""
+
+    problem: Problem
+    fit: Fit
+
+
+def choose_columns(run: Run, arguments: Arguments, x0: Point | None) -> Answer:
+    """Return the fit whose columns the information criterion likes best."""
+    answer = choose_in_balance(run, x0)
+    if (other := reweighted(run, arguments, answer.fit)) is None:
+        return answer
+    fit = reconsidered(run, answer.fit, other)
+    return Answer(fit, answer.is_optimal and fit is answer.fit, about_influence(run, fit, other, 1.0))
+
+
+def reweighted(run: Run, arguments: Arguments, fit: Fit) -> Reweighted | None:
+    """Return the criterion's choice under other weights, if a few rows decide this fit."""
+    problem, rows = run.problem, run.problem.rows
+    (weights, are_better), leverage = precise_weights(problem.family, fit.score), leverage_weights(problem)
+    if run.monitor.is_cut_short or not problem.decide((are_better | (rows.largest(1 / leverage) > _WORTHWHILE)).item):
+        return None
+    weights = (weights * leverage / rows.largest(weights)).clamp_(min=TINY)
+    even = Problem.build(replace(arguments, weights=rows.spread(weights)), problem.ranks)
+    return Reweighted(even, choose_in_balance(Run.quiet(even, run.settings, arguments.max_iter), None).fit)
+
+
+def precise_weights(family: Family, score: Tensor) -> tuple[Tensor, Tensor]:
+    """Return weights for a precise fit with about this score, and whether they are far better than the user's."""
+    rows, (curvature, variance) = family.rows, family.row_moments(score)
+    weights = _capped(rows) * curvature / variance
+    own, other = (_precision_under(rows, each, curvature, variance) for each in (rows.shares, weights))
+    return weights, other > _WORTHWHILE * own
+
+
+def reconsidered(run: Run, fit: Fit, other: Reweighted) -> Fit:
+    """Return the refit of the other's columns, unless the rows that decide this fit suffice to show it better."""
+    problem = run.problem
+    if other.fit.terms == fit.terms:
+        return fit
+    if _has_rows_for(run, fit) and ExtendedBic(problem).pays(problem.score_of(*other), fit.score, fit.terms):
+        return fit
+    columns = problem.gather(other.fit.terms)
+    return refit(problem, columns, problem.zeros(columns.index))
+
+
+def about_influence(run: Run, fit: Fit, other: Reweighted, misfit: float) -> str | None:
+    """Return a warning if too few rows decide a fit, and it costs each of the others over `misfit` in deviance."""
+    problem, criterion = run.problem, ExtendedBic(other.problem)
+    score, rows = other.problem.score_of(problem, fit), other.problem.rows.effective
+    if _has_rows_for(run, fit) or not criterion.pays(score, other.fit.score, other.fit.terms, misfit * rows):
+        return None
+    return (
+        f"a few rows decide the fit, which count as {_precision(problem, fit.score):.2g} of the {problem.rows.count:,}"
+        ", and it suits the others badly. So few cannot support a choice of columns, or their coefficients; make the "
+        "largest values of sample_weight smaller, or fit the logarithm of very large counts"
+    )
+
+
+def _capped(rows: Rows) -> Tensor:
+    """Return the rows' weights, with the largest cut down until they count as enough rows, or as half of all."""
+    shares, effective, wanted = rows.shares, rows.effective, min(_ENOUGH_ROWS, rows.count / 2)
+    while effective < wanted:
+        shares = (shares / rows.largest(shares)).clamp_(TINY, 0.5)
+        total, squares = rows.ranks.sum_(torch.stack([shares.sum(), shares.square().sum()])).tolist()
+        effective = total**2 / squares
+    return shares
+
+
+def _precision_under(rows: Rows, weights: Tensor, curvature: Tensor, variance: Tensor) -> Tensor:
+    """Return the inverse of the sandwich variance. For rows that are alike it is their effective number."""
+    bread, meat = rows.ranks.sum_(torch.stack([weights @ curvature, weights.square() @ variance]))
+    return bread.square() / meat
+
+
+def _precision(problem: Problem, score: Tensor) -> float:
+    rows = problem.rows
+    return problem.decide(_precision_under(rows, rows.shares, *problem.family.row_moments(score)).item)
+
+
+def _has_rows_for(run: Run, fit: Fit) -> bool:
+    return _precision(run.problem, fit.score) >= run.settings.rows_per_term * (len(fit.terms) + 1)
