@@ -224,6 +224,20 @@ def no_peers(monkeypatch):
     monkeypatch.setattr("examples.benchmarks.peers._is_installed", lambda name: False)
 
 
+def test_sweep(run, monkeypatch):
+    def one_table(kind, rng, least_columns):
+        A, b, _ = planted(80, 4, 2, noise=0.5)
+        yield "planted", A, 1.0 * (b + rng.logistic(size=80) > 0) if kind == "logistic" else b
+
+    monkeypatch.setattr("examples.benchmarks.unseen.public_tables", one_table)
+    figures, lost = run()
+    assert (figures["Tables"], lost["Ratio"]) == ([1, 1, 1], [])
+    assert figures["Mean"] == pytest.approx([1] * 3, abs=0.15)
+    monkeypatch.setattr("examples.benchmarks.sweep._ours", lambda kind, device, A, b: (np.zeros(4), 0.0))
+    figures, lost = run()
+    assert (figures["Lost"], lost["Ratio"]) == ([1, 1, 1], figures["Worst"])
+
+
 def test_prediction(run, no_peers):
     (table,) = run()
     assert table["Table"] == ["diabetes", "Median", "Worst"]

@@ -26,6 +26,7 @@ BENCHMARKS = {
     "sizes": "recovery",
     "tables": "subsets",
     "optimum": "subsets",
+    "sweep": "sweep",
     "prediction": "prediction",
     "classes": "prediction",
     "corrupted": "prediction",
@@ -59,7 +60,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--tiny", action="store_true", help="shrink the work to seconds, to see that it runs")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots and records")
-    parser.add_argument("--draw", type=int, default=0, help="which set of problems the yardstick takes")
+    parser.add_argument("--draw", type=int, default=0, help="which set of problems the yardstick and the sweep take")
     parser.add_argument("--against", type=Path, help="the yardstick's record of an earlier run, to compare with")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in BENCHMARKS and name not in PLANTED]:

@@ -53,6 +53,19 @@ def classes(loss: str) -> Kind:
     return draw
 
 
+def only_outliers(score: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    return {"b": score + (rng.uniform(size=len(score)) < 0.05) * rng.normal(0, 100, len(score)), "loss": "l1"}
+
+
+def five_precise_rows(score: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    deviations = np.where(np.arange(len(score)) < 5, 0.003, 1.0)
+    return {"b": rng.normal(score, deviations), "loss": "l1", "sample_weight": deviations**-2}
+
+
+def overdispersed(score: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    return {"b": rng.poisson(np.exp(1.5 * score) * rng.gamma(2, 0.5, len(score))), "loss": "poisson"}
+
+
 KINDS: dict[str, Kind] = {
     "precision weights, squared": precision_weights("squared"),
     "precision weights, l1": precision_weights("l1"),
@@ -62,6 +75,9 @@ KINDS: dict[str, Kind] = {
     "94% censored": censored(0.94),
     "94% censored, p = 2": censored(0.94, p=2),
     "fill values of 1e20": fill_values,
+    "outliers and no other noise": only_outliers,
+    "five precise rows, l1": five_precise_rows,
+    "overdispersed counts": overdispersed,
     "quantile 0.05": quantile(0.05, is_skewed=False),
     "quantile 0.95": quantile(0.95, is_skewed=False),
     "quantile 0.1, skewed": quantile(0.1, is_skewed=True),
