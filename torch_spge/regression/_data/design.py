@@ -185,7 +185,8 @@ class Design:
         block = self.matrix.columns(index)
         self.rows.ranks.agree(lambda: require_finite(self.matrix, index, block))
         block = self.rows.select(block).double()
-        unit = self.rows.largest(block.abs()).log2_().floor_().clamp_(min=-1000).exp2_()  # A power of 2 loses no digit.
+        powers = self.rows.largest(block.abs()).log2_().floor_().clamp_(min=-1000)
+        unit = self.rows.ranks.from_first(powers.exp2_())  # It keeps the squares in range, and loses no digit.
         block /= unit[:, None]
         if not self.intercept:
             return block.new_zeros(len(index)), self.rows.mean(block.square_()).rsqrt_() / unit
