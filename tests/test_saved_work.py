@@ -41,12 +41,13 @@ ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_
 SOLUTIONS = ["format1_solution.pickle", "format1_solution_censored.pickle", "solution_with_loss_class.pickle"]
 CROSS_VALIDATED = "cross_validated_with_categories.pickle"
 OUTPUTS = "outputs_and_likelihoods.pickle"
+SEEN = "fits_with_ranges_and_shares.pickle"
 UNTUNED = "format2_continuation.pt"
 EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, UNTUNED, *EXPORTS}
+    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, SEEN, UNTUNED, *EXPORTS}
     assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
@@ -189,6 +190,26 @@ def test_fits_of_outputs_classes_counts_and_times_keep_their_links():
     for fit, predictions in zip([*saved["solutions"], *saved["estimators"]], saved["predictions"], strict=True):
         np.testing.assert_allclose(fit.predict(saved["A"]), predictions)
     assert [str(fit) for fit in saved["solutions"]] == saved["printed"]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_older_fit_gives_an_unseen_level_the_plain_mean_and_knows_no_range():
+    saved = pickle.loads((FIXTURES / CROSS_VALIDATED).read_bytes())
+    frame = pd.DataFrame(saved["columns"])
+    rows = frame.iloc[[0] * frame.town.nunique()].assign(town=frame.town.unique(), area=1e6)
+    for fit in (saved["solution"], saved["estimators"][0]):
+        with pytest.warns(RuntimeWarning, match="has not seen") as caught:
+            unseen, known = fit.predict(rows.assign(town="Paris")), fit.predict(rows)
+        assert len(caught) == 1
+        np.testing.assert_allclose(unseen, known.mean(), rtol=0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_fits_remember_their_rows():
+    saved = pickle.loads((FIXTURES / SEEN).read_bytes())
+    for fit, predictions in zip(saved["fits"], saved["predictions"], strict=True):
+        with pytest.warns(RuntimeWarning, match="has not seen"), pytest.warns(RuntimeWarning, match="far outside"):
+            np.testing.assert_allclose(fit.predict(pd.DataFrame(saved["columns"])), predictions)
 
 
 @pytest.mark.filterwarnings("ignore:Sparse ")

@@ -124,6 +124,12 @@ def sparse_twins():
     return scipy.sparse.csr_array(A.clip(0)), b
 
 
+def twins_and_a_far_row():
+    A, b = twins("poisson", columns=4)
+    A[0, 0] = 1e3
+    return A, b
+
+
 def twins_and_a_category():
     A, b = twins("squared", columns=6)
     kinds = np.arange(len(b)) % 3
@@ -140,6 +146,8 @@ def twins_and_a_category():
         case("local minima", "censored", twins("censored", 30, 4), n_nonzero=0, keep=[0]),
         case("path", "squared", n_nonzero=range(4)),
         case("no size", "squared", twins("squared", columns=6), sample_weight=np.arange(60) % 4),
+        case("heavy rows", "squared", twins("squared", columns=4), sample_weight=1 + 30 * (np.arange(60) < 6)),
+        case("far row", "poisson", twins_and_a_far_row()),
         case("price", "squared", twins("squared", columns=6), lam=0.1, ridge=0.01, x0=np.ones(6)),
         case("groups", "squared", n_nonzero=2, groups=np.arange(24) // 2),
         case("sparse", "squared", sparse_twins(), n_nonzero=3, keep=[0, 12]),

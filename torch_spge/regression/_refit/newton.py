@@ -64,9 +64,10 @@ def _minimise_smoothed(
         if not any_going:
             break
         # The floor goes by a row's slope, or rows far on the right side of a class boundary would hold the fit back.
-        floor = (rows.mean(curvature) * _LEAST_CURVATURE / rows.mean(slope.abs())).nan_to_num_(0, 0)
-        floor = floor.clamp_(max=family.most_damping).unsqueeze(-1)
-        curvature = curvature.clamp(min=torch.addcmul(aligned(value.abs(), slope) * _FLAT, floor, slope.abs()))
+        usual = rows.mean(slope.abs())
+        floor = (rows.mean(curvature) * _LEAST_CURVATURE / usual).clamp_(max=family.most_damping)
+        floor = (floor + aligned(value.abs(), usual) * _FLAT / usual).nan_to_num_(0, 0)
+        curvature = curvature.clamp(min=floor.unsqueeze(-1) * slope.abs())
         step = direction(ridge.add_curvature_(family.hessian(score, curvature, columns)), gradient, x, box)
         # A step that promises less than the tolerance is the last, and is taken whole: it squares the error.
         last = -(step * gradient).flatten(1).sum(1) <= tol * value.abs().clamp(min=_PERFECT)

@@ -67,7 +67,7 @@ def reconsidered(run: Run, fit: Fit, other: Reweighted) -> Fit:
     problem = run.problem
     if other.fit.terms == fit.terms:
         return fit
-    if _has_rows_for(run, fit) and ExtendedBic(problem).pays(problem.score_of(*other), fit.score, fit.terms):
+    if _has_rows_for(run, fit, other) and ExtendedBic(problem).pays(problem.score_of(*other), fit.score, fit.terms):
         return fit
     columns = problem.gather(other.fit.terms)
     return refit(problem, columns, problem.zeros(columns.index))
@@ -77,7 +77,7 @@ def about_influence(run: Run, fit: Fit, other: Reweighted, misfit: float) -> str
     """Return a warning if too few rows decide a fit, and it costs each of the others over `misfit` in deviance."""
     problem, criterion = run.problem, ExtendedBic(other.problem)
     score, rows = other.problem.score_of(problem, fit), other.problem.rows.effective
-    if _has_rows_for(run, fit) or not criterion.pays(score, other.fit.score, other.fit.terms, misfit * rows):
+    if _has_rows_for(run, fit, other) or not criterion.pays(score, other.fit.score, other.fit.terms, misfit * rows):
         return None
     return (
         f"a few rows decide the fit, which count as {_precision(problem, fit.score):.2g} of the {problem.rows.count:,}"
@@ -107,5 +107,7 @@ def _precision(problem: Problem, score: Tensor) -> float:
     return problem.decide(_precision_under(rows, rows.shares, *problem.family.row_moments(score)).item)
 
 
-def _has_rows_for(run: Run, fit: Fit) -> bool:
-    return _precision(run.problem, fit.score) >= run.settings.rows_per_term * (len(fit.terms) + 1)
+def _has_rows_for(run: Run, fit: Fit, other: Reweighted) -> bool:
+    """Whether the rows that decide a fit are enough for its columns, and for the other's."""
+    size = max(len(fit.terms), len(other.fit.terms))
+    return _precision(run.problem, fit.score) >= run.settings.rows_per_term * (size + 1)

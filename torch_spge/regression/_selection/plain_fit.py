@@ -3,6 +3,7 @@
 An average of fits is shrunk even where the data leave no doubt, and folds mislead where a row or two make their loss.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -72,7 +73,7 @@ def criterion_fit(run: Run, fit: Fit, start: Fit | None) -> Fit:
     if start is None:
         columns = problem.gather(problem.terms.all())
         plain = refit(problem, columns, problem.zeros(columns.index))
-        bound = criterion.gain(fit.score, plain.score, plain.terms)
+        bound = criterion.gain(fit.score, plain.score, plain.terms) if plain.is_precise else math.inf
     else:
         plain, bound = start, criterion.most_gain(fit.score)
     return choose_in_balance(run, start).fit if bound > CLEARLY * problem.rows.effective else plain
