@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 
+from tests.regression.problems import drawn
 from torch_spge import losses, solve, solve_cv
+from torch_spge.sklearn import L0Classifier
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 TRUTH = [2, 5, 11]
@@ -79,6 +81,27 @@ def test_a_far_row_hides_no_column_of_a_classifier(loss):
     rng, A, _ = table(0, 300)
     A[0, 5] = 1e4
     assert solve(A, rng.logistic(A[:, TRUTH] @ [2.5, -2, 2]) > 0, loss, intercept=True).selected == TRUTH
+
+
+@pytest.mark.filterwarnings("ignore:a few rows decide")
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "cox"])
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e6])
+def test_one_heavy_row_hides_no_column(loss, weight):
+    A, b = drawn("poisson" if loss == "logistic" else loss, 250, 10)
+    weights = np.where(np.arange(250) == 0, weight, 1)
+    fit = solve(A, b > 1 if loss == "logistic" else b, loss, intercept=loss != "cox", sample_weight=weights)
+    assert fit.selected == [0, 1, 2]
+
+
+def test_balancing_a_rare_class_brings_in_no_noise():
+    tables = [table(seed, 600)[1] for seed in range(6)]
+    assert sum(len(L0Classifier(class_weight="balanced").fit(A, np.arange(600) < 7).support_) for A in tables) == 0
+
+
+def test_frequencies_that_leave_too_few_rows_are_named():
+    doses, is_cured = np.repeat([[0.0], [1.0], [2.0]], 2, axis=0), np.arange(6) % 2
+    with pytest.warns(RuntimeWarning, match="If the weights are frequencies of 600 cases, repeat the rows"):
+        solve(doses, is_cured, "logistic", intercept=True, sample_weight=[130, 70, 100, 100, 70, 130])
 
 
 def test_an_operator_says_that_it_cannot_choose():

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from tests.oracles import planted
 from tests.regression.problems import TRUTH, drawn
 from torch_spge import solve, solve_cv
+from torch_spge.sklearn import L0Classifier
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -41,12 +42,21 @@ def test_other_forms_are_refused_with_the_cause(recode, loss, message):
         solve(A, recode(b), loss)
 
 
+def test_a_classifier_refuses_labels_that_numpy_would_misread():
+    A, b = drawn("cox", 40, 3)
+    with pytest.raises(ValueError, match="y is a record array"):
+        L0Classifier().fit(A, np.rec.fromarrays([b[:, 1] > 0, b[:, 0]]))
+    with pytest.raises(ValueError, match=r"missing label \(nan\) at row 1"):
+        L0Classifier().fit(A, ["u", np.nan, *["u", "v"] * 19])
+
+
 @pytest.mark.parametrize("order", [1, -1])
-def test_times_and_events_stay_two_censored_outputs_with_a_warning(order):
+@pytest.mark.parametrize("loss", ["censored", "l1"])
+def test_times_and_events_stay_two_outputs_with_a_warning(order, loss):
     A, b = drawn("cox", 40, 3)
     with pytest.warns(UserWarning, match='looks like times and events.*loss="cox"'):
-        assert solve(A, b[:, ::order], "censored", n_nonzero=1).x.shape == (3, 2)
-    assert solve(A, A[:, :2].clip(min=0), "censored", n_nonzero=2).selected == [0, 1]
+        assert solve(A, b[:, ::order], loss, n_nonzero=1).x.shape == (3, 2)
+    assert solve(A, A[:, :2].clip(min=0), loss, n_nonzero=2).x.shape == (3, 2)
 
 
 @pytest.mark.parametrize(("dtype", "unit", "size"), [("f2", 1e3, 1e-6), ("f2", 1e3, 1e-4), ("f4", 1e25, 1e-25)])

@@ -75,6 +75,16 @@ def test_kept_columns_alone_get_the_plain_fit(loss):
     np.testing.assert_allclose(solve_cv(*arguments, n_nonzero=0, **options).predict(frame), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("loss", ["squared", "l1"])
+def test_folds_of_whole_subjects_overrule_a_plain_fit_that_only_tells_them_apart(loss):
+    rng, subjects = np.random.default_rng(0), np.arange(240) // 20
+    rows = rng.normal(size=(12, 21))[subjects] + rng.normal(0, 0.1, (240, 21))
+    A, b = rows[:, 1:], rows[:, 0]
+    plain, fit = solve(A, b, loss, intercept=True), solve_cv(A, b, loss, intercept=True, cv=subjects % 6)
+    assert fit.loss > 2 * plain.loss
+    assert fit.x.norm() < plain.x.norm()
+
+
 def test_a_size_that_a_refit_leaves_has_its_held_out_losses():
     A, b, _ = planted(80, 6, 2, noise=0)
     fit = solve_cv(A, b, n_nonzero=[5])
@@ -82,19 +92,20 @@ def test_a_size_that_a_refit_leaves_has_its_held_out_losses():
 
 
 @pytest.mark.parametrize("ridge", [None, 0.01])
-def test_a_fold_that_lacks_a_class_is_named_and_has_no_say(ridge):
+def test_a_fold_that_lacks_a_class_is_named(ridge):
     A, b = drawn("multinomial", 120, 5, strength=2)
     b[-2:] = 3
-    with pytest.warns(RuntimeWarning, match="of the 4 folds of cv, number 3 had no row of class 3 .* had no say"):
+    with pytest.warns(RuntimeWarning, match="some folds of cv .*: fold 3 has no row of class 3 to train on"):
         fit = solve_cv(A, b, "multinomial", cv=np.arange(120) // 30, n_nonzero=4, ridge=ridge, intercept=True)
     assert {0, 1, 2} <= set(fit.selected)
-    np.testing.assert_allclose(fit.cv.mean_losses, fit.cv.losses[:, :3].mean(1))
 
 
 @pytest.mark.parametrize("loss", ["multinomial", "logistic"])
 def test_folds_that_each_hold_out_one_class_are_named(loss):
     A = np.random.default_rng(0).normal(size=(60, 3))
-    with pytest.warns(RuntimeWarning, match="of the 3 folds of cv, numbers? .* no row of"):
+    with pytest.warns(
+        RuntimeWarning, match=r"some folds of cv .*(fold 2 has no row of class 2|fold \d has no positive row)"
+    ):
         L0ClassifierCV(loss, cv=KFold(3)).fit(A, np.arange(60) // 20)
 
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from torch import Tensor
 
 from .. import losses
-from ..regression._data.arrays import as_array, from_numpy, is_frame, is_lazy
+from ..regression._data.arrays import as_array, from_numpy, is_frame, is_lazy, is_missing
 from ..regression._data.header import Header
 from ..regression._data.inputs import as_matrix, as_matrix_like, require_finite_matrix
 from ..regression._data.matrix import Matrix
@@ -149,6 +149,10 @@ class L0Model(BaseEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         if isinstance(y, np.ma.MaskedArray) and len(rows := np.nonzero(np.ma.getmaskarray(y))[0]):
             raise ValueError(f"y has a missing value (masked) at row {rows[0]}; fill it in or drop it")
+        if getattr(getattr(y, "dtype", None), "names", None):
+            as_array("y", y)  # It refuses a record array.
+        if isinstance(y, list | tuple) and any(map(is_missing, y)) and any(isinstance(label, str) for label in y):
+            y = np.array(y, dtype=object)  # NumPy would make the text "nan" of a gap.
         y = on_host(y)
         shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
         if several and len(shape) == 2 and shape[1] > 1:

@@ -1,6 +1,5 @@
 """Regression on targets that are censored at zero."""
 
-import warnings
 from typing import cast
 
 import torch
@@ -27,19 +26,6 @@ class Censored(PiecewiseLinear):
 
     targets = Targets.NON_NEGATIVE
     is_convex = False
-
-    @staticmethod
-    def check_target(target: Tensor) -> None:
-        if target.shape[:-1] != (2,):
-            return
-        is_flag = ((target == 0) | (target == 1)).all(1) | ((target == 1) | (target == 2)).all(1)
-        if int((is_flag & target.any(1)).sum()) == 1:
-            warnings.warn(
-                'b looks like times and events, but the "censored" loss fits its two columns as two outputs that are '
-                'cut at 0; for survival times pass loss="cox", with the time first',
-                UserWarning,
-                stacklevel=2,
-            )
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:

@@ -110,7 +110,7 @@ class Family:
 
     @staticmethod
     def check_target(target: Tensor) -> None:
-        """Refuse, or warn of, a finite target whose columns together do not suit the loss."""
+        """Refuse finite targets whose shape or values a loss that is not entrywise cannot take."""
 
     @staticmethod
     def recoded(target: Tensor, ranks: Ranks) -> Tensor:

@@ -91,7 +91,8 @@ class Poisson(Family):
         slope, rate = self.derivatives(score, 1.0)
         rate = rate.clamp_(min=self._cushion * FLAT)
         floored = rate + self._cushion  # A lone count where next to none is expected must not set the variance.
-        parts, squares = torch.stack([floored, floored.square()]), slope.square_().add_((LEAST_MU * floored) ** 2)
+        noise = self.rows.largest(floored) * LEAST_MU**2  # Exact rates show none, and then have Poisson's law.
+        parts, squares = torch.stack([floored, floored.square()]), slope.square_().add_(floored * noise)
         for _ in range(_VARIANCE_STEPS):
             variance = parts.sum(0)
             ratios = torch.stack([squares / variance, torch.ones_like(rate)])

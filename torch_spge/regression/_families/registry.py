@@ -1,5 +1,6 @@
 """Which family serves which loss. Nothing else in the solver looks at a loss's type."""
 
+import warnings
 from collections.abc import Callable
 from inspect import getattr_static
 from typing import Any, TypeVar
@@ -12,6 +13,8 @@ from .outputs import SeveralOutputs
 from .response import Response
 
 F = TypeVar("F", bound=type[Family])
+
+_POSITIVE_TIMES = 0.9  # Their least share. Counts and censored targets mostly have more zeros.
 
 _FAMILIES: dict[type, type[Family]] = {SmoothedLoss: Family}
 _LOSSES_BY_NAME: dict[str, type[SmoothedLoss]] = {}
@@ -71,6 +74,13 @@ def check_target(loss: SmoothedLoss, target: Tensor) -> None:
     family.check_target(target)
     if target.ndim == 1:
         return loss._check_target(target, "b")
+    if family.targets.are_entrywise and _looks_like_survival(target):
+        warnings.warn(
+            f"b looks like times and events, but {loss!r} fits its two columns as two outputs; for survival times pass "
+            'loss="cox", with the time first',
+            UserWarning,
+            stacklevel=2,
+        )
     for place, own in enumerate(target):
         try:
             loss._check_target(own, "b")
@@ -95,6 +105,17 @@ def has_closed_forms(loss: SmoothedLoss) -> bool:
     """Whether its family's maths is that of this loss. A subclass with other values gets autograd instead."""
     own = registered_class(loss)
     return all(getattr_static(loss, method) is getattr_static(own, method) for method in ("smoothed", "exact"))
+
+
+def _looks_like_survival(target: Tensor) -> bool:
+    """Whether one of two columns has just two values, 0 and 1 or 1 and 2, and the other many that are positive."""
+    if len(target) != 2:
+        return False
+    for times, events in (target, target.flip(0)):
+        is_flag = events.unique()[:3].tolist() in ([0, 1], [1, 2])
+        if is_flag and len(times.unique()) > 2 and times.min() >= 0 and (times > 0).double().mean() > _POSITIVE_TIMES:
+            return True
+    return False
 
 
 def _is_quantile(loss: Any) -> bool:

@@ -157,11 +157,16 @@ class ExtendedBic(Criterion):
         loss, dispersion, rows, *_ = family.evidence(score, 0)
         return float((2 * rows * loss / dispersion).sum()) if family.targets.can_separate else math.inf
 
-    def pays(self, before: Tensor, after: Tensor, terms: Sequence[int], margin: float = 0.0) -> bool:
-        """Whether that fall is beyond what all those terms, or one, could gain by chance, by a margin."""
+    def pays(
+        self, before: Tensor, after: Tensor, terms: Sequence[int], margin: float = 0.0, effect: float = 1.0
+    ) -> bool:
+        """Whether that fall is beyond what all those terms, or one, could gain by chance, by a margin.
+
+        `effect` is the number of rows that count as one.
+        """
         self._measure_freedom(after)
         cost = self._cost(max(len(terms), 1), max(self._problem.terms.width(terms), 1), lenient=True)
-        return self.gain(before, after, terms) > cost + margin
+        return self.gain(before, after, terms) > cost * effect + margin
 
     def chance(self, fit: Point) -> float:
         """Return about what a fit's coefficients gain on pure noise: 1 for each, and more for having been picked."""

@@ -23,7 +23,7 @@ from .criteria import ExtendedBic
 from .leverage import leverage_weights
 from .outputs import choose_in_balance
 
-_ENOUGH_ROWS = 100  # Effective rows, from which the user's weights are left as they are.
+_ENOUGH_ROWS = 50  # Effective rows, from which the user's weights are left as they are.
 _WORTHWHILE = 2.0  # The factor by which other weights must raise a fit's precision, or lower a row's leverage.
 
 
@@ -38,9 +38,13 @@ def choose_columns(run: Run, arguments: Arguments, x0: Point | None) -> Answer:
     """Return the fit whose columns the information criterion likes best."""
     answer = choose_in_balance(run, x0)
     if (other := reweighted(run, arguments, answer.fit)) is None:
-        return answer
+        return answer._replace(caution=None if answer.fit.terms else _about_frequencies(run.problem, arguments))
     fit = reconsidered(run, answer.fit, other)
-    return Answer(fit, answer.is_optimal and fit is answer.fit, about_influence(run, fit, other, 1.0))
+    caution = about_influence(run, fit, other, 1.0)
+    if not fit.terms:  # The few rows may have been right, and the others only noise.
+        caution = _too_few(run.problem, answer.fit) if answer.fit.terms else caution
+        caution = caution or _about_frequencies(run.problem, arguments)
+    return Answer(fit, answer.is_optimal and fit is answer.fit, caution)
 
 
 def reweighted(run: Run, arguments: Arguments, fit: Fit) -> Reweighted | None:
@@ -57,7 +61,8 @@ def reweighted(run: Run, arguments: Arguments, fit: Fit) -> Reweighted | None:
 def precise_weights(family: Family, score: Tensor) -> tuple[Tensor, Tensor]:
     """Return weights for a precise fit with about this score, and whether they are far better than the user's."""
     rows, (curvature, variance) = family.rows, family.row_moments(score)
-    weights = _capped(rows) * curvature / variance
+    is_dominated = rows.effective < min(_ENOUGH_ROWS, rows.count / 4)
+    weights = curvature / variance if is_dominated else rows.shares * curvature / variance
     own, other = (_precision_under(rows, each, curvature, variance) for each in (rows.shares, weights))
     return weights, other > _WORTHWHILE * own
 
@@ -79,21 +84,29 @@ def about_influence(run: Run, fit: Fit, other: Reweighted, misfit: float) -> str
     score, rows = other.problem.score_of(problem, fit), other.problem.rows.effective
     if _has_rows_for(run, fit, other) or not criterion.pays(score, other.fit.score, other.fit.terms, misfit * rows):
         return None
+    return _too_few(problem, fit)
+
+
+def _too_few(problem: Problem, fit: Fit) -> str:
+    way_out = "make the largest values of sample_weight smaller" if problem.rows.weighted else "fit log(1 + b) instead"
     return (
-        f"a few rows decide the fit, which count as {_precision(problem, fit.score):.2g} of the {problem.rows.count:,}"
-        ", and it suits the others badly. So few cannot support a choice of columns, or their coefficients; make the "
-        "largest values of sample_weight smaller, or fit the logarithm of very large counts"
+        f"a few rows decide the fit, which count as {_deciding_rows(problem, fit):.2g} of the {problem.rows.count:,}, "
+        f"and the others disagree. So few cannot support a choice of columns, or their coefficients; {way_out}"
     )
 
 
-def _capped(rows: Rows) -> Tensor:
-    """Return the rows' weights, with the largest cut down until they count as enough rows, or as half of all."""
-    shares, effective, wanted = rows.shares, rows.effective, min(_ENOUGH_ROWS, rows.count / 2)
-    while effective < wanted:
-        shares = (shares / rows.largest(shares)).clamp_(TINY, 0.5)
-        total, squares = rows.ranks.sum_(torch.stack([shares.sum(), shares.square().sum()])).tolist()
-        effective = total**2 / squares
-    return shares
+def _about_frequencies(problem: Problem, arguments: Arguments) -> str | None:
+    """Return a warning for an empty fit on few rows, if their weights may stand for many more."""
+    rows = problem.rows
+    if arguments.weights is None or rows.effective >= _ENOUGH_ROWS:
+        return None
+    total, fractions = rows.ranks.sum_(torch.stack([arguments.weights.sum(), arguments.weights.frac().sum()])).tolist()
+    if fractions or total < max(_WORTHWHILE * rows.count, _ENOUGH_ROWS):
+        return None
+    return (
+        f"solve chose no column, but under sample_weight the rows count as only {rows.effective:.2g}, too few to pay "
+        f"for one. If the weights are frequencies of {total:,.0f} cases, repeat the rows, or pass n_nonzero"
+    )
 
 
 def _precision_under(rows: Rows, weights: Tensor, curvature: Tensor, variance: Tensor) -> Tensor:
@@ -102,12 +115,13 @@ def _precision_under(rows: Rows, weights: Tensor, curvature: Tensor, variance: T
     return bread.square() / meat
 
 
-def _precision(problem: Problem, score: Tensor) -> float:
-    rows = problem.rows
-    return problem.decide(_precision_under(rows, rows.shares, *problem.family.row_moments(score)).item)
+def _deciding_rows(problem: Problem, fit: Fit) -> float:
+    """Return the effective number of the rows that hold a fit's curvature."""
+    rows, (curvature, _) = problem.rows, problem.family.row_moments(fit.score)
+    return problem.decide(_precision_under(rows, rows.shares, curvature, curvature.square()).item)
 
 
 def _has_rows_for(run: Run, fit: Fit, other: Reweighted) -> bool:
     """Whether the rows that decide a fit are enough for its columns, and for the other's."""
     size = max(len(fit.terms), len(other.fit.terms))
-    return _precision(run.problem, fit.score) >= run.settings.rows_per_term * (size + 1)
+    return _deciding_rows(run.problem, fit) >= run.settings.rows_per_term * (size + 1)

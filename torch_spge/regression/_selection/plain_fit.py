@@ -1,6 +1,7 @@
 """Checks of a shrunk fit against plain ones, on all rows.
 
 An average of fits is shrunk even where the data leave no doubt, and folds mislead where a row or two make their loss.
+Evidence on all rows is divided by the folds' design effect, since the rows may not be independent.
 """
 
 import math
@@ -19,6 +20,7 @@ from .._search.subset import best_subset
 from .criteria import ExtendedBic
 from .influence import Reweighted
 from .outputs import choose_in_balance
+from .survey import Survey
 
 CLEARLY = 0.1  # The deviance for each row by which one fit is clearly better than another: a tenth of the noise.
 _STEPS = 32  # On the way from a shrunk fit to the plain one.
@@ -43,7 +45,7 @@ def refitted(problem: Problem, terms: tuple[int, ...], start: Tensor, ridge: flo
     return fit, strength
 
 
-def relaxed(problem: Problem, fit: Fit) -> Fit:
+def relaxed(problem: Problem, fit: Fit, survey: Survey) -> Fit:
     """Return the fit, moved towards the plain one on its columns if it is further from that than chance explains.
 
     This is the James-Stein estimator: of the way from the plain fit to the shrunk one, it keeps `chance / gain`.
@@ -52,8 +54,9 @@ def relaxed(problem: Problem, fit: Fit) -> Fit:
     if not fit.terms or (chance := criterion.chance(fit)) > criterion.most_gain(fit.score):
         return fit
     plain, _ = refitted(problem, fit.terms, fit.x)
-    gain = criterion.gain(fit.score, plain.score, fit.terms)
-    if not (gain > chance and problem.family.value(fit.score) - problem.family.value(plain.score) > problem.tol):
+    gain = criterion.gain(fit.score, plain.score, fit.terms) / survey.design_effect(fit.score)
+    fall = problem.family.value(fit.score) - problem.family.value(plain.score)
+    if not (gain > chance and fall > problem.tol):
         return fit
     # The loss need not be quadratic, so the point is found by its loss.
     steps = torch.linspace(0, 1, _STEPS + 1, dtype=torch.float64, device=problem.device).square_()
@@ -80,14 +83,17 @@ def criterion_fit(run: Run, fit: Fit, start: Fit | None) -> Fit:
 
 
 def replacement(
-    run: Run, problem: Problem, fit: Fit, rival: Fit, other: Reweighted | None, sizes: Sequence[int]
+    run: Run, problem: Problem, fit: Fit, rival: Fit, other: Reweighted | None, sizes: Sequence[int], effect: float
 ) -> tuple[Fit, float] | None:
-    """Return a plain rival, or the nearest fit of an allowed size, and its ridge, if it is clearly better."""
+    """Return a plain rival, or the nearest fit of an allowed size, and its ridge, if it is clearly better.
+
+    `effect` is the number of rows that count as one.
+    """
 
     def is_better(plain: Fit) -> bool:
         for judge in [run.problem] if other is None else [run.problem, other.problem]:
             scores = judge.score_of(problem, fit), judge.score_of(problem, plain)
-            if ExtendedBic(judge).pays(*scores, plain.terms, CLEARLY * judge.rows.effective):
+            if ExtendedBic(judge).pays(*scores, plain.terms, CLEARLY * judge.rows.effective, effect):
                 return True
         return False
 

@@ -59,7 +59,7 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     rival = rival if rival is not None and is_clear else criterion_fit(run, fit, rival)
     if (other := reweighted(run, arguments, rival)) is not None:
         rival = reconsidered(run, rival, other)
-    fit, ridge = replacement(run, problem, fit, rival, other, allowed) or (fit, ridge)
+    fit, ridge = replacement(run, problem, fit, rival, other, allowed, survey.design_effect(fit.score)) or (fit, ridge)
     if arguments.keep:
         fit = with_forced_refitted(problem, fit)
     if len(fit.terms) not in trials:
@@ -90,10 +90,10 @@ def _from_folds(
         if trial.least <= survey.best.least + allowance and not _is_nearly_separable(problem, trial):
             start = trial.mean_coefficients(problem)[..., problem.terms.index(terms)]
             fit, ridge = refitted(problem, terms, start, trial.ridge)
-            return relaxed(problem, fit), ridge, survey.trials | {len(terms): trial}
+            return relaxed(problem, fit, survey), ridge, survey.trials | {len(terms): trial}
     reference, ridge = survey.reference()
     fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance / 2, allowed, allowed[-1])
-    return relaxed(problem, fit), ridge, survey.trials
+    return relaxed(problem, fit, survey), ridge, survey.trials
 
 
 def _is_nearly_separable(problem: Problem, trial: Trial) -> bool:

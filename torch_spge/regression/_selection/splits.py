@@ -20,14 +20,17 @@ class Splits(NamedTuple):
     """The weight of each row on each side of each fold, as (folds, rows). So A is never copied.
 
     Attributes:
-        masses: Each fold's share of the held-out weight, or 0 if the fold does not count.
         caution: The text of a warning, if the folds cannot tell one fit from another.
     """
 
     train: Tensor
     test: Tensor
-    masses: Tensor
     caution: str | None
+
+    @property
+    def masses(self) -> Tensor:
+        """Each fold's share of the held-out weight."""
+        return self.test.sum(1) / self.test.sum()
 
 
 def _strata(targets: Targets, target: Tensor) -> Tensor | None:
@@ -54,52 +57,39 @@ def as_splits(cv: Any, weights: Tensor, targets: Targets, target: Tensor) -> Spl
     if not usable.any():
         raise ValueError("cv has no split with rows of nonzero sample_weight on both sides; use other splits")
     train, test = train[usable], test[usable]
-    has_say, caution = _about_classes(train, test, targets, target)
-    masses = test.sum(1) * has_say
-    return Splits(train, test, masses / masses.sum(), caution)
+    return Splits(train, test, _about_classes(train, test, targets, target))
 
 
-def _about_classes(train: Tensor, test: Tensor, targets: Targets, target: Tensor) -> tuple[Tensor, str | None]:
-    """Return which folds count, and a warning if they have too few rows of a class, events or positive targets.
-
-    A fold that never trains on a class is sure that it does not occur, which would outweigh all that the others say.
-    """
-    everyone = train.new_ones(len(train), dtype=torch.bool)
+def _about_classes(train: Tensor, test: Tensor, targets: Targets, target: Tensor) -> str | None:
+    """Return a warning if the folds have too few rows of a class, events or positive targets."""
     if targets is Targets.SURVIVAL:
-        kinds, names = target[1:] > 0, ["event"]
+        kinds, names = target[None, 1:] > 0, ["event"]
     elif targets is Targets.NON_NEGATIVE:
-        kinds, names = torch.atleast_2d(target > 0).any(0)[None], ["positive target"]
-    elif not targets.are_classes:
-        return everyone, None
-    elif target.ndim > 1 or targets is Targets.TWO_CLASSES:
-        kinds = torch.stack([target > 0, target <= 0], dim=-2).flatten(0, -2)
-        names = ["row of the positive class", "row of the other class"] * (len(kinds) // 2)
-    else:
+        kinds, names = torch.atleast_2d(target > 0).any(0)[None, None], ["positive target"]
+    elif targets is Targets.TWO_CLASSES:
+        is_positive = torch.atleast_2d(target > 0)
+        kinds, names = torch.stack([is_positive, ~is_positive], 1), ["positive row", "negative row"]
+    elif targets is Targets.CLASSES:
         classes = target.unique()
-        kinds, names = target == classes[:, None], [f"row of class {own:.0f}" for own in classes.tolist()]
-    trained, held_out = ((side > 0).double() @ kinds.double().T for side in (train, test))
-    is_lacking = (trained == 0) & (trained + held_out).any(0)
-    if is_lacking.any():
-        folds, kind = is_lacking.any(1), names[int(is_lacking.any(0).nonzero()[0])]
-        fault = f"{_named(folds)} no {kind} to train on" + ("" if folds.all() else ", and so had no say")
-        return everyone if folds.all() else ~folds, f"{fault}; shuffle or stratify the folds, or merge rare classes"
-    # What a fit learns from is the events, or the rows outside the largest class.
-    trained, held_out = (
-        own.sum(-1) - own.amax(-1) * targets.are_classes
-        for own in (counts.unflatten(-1, (-1, len(set(names)))) for counts in (trained, held_out.sum(0)))
+        kinds, names = (target == classes[:, None])[None], [f"row of class {own:.0f}" for own in classes.tolist()]
+    else:
+        return None
+    # These counts are (outputs, kinds, folds).
+    trained, held_out = (kinds.double() @ (side > 0).double().T for side in (train, test))
+    is_lacking = (trained == 0) & (trained + held_out).any(2, keepdim=True)
+    if faults := [f"fold {fold} has no {names[kind]}" for fold, kind in is_lacking.any(0).T.nonzero().tolist()]:
+        return (
+            f"some folds of cv cannot learn what they are judged on, which may spoil the choice: {listed(faults)} to "
+            "train on. Shuffle or stratify the folds, or merge rare classes"
+        )
+    # A fit learns from the events, or from the rows outside the largest class.
+    trained, held_out = (own.sum(1) - own.amax(1) * targets.are_classes for own in (trained, held_out.sum(2)))
+    if (least := int(torch.minimum(trained.amax(1), held_out).min())) >= _LEAST_EVENTS:
+        return None
+    return (
+        f"the folds of cv have too few {'rows outside the largest class' if targets.are_classes else f'{names[0]}s'} "
+        f"to choose columns by: {least} to train on or to hold out. Add such rows, or choose the columns with keep"
     )
-    if (least := int(torch.minimum(trained.amax(0), held_out).min())) >= _LEAST_EVENTS:
-        return everyone, None
-    what = "rows outside the largest class" if targets.are_classes else f"{names[0]}s"
-    return everyone, (
-        f"the folds of cv have too few {what} to choose columns by, {least} to train on or to hold out; add such "
-        "rows, or choose the columns yourself with keep"
-    )
-
-
-def _named(folds: Tensor) -> str:
-    numbers = list(map(str, folds.nonzero()[:, 0].tolist()))
-    return f"of the {len(folds)} folds of cv, {'number' if len(numbers) == 1 else 'numbers'} {listed(numbers)} had"
 
 
 def _entries(cv: Any) -> list[Any]:

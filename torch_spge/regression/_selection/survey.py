@@ -144,6 +144,20 @@ class Survey:
                 break
         return trial
 
+    def design_effect(self, score: Tensor) -> float:
+        """Return how many rows count as one, if those of a fold are alike, as in a block of time. It is at least 1.
+
+        That is the variance of the gradient between the folds, over what independent rows would give.
+        """
+        problem, rows, is_held_out = self._problem, self._problem.rows, (self._test > 0).double()
+        slope = torch.atleast_2d(rows.weigh(problem.family.quadratic_model(score).slope))
+        gradient, masses = problem.design.correlate(slope), is_held_out @ rows.shares
+        gaps = problem.design.correlate(is_held_out[:, None] * slope) - masses[:, None, None] * gradient
+        within = problem.design.norms(slope.square().sum(0)) @ problem.terms.eligible
+        within = (within - gradient.square().sum(0) @ problem.terms.eligible / rows.count) * (masses @ (1 - masses))
+        effect = (gaps.square().sum((0, 1)) @ problem.terms.eligible / within).nan_to_num_(1, 1)
+        return max(float(effect) - 1, 1.0)  # On few folds, chance alone can double it.
+
     def agreed(self) -> list[int]:
         """Return the most terms that all folds took first, in any order, on their way to the best trial or the next."""
         size = min((size for size in self.trials if size > self.best_size), default=self.best_size)
@@ -195,13 +209,12 @@ class Survey:
         family, (train, test) = self._problem.family, self._splits
         parts = [family.held_out(paths.score, train[paths.folds], test[paths.folds]) for paths in batches]
         losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
-        means = (losses.where(self._masses > 0, 0) @ self._masses).tolist()
+        means = (losses @ self._masses).tolist()
         best = means.index(min(means))
         user_losses = family.units.losses(losses[best], test)
         terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
-        return Trial(
-            means, [(paths.index, paths.x) for paths in batches], float(self._ridges[best]), user_losses, terms
-        )
+        points = [(paths.index, paths.x) for paths in batches]
+        return Trial(means, points, float(self._ridges[best]), user_losses, terms)
 
     def _enter(self, size: int) -> None:
         self.trials[size] = trial = self._trial(self._batches)
@@ -209,5 +222,5 @@ class Survey:
             folds, scores = len(self._test), [score for paths in self._batches for score in paths.score]
             own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
             # A row that is never held out gets the mean of the folds' scores.
-            shares = aligned((self._test + 1e-100) * (self._masses > 0)[:, None], own)
+            shares = aligned(self._test + 1e-100, own)
             self._held_out_score, self._noise = (own * shares).sum(0) / shares.sum(0), None
