@@ -85,6 +85,15 @@ def test_folds_of_whole_subjects_overrule_a_plain_fit_that_only_tells_them_apart
     assert fit.x.norm() < plain.x.norm()
 
 
+def test_columns_that_only_fit_the_outliers_are_no_better_fit():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(60, 50))
+    A[:4, 1:5] += 40 * np.eye(4)
+    b = A[:, 0] + rng.normal(size=60) + 30 * (np.arange(60) < 4)
+    assert {1, 2, 3, 4} <= set(solve(A, b, intercept=True).selected)
+    assert solve_cv(A, b, intercept=True).x[1:5].max() < 0.3
+
+
 def test_a_size_that_a_refit_leaves_has_its_held_out_losses():
     A, b, _ = planted(80, 6, 2, noise=0)
     fit = solve_cv(A, b, n_nonzero=[5])

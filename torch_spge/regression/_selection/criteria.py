@@ -13,6 +13,7 @@ from ... import _criterion
 from .._families.family import Freedom
 from .._problem.fit import Point
 from .._problem.problem import Problem
+from .._problem.terms import TINY
 
 _CHANCE_PER_COLUMN = 3  # A useless column gains 1 on average, with a deviation of 1.4.
 
@@ -146,10 +147,7 @@ class ExtendedBic(Criterion):
 
     def gain(self, before: Tensor, after: Tensor, terms: Sequence[int]) -> float:
         """Return the fall in the deviance from any score to that of a fit on these terms."""
-        problem, size = self._problem, len(self._problem.terms.forced) + self._problem.terms.width(terms)
-        facts = torch.stack([*problem.family.evidence(before, 0), *problem.family.evidence(after, size)])
-        first, second = (Entry(problem.origin(), 0.0, *own) for own in problem.decide(facts.view(2, 5, -1).tolist))
-        return _fall_in_deviance(first, _steadied(first, second))
+        return _fall_in_deviance(*self._pair(before, after, terms))
 
     def most_gain(self, score: Tensor) -> float:
         """Return a bound on `gain` from this score. There is one only where the dispersion is known to be 1."""
@@ -166,7 +164,12 @@ class ExtendedBic(Criterion):
         """
         self._measure_freedom(after)
         cost = self._cost(max(len(terms), 1), max(self._problem.terms.width(terms), 1), lenient=True)
-        return self.gain(before, after, terms) > cost * effect + margin
+        first, second = self._pair(before, after, terms)
+        gain = _fall_in_deviance(first, second)
+        if self._problem.family.has_outliers:  # A few of many columns can fit the outliers, and help no other row.
+            each = zip(second.rows, first.dispersions, second.dispersions, strict=True)
+            gain = min(gain, sum(2 * rows * math.log((old + TINY) / (new + TINY)) for rows, old, new in each))
+        return gain > cost * effect + margin
 
     def chance(self, fit: Point) -> float:
         """Return about what a fit's coefficients gain on pure noise: 1 for each, and more for having been picked."""
@@ -174,6 +177,13 @@ class ExtendedBic(Criterion):
         size, columns = len(fit.terms), self._problem.terms.width(fit.terms)
         gain = math.log(math.comb(self._problem.terms.count, size)) + columns
         return size * self._freedom.widened(gain / size, columns / size)
+
+    def _pair(self, before: Tensor, after: Tensor, terms: Sequence[int]) -> tuple[Entry, Entry]:
+        """Return the evidence of any score, and of that of a fit on these terms."""
+        problem, size = self._problem, len(self._problem.terms.forced) + self._problem.terms.width(terms)
+        facts = torch.stack([*problem.family.evidence(before, 0), *problem.family.evidence(after, size)])
+        first, second = (Entry(problem.origin(), 0.0, *own) for own in problem.decide(facts.view(2, 5, -1).tolist))
+        return first, _steadied(first, second)
 
     def _measure_freedom(self, score: Tensor) -> None:
         freedom = self._problem.family.freedom(score)

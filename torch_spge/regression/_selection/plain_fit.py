@@ -78,7 +78,8 @@ def criterion_fit(run: Run, fit: Fit, start: Fit | None) -> Fit:
         plain = refit(problem, columns, problem.zeros(columns.index))
         bound = criterion.gain(fit.score, plain.score, plain.terms) if plain.is_precise else math.inf
     else:
-        plain, bound = start, criterion.most_gain(fit.score)
+        is_tall = problem.rows.count > run.settings.rows_per_term * problem.terms.count  # A quick search then suffices.
+        plain, bound = start, 0.0 if is_tall else criterion.most_gain(fit.score)
     return choose_in_balance(run, start).fit if bound > CLEARLY * problem.rows.effective else plain
 
 

@@ -27,7 +27,7 @@ from .projection import project
 from .splits import Splits
 from .survey import HOPELESS, Survey, Trial, cost_of_a_mistake
 
-_NEGLIGIBLE = 0.01  # Of the loss that noise causes. A stable support may add it, and the projection half of it.
+_NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less, or on a narrow table for under half.
 _USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
 _TAIL_ROWS = 30.0
@@ -49,12 +49,11 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     survey = _surveyed(Survey(problem, splits, run.settings), run, splits, reachable, bar)
     allowed = range(problem.terms.count + 1) if reachable is None else reachable
 
-    if run.problem.terms.count > run.settings.first_size:
+    rival, is_clear = None, False
+    if not _is_narrow(run):
         rival, is_clear = quick_choice(run, ExtendedBic(run.problem), run.problem.point(arguments.x0))
-    else:  # On so few terms forward selection seldom errs.
-        rival, is_clear = None, False
     stable = _stable_supports(run, arguments, splits, survey, allowed, rival if is_clear else None)
-    fit, ridge, trials = _from_folds(problem, survey, stable, allowed)
+    fit, ridge, trials = _from_folds(run, problem, survey, stable, allowed)
 
     rival = rival if rival is not None and is_clear else criterion_fit(run, fit, rival)
     if (other := reweighted(run, arguments, rival)) is not None:
@@ -82,7 +81,7 @@ def _surveyed(survey: Survey, run: Run, splits: Splits, sizes: list[int] | None,
 
 
 def _from_folds(
-    problem: Problem, survey: Survey, stable: Iterator[tuple[tuple[int, ...], Trial]], allowed: Sequence[int]
+    run: Run, problem: Problem, survey: Survey, stable: Iterator[tuple[tuple[int, ...], Trial]], allowed: Sequence[int]
 ) -> tuple[Fit, float, dict[int, Trial]]:
     """Return the fit on the first stable support that does well, or else the projection, with its ridge and trials."""
     allowance = _NEGLIGIBLE * survey.noise()
@@ -92,8 +91,14 @@ def _from_folds(
             fit, ridge = refitted(problem, terms, start, trial.ridge)
             return relaxed(problem, fit, survey), ridge, survey.trials | {len(terms): trial}
     reference, ridge = survey.reference()
-    fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance / 2, allowed, allowed[-1])
+    allowance /= 2 if _is_narrow(run) else 1
+    fit = project(problem.with_ridge(ridge), reference, survey.curvature(), allowance, allowed, allowed[-1])
     return relaxed(problem, fit, survey), ridge, survey.trials
+
+
+def _is_narrow(run: Run) -> bool:
+    """Whether there are so few terms that forward selection seldom errs, and the reference holds few useless ones."""
+    return run.problem.terms.count <= run.settings.first_size
 
 
 def _is_nearly_separable(problem: Problem, trial: Trial) -> bool:
