@@ -79,7 +79,7 @@ class Solution:
     _effects: dict[int, float] | None = None  # The deviation of each chosen column's part of the score, with its sign.
     _outputs: list[Any] | None = None  # Their names.
     _chosen: list[dict[str, float]] | None = None  # For each output, the arguments of the loss that the solver chose.
-    _seen: Seen | None = None
+    _seen: Seen | None = None  # Older pickles and fits on an operator have none.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -14,7 +14,7 @@ from .registry import register
 from .response import Response, Targets
 
 _NO_RATE = 1e-12  # In place of a mean target of 0.
-_VARIANCE_STEPS = 20  # They bring the variance of each row within a few percent of its estimate.
+_VARIANCE_STEPS = 20  # A rough variance is enough, since it only weighs the rows while columns are chosen.
 
 
 @register(PoissonLoss, "poisson")
