@@ -2,9 +2,28 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+
+def checked_device(device: Any) -> torch.device | None:
+    """Return the device with its index, if one is given. It must be there, and have float64."""
+    if device is None:
+        return None
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except Exception as error:  # Each backend has a kind of its own.
+        gpus = [f"'cuda:{index}'" for index in range(torch.cuda.device_count())]
+        way_out = f"pass None, 'cpu' or {' or '.join(gpus)}" if gpus else "torch finds no GPU, so pass None or 'cpu'"
+        reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        raise ValueError(f"device={device!r} cannot be used here ({reason}); {way_out}") from error
+
+
+def tensors_on(device: torch.device, values: dict[str, Any]) -> dict[str, Any]:
+    """Return those of some named values that are tensors, on a device."""
+    return {name: value.to(device) for name, value in values.items() if isinstance(value, Tensor)}
 
 
 def read(values: Sequence[Tensor]) -> list[float]:

@@ -22,10 +22,26 @@ class Costs:
     product: float = 4e-11
     # A block of this size stays in one thread's cache between the operations that read it.
     block_entries: int = 2**16
+    # Each thread's share of the entries of A that are widened, or sent, at a time.
+    tile_entries: int = 2**19
     # The columns or supports that are worked on side by side have this many entries together.
     batch_entries: int = 2**20
     # A copy of up to this size is of no concern, and more threads gain little on a matrix so small.
     small_entries: int = 2**23
+    # No larger copy is made only to save time.
+    large_entries: int = 2**26
+    # The rows that a product may add up at once. A CPU's adds them in turn, and so its rounding grows with them.
+    summed_rows: int = 512
+    # The intermediate products in one product of sparse matrices. cuSPARSE gives up near four times as many.
+    sparse_products: int = 2**28
+    # Whether `var_mean` down the rows is as fast as a sum. It reads them once, where sums and squares take four times.
+    has_quick_variance: bool = False
+    # Whether we must share work between threads ourselves.
+    has_threads: bool = True
+
+    @property
+    def threads(self) -> int:
+        return torch.get_num_threads() if self.has_threads else 1
 
     def of_step(self, entries: float = 0, products: float = 0, calls: int = 1) -> float:
         """Return the work of one step, which makes the usual calls so many times."""
@@ -33,7 +49,10 @@ class Costs:
 
 
 _CPU = Costs()
-_ACCELERATOR = Costs(block_entries=2**24)  # A block must hide the cost of a launch. No price has been measured there.
+# A block must hide the cost of a launch. No price has been measured there, so a search takes the CPU's path.
+_ACCELERATOR = Costs(
+    block_entries=2**24, tile_entries=2**24, summed_rows=2**62, has_quick_variance=True, has_threads=False
+)
 
 
 def costs_on(device: torch.device) -> Costs:
@@ -43,4 +62,5 @@ def costs_on(device: torch.device) -> Costs:
 
 def in_batches(columns: torch.Tensor, rows: int) -> tuple[torch.Tensor, ...]:
     """Return the positions of some columns in parts that are small enough to gather."""
-    return columns.split(max(costs_on(columns.device).batch_entries // max(rows, 1), 1))
+    costs = costs_on(columns.device)
+    return columns.split(max(max(costs.batch_entries, costs.block_entries) // max(rows, 1), 1)) if len(columns) else ()

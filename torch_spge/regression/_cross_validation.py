@@ -16,12 +16,13 @@ from . import _doubts
 from ._data.inputs import as_weights
 from ._data.operator import is_operator
 from ._data.ranks import Ranks
-from ._driver import Results, as_solution, describe, solve_checked, solver_mode
+from ._driver import Results, as_solution, describe, moved, solve_checked, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
 from ._problem.arguments import MOST_SIZES, Arguments, Request, as_sizes
 from ._problem.problem import Problem
+from ._search.memory import placed, require_foreseen
 from ._search.monitor import Monitor
 from ._search.prove import Answer
 from ._search.run import Run
@@ -29,6 +30,7 @@ from ._search.settings import Settings
 from ._selection.folds import validate
 from ._selection.recipe import predictor
 from ._selection.splits import Splits, as_splits
+from ._selection.survey import path_count
 from .solution import HeldOut, Solution
 
 
@@ -42,12 +44,16 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
     if is_operator(request.A):
         raise refusal("solve_cv", "call solve, with a sample_weight of 0 for the rows to hold out")
     sizes = _sizes(request.n_nonzero)
-    arguments = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
-    weights = as_weights(1.0, arguments.matrix) if arguments.weights is None else arguments.weights
-    splits = as_splits(cv, weights, family_of(arguments.loss).targets, arguments.target)
+    given = Arguments.check(replace(request, n_nonzero=None, ridge=0.0 if request.ridge is None else request.ridge))
+    require_foreseen(given, largest := sizes[-1] if sizes else None)
+    weights = as_weights(1.0, given.matrix) if given.weights is None else given.weights
+    splits = as_splits(cv, weights, family_of(given.loss).targets, given.target)
+    arguments = placed(given, largest, settings.usual_reach, path_count(splits) if request.ridge is None else 0)
+    splits = splits._replace(train=splits.train.to(arguments.device), test=splits.test.to(arguments.device))
     with solver_mode(arguments.matrix):
         arguments = piloted(arguments, Ranks(), settings)
         run = Run.quiet(Problem.build(arguments, Ranks()), settings, arguments.max_iter)
+        arguments = replace(arguments, design=run.problem.design)
     route, unit = (_choose_both, " sizes") if request.ridge is None else (_choose_size, " paths")
     with progress_bar(arguments.progress, "solve_cv", unit) as bar:
         (fit,), doubt = route(run, replace(arguments, progress=False), splits, sizes, bar)
@@ -55,7 +61,7 @@ def cross_validated(request: Request, cv: Any, settings: Settings) -> Solution:
         _record(arguments.recorder, fit.cv)
     if doubt := splits.caution or doubt or _doubts.about_weightless_levels(arguments, Ranks(), [fit]):
         warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    return fit
+    return moved(fit, given.matrix.device)
 
 
 def _sizes(n_nonzero: Any) -> list[int] | None:

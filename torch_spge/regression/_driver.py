@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._core.box import project_, round_inwards
+from .._core.devices import checked_device, tensors_on
 from .._core.precision import full_precision
 from .._core.progress import progress_bar
 from .._core.threads import single_threaded
@@ -25,7 +27,7 @@ from ._pilot import piloted
 from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
 from ._problem.problem import Problem
-from ._search.memory import require_memory
+from ._search.memory import placed, require_memory, size_name
 from ._search.monitor import Monitor
 from ._search.prove import Answer
 from ._search.run import Run
@@ -36,7 +38,9 @@ from ._selection.choose import choose
 from ._selection.criteria import Price
 from ._selection.influence import choose_columns
 from ._selection.path import path
-from .solution import Solution
+from .solution import HeldOut, Solution
+
+T = TypeVar("T", Solution, HeldOut)
 
 
 class Results(NamedTuple):
@@ -60,18 +64,35 @@ def solve_request(request: Request, settings: Settings) -> list[Solution]:
 
 def _solve_on_ranks(request: Request, settings: Settings) -> Results:
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
-    # NCCL sends Python objects through the current GPU, so that must be the one that holds this rank's rows.
-    is_on_gpus = request.process_group is not None and isinstance(request.A, torch.Tensor) and request.A.is_cuda
-    with torch.cuda.device_of(request.A) if is_on_gpus else nullcontext():
-        arguments = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
+    # NCCL sends Python objects through the current GPU, so that must be the one that works on this rank's rows.
+    with torch.cuda.device(gpu) if ranks.is_group and (gpu := _gpu_of(request)) else nullcontext():
+        given = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
+        arguments = ranks.agree(lambda: placed(given, given.largest_size, settings.usual_reach))
         solutions, doubt = solve_checked(arguments, ranks, settings)
-    return Results(solutions, doubt or _doubts.about_weightless_levels(arguments, ranks, solutions))
+        doubt = doubt or _doubts.about_weightless_levels(arguments, ranks, solutions)
+    return Results([moved(solution, given.matrix.device) for solution in solutions], doubt)
+
+
+def _gpu_of(request: Request) -> torch.device | None:
+    with suppress(ValueError):  # All ranks are told of a bad device together, later.
+        device = checked_device(request.device) or getattr(request.A, "device", None)
+        if isinstance(device, torch.device) and device.type == "cuda":
+            return device
+    return None
 
 
 def _checked(request: Request, ranks: Ranks) -> Arguments:
     arguments = Arguments.check(request, ranks)
-    ranks.check_device(arguments.matrix.device)
+    ranks.check_device(arguments.device)
     return arguments
+
+
+def moved(result: T, device: torch.device) -> T:
+    """Return a Solution, or its record of the folds, with all its tensors on a device."""
+    changes = tensors_on(device, vars(result))
+    if isinstance(result, Solution) and result.cv is not None:
+        changes["cv"] = moved(result.cv, device)
+    return replace(result, **changes)
 
 
 def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, without: Collection[int] = ()) -> Results:
@@ -79,8 +100,8 @@ def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, withou
     with solver_mode(arguments.matrix):
         arguments = piloted(arguments, ranks, settings)
         problem = Problem.build(arguments, ranks).without(without)
-        size = max(arguments.n_nonzero) if isinstance(arguments.n_nonzero, list) else arguments.n_nonzero
-        require_memory(problem, size or 0, f"n_nonzero={size}" if size else "keep")
+        size = arguments.largest_size
+        require_memory(problem, size or 0, size_name(size))
         describe(arguments, problem)
         with progress_bar(arguments.progress, "solve", " steps") as bar:
             monitor = Monitor(problem, arguments.max_iter, arguments.recorder, bar)

@@ -36,6 +36,8 @@ def solve_on_operator(request: Request) -> tuple[Solution, str | None]:
     arguments = Arguments.check(request)
     matrix = arguments.matrix
     assert isinstance(matrix, OperatorMatrix)
+    if arguments.device != matrix.device:
+        raise refusal(f"device={request.device!r}", "leave it out: one with a dtype of torch's works on b's device")
     if arguments.target.ndim > 1:
         raise refusal(f"b with {len(arguments.target)} columns", "solve for one output at a time")
     arguments.check_outputs(())

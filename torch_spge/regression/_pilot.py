@@ -14,7 +14,7 @@ from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
 from ._refit.refit import refit
-from ._search.memory import require_memory
+from ._search.memory import require_memory, size_name
 from ._search.run import Run
 from ._search.settings import Settings
 from ._search.subset import best_subset
@@ -35,7 +35,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
     if pilot is None or arguments.deviation is not None:
         return arguments
     problem, deviation = Problem.build(replace(arguments, loss=pilot, ridge=0.0), ranks), None
-    require_memory(problem, size if isinstance(size, int) else 0, f"n_nonzero={size}" if size else "keep")
+    require_memory(problem, size if isinstance(size, int) else 0, size_name(arguments.largest_size))
     start = problem.point(arguments.x0)
     for _ in range(1 + settings.turns):
         run = Run.quiet(problem, settings, arguments.max_iter)
@@ -44,7 +44,7 @@ def piloted(arguments: Arguments, ranks: Ranks, settings: Settings) -> Arguments
         if before is not None and _is_within(_NEAR, deviation, before, problem):
             break
         problem = _under(problem, arguments.loss, deviation)
-    return replace(arguments, deviation=deviation)
+    return replace(arguments, deviation=deviation, design=problem.design)
 
 
 def normal_deviation(median_residual: Tensor) -> Tensor:

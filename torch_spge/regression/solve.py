@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
+import torch
+
 from .._core.recorder import Recorder
 from ..losses import SmoothedLoss
 from ._cross_validation import cross_validated
@@ -34,6 +36,7 @@ def solve(
     logger: Recorder | None = None,
     progress: bool | None = None,
     process_group: Any = None,
+    device: str | torch.device | None = None,
 ) -> Solution:
     """Fit `A @ x + intercept + offset` to b with few nonzeros in x. The inputs are never changed.
 
@@ -70,6 +73,8 @@ def solve(
         logger: A `TensorBoardLogger`, to record the run.
         progress: Whether to show a bar. None shows one on a terminal once the solve is slow.
         process_group: The ranks that each pass some of the rows. All get the same Solution. The Cox loss refuses it.
+        device: Where the work is done, such as "cuda". By default that is where A lies, and so do the results always.
+            A is sent once, in its own dtype. A dense one that does not fit in the free memory is streamed.
 
     Example:
         >>> import torch
@@ -96,6 +101,7 @@ def solve(
         logger=logger,
         progress=progress,
         process_group=process_group,
+        device=device,
     )
     return solve_request(request, Settings())[0]
 
@@ -119,6 +125,7 @@ def solve_path(
     logger: Recorder | None = None,
     progress: bool | None = None,
     process_group: Any = None,
+    device: str | torch.device | None = None,
 ) -> list[Solution]:
     """Return a Solution for each size in `n_nonzero`, in that order. The loss never rises with the size.
 
@@ -148,6 +155,7 @@ def solve_path(
         logger=logger,
         progress=progress,
         process_group=process_group,
+        device=device,
         is_path=True,
     )
     return solve_request(request, Settings())
@@ -172,6 +180,7 @@ def solve_cv(
     logger: Recorder | None = None,
     progress: bool | None = None,
     process_group: Any = None,
+    device: str | torch.device | None = None,
 ) -> Solution:
     """Return a sparse fit that predicts well, with the size and the shrinkage chosen by cross-validation.
 
@@ -207,5 +216,6 @@ def solve_cv(
         logger=logger,
         progress=progress,
         process_group=process_group,
+        device=device,
     )
     return cross_validated(request, cv, Settings())

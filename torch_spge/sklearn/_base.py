@@ -5,7 +5,6 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 from torch import Tensor
@@ -113,7 +112,7 @@ class L0Model(BaseEstimator):
         return targets
 
     def _matrix(self, X: Any) -> Matrix:
-        """Return X as a Matrix on `device`. Frames and tensors skip scikit-learn's conversion, which copies.
+        """Return X as a Matrix. Frames and tensors skip scikit-learn's conversion, which copies.
 
         So do masked arrays, whose mask it drops, and a LazyFrame, which is refused.
         """
@@ -121,22 +120,11 @@ class L0Model(BaseEstimator):
             raise ValueError(f"X is an operator, which {type(self).__name__} does not take; use torch_spge.solve")
         if not (is_frame(X) or is_lazy(X) or isinstance(X, Tensor | np.ma.MaskedArray)):
             X = check_array(X, accept_sparse=["csc", "csr", "coo"], ensure_all_finite=False, estimator=self)
-        return self._on_device(as_matrix(X))
-
-    def _on_device(self, matrix: Matrix) -> Matrix:
-        if self.device is None:
-            return matrix
-        try:
-            device = torch.empty(0, device=self.device).device
-        except (RuntimeError, AssertionError, TypeError) as error:
-            raise ValueError(f"device={self.device!r} cannot be used here ({error}); pass None or 'cpu'") from error
-        moved = matrix if device == matrix.device else matrix.to(device)
-        moved.header = matrix.header
-        return moved
+        return as_matrix(X)
 
     def _options(self, **more: Any) -> dict[str, Any]:
         """Return the solver's arguments."""
-        options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | more
+        options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | {"device": self.device} | more
         options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
         options = {name: on_host(value) for name, value in options.items()}
         if isinstance(x0 := options["x0"], np.ndarray | list) and np.ndim(x0) == 2 and np.shape(x0)[1] > 1:
@@ -197,7 +185,7 @@ class L0Model(BaseEstimator):
         if is_frame(X):  # Names first: other columns are a likelier mistake than bad values.
             validate_data(self, X, skip_check_array=True, reset=False)
         support = np.flatnonzero(np.atleast_2d(self.coef_).any(axis=0)).tolist()
-        return self._on_device(as_matrix_like(X, Header(self.n_features_in_, None, self._levels or {}), support))
+        return as_matrix_like(X, Header(self.n_features_in_, None, self._levels or {}), support)
 
 
 def on_host(value: Any) -> Any:

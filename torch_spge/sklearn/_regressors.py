@@ -55,8 +55,6 @@ class _Regressor(RegressorMixin, L0Model):
 class L0Regressor(_Regressor):
     """Best-subset regression. The arguments are those of `solve`, with `fit_intercept` for its `intercept`.
 
-    `device` says where to compute.
-
     To predict, use `L0RegressorCV`. The subset that fits best also fits noise: on a real table with few rows or a weak
     signal, its held-out error can be several times the lasso's.
 

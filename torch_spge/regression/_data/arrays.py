@@ -1,5 +1,6 @@
 """Frames, series and lists as NumPy arrays, and arrays as tensors. Nothing here changes its argument."""
 
+from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -50,7 +51,7 @@ def as_array(name: str, values: Any) -> np.ndarray:
     if type(getattr(values, "dtype", None)).__name__ in ("Int128", "UInt128"):  # Of polars. NumPy has none so long.
         values = values.cast(float)
     try:
-        array = values if isinstance(values, np.memmap) else np.asarray(values)
+        array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular table of numbers, with rows of one length: {error}") from error
     if array.dtype.kind in "biufc":
@@ -99,6 +100,13 @@ def narrowed(name: str, values: Tensor, dtype: torch.dtype, scales: Tensor | Non
     return result
 
 
+def common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+    """Return the dtype for columns of several. Whole numbers stay narrow, and other mixtures are float64."""
+    distinct = set(dtypes)
+    is_alike = len(distinct) == 1 or (distinct and all(dtype.kind in "biu" for dtype in distinct))
+    return np.result_type(*distinct) if is_alike else np.dtype(np.float64)
+
+
 def is_shareable(array: np.ndarray) -> bool:
     """Whether torch can read the array as it lies."""
     plain_strides = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
@@ -112,6 +120,12 @@ def from_numpy(array: np.ndarray) -> Tensor:
         array = np.array(array, dtype=longest if array.itemsize > 8 else array.dtype.newbyteorder("="))
     with ignoring("The given NumPy array is not writable"):
         return torch.from_numpy(array)
+
+
+def signed(values: Tensor) -> Tensor:
+    """Return a view that can be indexed. Torch has few kernels for unsigned integers of more than a byte."""
+    others = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    return values.view(others[values.dtype]) if values.dtype in others else values
 
 
 def _is_number(value: Any) -> bool:
@@ -150,7 +164,7 @@ def _frame_array(name: str, frame: Any) -> np.ndarray:
             "say that too"
         )
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
-        return frame.to_numpy(dtype=None if len(set(dtypes)) == 1 else np.float64)
+        return frame.to_numpy(dtype=common_dtype(dtypes))
     columns = []
     for position, label in enumerate(frame.columns):
         column = column_at(frame, position)

@@ -1,8 +1,9 @@
 """A copy of a few standardised columns, dense or sparse, and the products that the solver takes with it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..._core.settings import ignoring
 from .._costs import costs_on
 from .batches import picked, placed, times
 from .ranks import Ranks
+from .rows import Rows
 from .sparse import Entries
 
 _LEAST_ROWS = 128  # A product over fewer rows at a time is slow.
@@ -155,24 +157,31 @@ class SparseBlock(Block):
             weights = self.shifts.new_full((self.length,), weights)
         if weights.ndim > 1:
             return torch.stack([self.gram(own) for own in weights])
-        columns, rows, values = self.entries
-        # Rows without an entry add nothing to the product, and would cost their number.
-        used, rows_used = rows.unique(return_inverse=True)
-        with ignoring("Sparse "):  # PyTorch calls the layout that it multiplies in beta.
-            places, shape = torch.stack([columns, rows_used]), (self.size, len(used))
-            plain, weighted = (
-                torch.sparse_coo_tensor(places, own, shape, device=own.device, check_invariants=False)
-                for own in (values, values * weights[rows])
-            )
-            stored = torch.sparse.mm(weighted, plain.t()).to_dense()
+        stored = self.shifts.new_zeros(self.size, self.size)
+        for (columns, rows, values), used in self._runs_of_rows:
+            with ignoring("Sparse "):  # PyTorch calls the layout that it multiplies in beta.
+                places, shape = torch.stack([columns, rows]), (self.size, len(used))
+                plain, weighted = (
+                    torch.sparse_coo_tensor(places, own, shape, device=own.device, check_invariants=False)
+                    for own in (values, values * weights[used][rows])
+                )
+                stored += torch.sparse.mm(weighted, plain.t())
         cross = torch.outer(self._stored_products(weights) - weights.sum() * self.shifts / 2, self.shifts)
         return stored.sub_(cross).sub_(cross.T)
 
-    def fourth_powers(self, weights: Tensor) -> Tensor:
-        """Return each column's sum of fourth powers under (rows,) weights."""
+    @cached_property
+    def _runs_of_rows(self) -> list[tuple[Entries, Tensor]]:
+        """The entries in parts that one product can take, each with the rows that its own numbers stand for.
+
+        Rows without an entry add nothing to a product, and would cost their number.
+        """
         columns, rows, values = self.entries
-        changes = ((values - self.shifts[columns]) ** 4 - self.shifts[columns] ** 4) * weights[rows]
-        return (self.shifts**4 * weights.sum()).index_add_(0, columns, changes)
+        used, places, counts = rows.unique(return_inverse=True, return_counts=True)
+        entries, most = Entries(columns, places, values), costs_on(rows.device).sparse_products
+        if len(values) * self.size <= most:
+            return [(entries, used)]
+        runs = (counts.square().cumsum(0) // most)[places]
+        return [(entries.where(runs == run), used) for run in runs.unique().tolist()]
 
     def _stored_products(self, values: Tensor) -> Tensor:
         columns, rows, stored = self.entries
@@ -206,6 +215,34 @@ class StackedBlock(Block):
         upper = torch.cat([self.numbers.gram(weights), cross], dim=1)
         lower = torch.cat([cross.T, self.indicators.gram(weights)], dim=1).to(upper.dtype)
         return torch.cat([upper, lower])[self.order][:, self.order]
+
+
+@dataclass(frozen=True, eq=False)
+class RowsInTurn(Block):
+    """Dense columns that are too large to hold. Each product gathers them afresh, `length` of A's rows at a time."""
+
+    gathers: list[Callable[[], Block]]
+    rows: Rows
+    length: int
+    index: Tensor
+
+    @property
+    def size(self) -> int:
+        return len(self.index)
+
+    def combine(self, x: Tensor) -> Tensor:
+        return self.rows.select(torch.cat([gather().combine(x) for gather in self.gathers], dim=-1))
+
+    def collect(self, values: Tensor) -> Tensor:
+        return reduce(Tensor.add_, (block.collect(own) for block, own in self._with_blocks(values)))
+
+    def gram(self, weights: Tensor | float) -> Tensor:
+        weights = weights * torch.ones_like(self.rows.shares)
+        return reduce(Tensor.add_, (block.gram(own) for block, own in self._with_blocks(weights)))
+
+    def _with_blocks(self, values: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        blocks = (gather() for gather in self.gathers)
+        return zip(blocks, self.rows.spread(values).split(self.length, -1), strict=True)
 
 
 @dataclass(frozen=True, eq=False)

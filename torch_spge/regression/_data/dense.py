@@ -1,109 +1,161 @@
-"""A dense matrix, in memory or mapped from disk."""
+"""A dense matrix, in memory or mapped from disk. It stays in its own dtype."""
 
-from collections.abc import Iterator
-from typing import Any
+import copy
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._costs import costs_on
-from .arrays import from_numpy, is_shareable
+from .arrays import from_numpy, is_shareable, signed
 from .matrix import Matrix
 
-_LEAST_LINES = 4  # Rows or columns in a block, however long they are.
+_LINES_PER_VECTOR = 16  # A tile with fewer would cost less to read than its products cost to add up.
+_FEW_VECTORS = 16  # With more, BLAS shares a product between its threads well.
+_LEAST_ROWS = 4  # Of a thread's part of a product.
+
+Tile = tuple[slice, slice]  # Rows and columns.
 
 
 class DenseMatrix(Matrix):
-    """A tensor or a NumPy array. What BLAS cannot read in place, or what lies on disk, is read block by block."""
+    """A tensor or a NumPy array. What BLAS cannot read in place is copied into one buffer, a tile at a time."""
 
     def __init__(self, source: Tensor | np.ndarray) -> None:
-        if isinstance(source, Tensor):
-            super().__init__(tuple(source.shape), source.dtype, source.device)
-            strides: list[float] = list(source.stride())
-            readable = source.dtype == self.dtype
-        else:
-            dtype = from_numpy(np.empty(0, source.dtype)).dtype
-            super().__init__(source.shape, dtype, torch.device("cpu"))
-            strides = [stride / source.itemsize for stride in source.strides]
-            readable = dtype == self.dtype and is_shareable(source) and not isinstance(source, np.memmap)
+        if isinstance(source, np.ndarray) and is_shareable(source):
+            source = from_numpy(source)
+        self._source: Any = source
+        empty = self._part(slice(0), slice(0))
+        super().__init__(tuple(source.shape), empty.dtype, empty.device)
+        strides = source.stride() if isinstance(source, Tensor) else source.strides
         self._by_rows = abs(strides[0]) >= abs(strides[1])
         # BLAS needs lines without gaps that do not overlap. For any others, such as windows, a product copies them all.
         is_in_lines = min(strides) == 1 and max(strides) >= (self.n if self._by_rows else self.m)
-        self._direct = (readable and is_in_lines) or self.entries <= costs_on(self.device).block_entries
-        self._source: Any = self._load(source) if self._direct else source
+        self._is_readable = is_in_lines and isinstance(source, Tensor)
 
-    def moments(self, weights: Tensor | None) -> Tensor:
+    @property
+    def nbytes(self) -> int:
+        return self.entries * self.stored_dtype.itemsize
+
+    def moments(self, weights: Tensor | None, centre: Tensor | None = None) -> Tensor:
+        """Return each column's weighted sum and sum of squares, as (2, n), after taking `centre` from it."""
         result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
-        if weights is not None:
-            for rows, columns, block in self._blocks():
-                own = weights[rows].to(self.dtype)
-                result[:, columns].add_(torch.stack([own @ block, own @ block.square()]))
-        elif not self._by_rows:
-            for _, columns, block in self._blocks():
-                result[0, columns] = block.sum(0)
-                result[1, columns] = torch.linalg.vector_norm(block, dim=0).square()
-        elif self.m:
-            # A sum down the rows is slow, so whole blocks are added up first, in cache.
-            blocks = (block for _, _, block in self._blocks())
-            sums = next(blocks).clone()
-            squares = sums.square()
-            for block in blocks:
-                sums[: len(block)].add_(block)
-                squares[: len(block)].addcmul_(block, block)
-            result[0], result[1] = sums.sum(0), squares.sum(0)
+        if weights is None and centre is None and costs_on(self.device).has_quick_variance:
+            for (_, columns), block in self._blocks(self.scan_dtype):
+                variance, mean = (own.double() for own in torch.var_mean(block, 0, correction=0))
+                result[:, columns].add_(torch.stack([mean, variance.addcmul_(mean, mean)]), alpha=len(block))
+            return result
+        weights = (result.new_ones(self.m) if weights is None else weights).to(self.scan_dtype)[None]
+        for (rows, columns), block in self._copies(self.scan_dtype):
+            if centre is not None:
+                block.sub_(centre[columns].to(block.dtype))
+            sums = self._product(weights[:, rows], block)
+            result[:, columns].add_(torch.cat([sums, self._product(weights[:, rows], block.square_())]))
+        return result
+
+    def fourth_powers(self, weights: Tensor, centre: Tensor, factor: Tensor) -> Tensor:
+        result = torch.zeros(self.n, dtype=torch.float64, device=self.device)
+        for (rows, columns), block in self._copies(weights.dtype):
+            block.sub_(centre[columns]).mul_(factor[columns]).square_().square_()
+            result[columns].add_(self._product(weights[None, rows], block)[0])
         return result
 
     def correlate(self, vectors: Tensor) -> Tensor:
-        if self._direct:
-            return self._in_parts(vectors) if len(vectors) == 1 and self._by_rows else vectors @ self._source
         result = vectors.new_zeros(len(vectors), self.n)
-        for rows, columns, block in self._blocks():
-            result[:, columns].add_(vectors[:, rows] @ block)
+        for (rows, columns), block in self._blocks(vectors.dtype, len(vectors)):
+            result[:, columns].add_(self._product(vectors[:, rows], block))
         return result
 
     def times(self, x: Tensor) -> Tensor:
         result = x.new_zeros(self.m)
-        for rows, columns, block in self._blocks():
+        for (rows, columns), block in self._blocks(x.dtype):
             result[rows].addmv_(block, x[columns])
         return result
 
     def columns(self, index: Tensor) -> Tensor:
         if not isinstance(self._source, Tensor):
-            return self._load(self._source.T[index.numpy()])
-        if self._by_rows:  # Read memory in its own order.
-            return self._source.gather(1, index.expand(self.m, -1)).to(self.dtype).T
-        return self._source.T.index_select(0, index).to(self.dtype)
+            return from_numpy(self._source.T[index.cpu().numpy()])
+        source, index = signed(self._source), index.to(self._source.device)
+        # Read memory in its own order.
+        taken = source.gather(1, index.expand(self.m, -1)).T if self._by_rows else source.T.index_select(0, index)
+        return taken if source is self._source else taken.view(self.stored_dtype)
 
     def to(self, device: torch.device) -> Matrix:
-        return DenseMatrix(self._load(self._source).to(device))
+        strides = (self.n, 1) if self._by_rows else (1, self.m)
+        whole = torch.empty_strided((self.m, self.n), strides, dtype=self.stored_dtype, device=device)
+        for tile in self._tiles(costs_on(device).tile_entries):  # At once, one with gaps would first be copied whole.
+            whole[tile].copy_(self._part(*tile))
+        return DenseMatrix(whole)
 
-    def every(self, step: int) -> "DenseMatrix":
-        """Return a copy of every `step`-th row."""
-        return DenseMatrix(self._load(self._source[::step]).contiguous())
+    def rows(self, part: slice) -> Self:
+        """Return some rows. They are copied only if they are few, and have gaps that a scan would read too."""
+        some = copy.copy(self)
+        some._source = self._source[part]
+        some.m, some.entries = len(some._source), len(some._source) * self.n
+        if part.step and not self._by_rows:
+            some._is_readable = False
+            if some.entries <= costs_on(self.device).large_entries:
+                some._source = some._part(slice(None), slice(None)).T.contiguous().T
+                some._is_readable = some._source.device == self.device
+        return some
 
     @property
-    def _threads(self) -> int:
-        return torch.get_num_threads() if self.device.type == "cpu" else 1
+    def _tile_entries(self) -> int:
+        costs = costs_on(self.device)
+        return costs.tile_entries * costs.threads
 
-    def _in_parts(self, vector: Tensor) -> Tensor:
-        """Return `vector @ A`, with some rows for each CPU thread. MKL would give the whole product to one."""
-        parts = self._threads if self.entries > costs_on(self.device).block_entries else 1
-        length = self.m // parts
-        if parts == 1 or length < _LEAST_LINES:
-            return vector @ self._source
-        even = parts * length
-        products = torch.bmm(vector[:, :even].reshape(parts, 1, length), self._source[:even].unflatten(0, (parts, -1)))
-        return products.sum(0).addmm_(vector[:, even:], self._source[even:])
+    def _blocks(self, dtype: torch.dtype, vectors: int = 1) -> Iterator[tuple[Tile, Tensor]]:
+        """Return tiles that cover the matrix, with their entries, for a product with so many vectors."""
+        if not (self._is_readable and dtype == self.stored_dtype and self.entries):
+            return self._copies(dtype, vectors)
+        # A CPU's BLAS packs its operands for several vectors, which is quick only while they stay in the cache.
+        if vectors > 1 and costs_on(self.device).has_threads and self.entries > self._tile_entries:
+            return ((tile, self._source[tile]) for tile in self._tiles(self._tile_entries, vectors))
+        return iter([((slice(None), slice(None)), self._source)])
 
-    def _blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Yield pieces that are contiguous in memory, each with its rows and its columns."""
-        length, width = (self.m, self.n) if self._by_rows else (self.n, self.m)
-        size = max(costs_on(self.device).block_entries * self._threads // max(width, 1), _LEAST_LINES)
-        for start in range(0, length, size):
-            part = slice(start, start + size)
-            rows, columns = (part, slice(None)) if self._by_rows else (slice(None), part)
-            yield rows, columns, self._load(self._source[rows, columns])
+    def _copies(self, dtype: torch.dtype, vectors: int = 1) -> Iterator[tuple[Tile, Tensor]]:
+        """Yield the same, with entries that may be changed. Each tile's overwrite those of the last."""
+        tiles = self._tiles(self._tile_entries, vectors)
+        buffer = torch.empty(min(self._tile_entries, self.entries), dtype=dtype, device=self.device)
+        parts = (self._part(*tile) if self._by_rows else self._part(*tile).T for tile in tiles)
+        for tile, lines in zip(tiles, self._on_device(parts), strict=True):
+            block = copied_into(buffer, lines)
+            yield tile, block if self._by_rows else block.T
 
-    def _load(self, part: Any) -> Tensor:
-        return (part if isinstance(part, Tensor) else from_numpy(part)).to(self.dtype)
+    def _on_device(self, parts: Iterable[Tensor]) -> Iterable[Tensor]:
+        return parts
+
+    def _tiles(self, entries: int, vectors: int = 1) -> list[Tile]:
+        """Return tiles of at most so many entries. They follow the lines that lie together in memory."""
+        count, length = (self.m, self.n) if self._by_rows else (self.n, self.m)
+        threads = costs_on(self.device).threads
+        lines = max(entries // max(length, 1) // threads * threads, _LINES_PER_VECTOR * vectors)
+        lines = max(min(lines, count, entries), 1)
+        tiles = product(_slices(count, lines), _slices(length, entries // lines))
+        return [(across, along) if self._by_rows else (along, across) for across, along in tiles]
+
+    def _part(self, rows: slice, columns: slice) -> Tensor:
+        part = self._source[rows, columns]
+        return part if isinstance(part, Tensor) else from_numpy(part)
+
+    def _product(self, vectors: Tensor, block: Tensor) -> Tensor:
+        """Return `vectors @ block`. A CPU's BLAS would leave few vectors to one thread, and add row after row."""
+        costs = costs_on(self.device)
+        parts = max(costs.threads, len(block) // costs.summed_rows)
+        if parts == 1 or len(block) < parts * _LEAST_ROWS or len(vectors) > _FEW_VECTORS or not self._by_rows:
+            return vectors @ block
+        even = len(block) // parts * parts
+        each = vectors[:, :even].unflatten(1, (parts, -1)).transpose(0, 1)
+        sums = torch.bmm(each, block[:even].unflatten(0, (parts, -1))).sum(0)
+        return sums if even == len(block) else sums.addmm_(vectors[:, even:], block[even:])
+
+
+def copied_into(buffer: Tensor, values: Tensor, non_blocking: bool = False) -> Tensor:
+    """Return a copy of `values` that lies at the start of a flat buffer."""
+    return buffer[: values.numel()].view(values.shape).copy_(values, non_blocking=non_blocking)
+
+
+def _slices(length: int, most: int) -> list[slice]:
+    return [slice(start, start + most) for start in range(0, length, most)]

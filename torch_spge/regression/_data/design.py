@@ -2,21 +2,21 @@
 
 import copy
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._costs import costs_on, in_batches
-from .blocks import Block, DenseBlock, SparseBlock, StackedBlock, shared
+from .blocks import Block, DenseBlock, RowsInTurn, SparseBlock, StackedBlock, shared
 from .dense import DenseMatrix
-from .inputs import require_finite
 from .matrix import Matrix
 from .rows import Rows
 from .sparse import Entries, SparseMatrix, StackedMatrix
+from .standardisation import DIGITS_LEFT, standardisation
 
 _THIN = 0.02  # With less of a sparse A stored, sparse products are faster on all but a few columns.
-_LARGE_COPY = 2**26  # With more, its columns are made dense up to this many entries.
-_DIGITS_LEFT = 1e4  # E[a^2] - E[a]^2 is trusted while it is this many times its rounding error.
+_FAR_MEAN = 1e3  # In deviations. From here, float32's rounding in a product with a column nears what noise gives it.
 
 
 class Design:
@@ -25,6 +25,7 @@ class Design:
     Attributes:
         entries: How many numbers A stores on all ranks.
         is_sparse: Whether some of its columns are sparse, on all of them.
+        dtype: What passes over A work in.
         mean: What is taken from each column: 0 without an intercept.
         factor: What each column is then multiplied by: 0 for one that is constant, and so of no use.
     """
@@ -33,30 +34,26 @@ class Design:
         self.matrix, self.rows, self.n, self.intercept = matrix, rows, matrix.n, intercept
         self.entries = rows.ranks.total(matrix.entries, matrix.device)
         self.is_sparse = rows.ranks.total(int(not isinstance(matrix, DenseMatrix)), matrix.device) == rows.ranks.size
-        first, second = self.moments(rows.shares if rows.weighted else None)
-        if not rows.weighted:
-            first, second = first / rows.count, second / rows.count
-        mean = first if intercept else torch.zeros_like(first)
-        variance = second - mean.square()
-        info = torch.finfo(matrix.dtype)
-        all_zero = second + first.abs() == 0
-        trusted = (variance > second * (_DIGITS_LEFT * info.eps) + info.tiny / info.eps) | all_zero
-        trusted = rows.ranks.from_first(trusted)
-        factor = variance.rsqrt()
-        if not trusted.all():
-            for index in in_batches((~trusted).nonzero()[:, 0], rows.count):
-                mean[index], factor[index] = self._measure(index)
-        mean, factor = rows.ranks.from_first((mean.to(matrix.dtype).double(), factor.nan_to_num_(0, 0)))
+        mean, factor = standardisation(matrix, rows, intercept)
+        self.dtype = matrix.scan_dtype
+        if rows.ranks.size > 1:  # Each rank's share of the rows has a size of its own.
+            self.dtype = matrix.dtype if rows.ranks.total(self.dtype == matrix.dtype, matrix.device) else self.dtype
+        if self.dtype != torch.float64 and (mean * factor).abs_().max() > _FAR_MEAN:
+            self.dtype = torch.float64
+        mean = mean.to(self.dtype).double()
         self.mean, self.factor = torch.cat([mean, mean.new_zeros(1)]), torch.cat([factor, mean.new_ones(1)])
 
     def every(self, step: int) -> "Design":
         """Return every `step`-th row, in the same units. A must be dense, and all its rows in use on one rank."""
-        assert isinstance(self.matrix, DenseMatrix)
-        sample, weights = copy.copy(self), self.rows.shares[::step] if self.rows.weighted else None
-        sample.matrix = self.matrix.every(step)
-        sample.rows = Rows(self.rows.ranks, sample.matrix.m, weights, self.matrix.device)
-        sample.entries = sample.matrix.entries
-        return sample
+        return self._on_rows(slice(None, None, step), self.rows.shares[::step] if self.rows.weighted else None)
+
+    def among(self, index: Tensor) -> "Design":
+        """Return the design of a copy of some columns, in A's own dtype. `index` is sorted, and ends with n."""
+        some = copy.copy(self)
+        some.matrix = DenseMatrix(self.matrix.columns(index[:-1]).contiguous().T)
+        some.n, some.entries = some.matrix.n, some.matrix.entries
+        some.mean, some.factor = self.mean[index], self.factor[index]
+        return some
 
     @property
     def can_be_sampled(self) -> bool:
@@ -66,7 +63,7 @@ class Design:
     def stays_sparse(self, size: int) -> bool:
         """Whether a block of this many columns is sparse. All ranks decide alike."""
         costs = costs_on(self.matrix.device)
-        limit = costs.batch_entries if self.entries < _THIN * self.rows.count * self.n else _LARGE_COPY
+        limit = costs.batch_entries if self.entries < _THIN * self.rows.count * self.n else costs.large_entries
         if self.matrix.header.levels:
             limit = max(costs.small_entries, self.entries)
         return self.is_sparse and size * self.rows.count > limit
@@ -74,6 +71,15 @@ class Design:
     def block(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Block:
         """Return a copy of standardised columns. With an intercept, `index` starts with it."""
         return shared(self._own_block(index, dtype), self.rows.ranks)
+
+    def uncopied(self, index: Tensor) -> Block:
+        """Return `block(index)`, but as one that gathers some rows at a time if it would be a large dense copy."""
+        costs = costs_on(self.matrix.device)
+        if self.is_sparse or len(index) * self.rows.count <= costs.large_entries:
+            return self.block(index)
+        length = max(max(costs.batch_entries, costs.block_entries) // len(index), len(index))
+        parts = [self._on_rows(slice(first, first + length), None) for first in range(0, self.matrix.m, length)]
+        return RowsInTurn([partial(part.block, index) for part in parts], self.rows, length, index)
 
     def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the same columns dense, as (len(index), rows)."""
@@ -85,7 +91,7 @@ class Design:
     def correlate(self, vectors: Tensor) -> Tensor:
         """Return the sums over rows of (..., rows) vectors times each standardised column of A, as (..., n)."""
         shape = vectors.shape[:-1]
-        vectors = self.rows.spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.matrix.dtype))
+        vectors = self.rows.spread(torch.atleast_2d(vectors).flatten(0, -2).to(self.dtype))
         sums = torch.cat([self.matrix.correlate(vectors), vectors.sum(1, keepdim=True, dtype=torch.float64)], dim=1)
         products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
         return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1]).reshape(*shape, self.n)
@@ -105,7 +111,7 @@ class Design:
             ends.scatter_reduce_(1, columns.expand(2, -1), torch.stack([-values, values]).double(), "amax")
         elif len(self.rows.shares):
             for places in in_batches(torch.arange(len(index), device=index.device), self.matrix.m):
-                values = self.rows.select(self.matrix.columns(index[places]))
+                values = self.rows.select(self.matrix.columns(index[places]).to(self.dtype))
                 ends[:, places] = torch.stack([-values.amin(1), values.amax(1)]).double()
         least, largest = self.rows.ranks.max_(ends)
         return torch.stack([0 - least, largest])
@@ -115,7 +121,7 @@ class Design:
         first, second = self.moments(weights)
         mean, total = self.mean[:-1], self.rows.ranks.sum_(weights.sum())
         squares = second - 2 * mean * first + mean.square() * total
-        trusted = squares > second * (_DIGITS_LEFT * torch.finfo(self.matrix.dtype).eps)
+        trusted = squares > second * (DIGITS_LEFT * torch.finfo(self.matrix.scan_dtype).eps)
         # A standardised column's squares average 1, so the total weight is a fair guess at a sum that cancelled.
         return torch.where(trusted, squares * self.factor[:-1].square(), total)
 
@@ -141,15 +147,20 @@ class Design:
 
     def kurtoses(self) -> Tensor:
         """Return each standardised column's mean fourth power."""
-        is_stored = torch.full_like(self.factor[:-1], isinstance(self.matrix, SparseMatrix), dtype=torch.bool)
-        if isinstance(self.matrix, StackedMatrix):
-            is_stored = self.matrix.is_sparse
-        result = torch.zeros_like(self.factor[:-1])
-        if is_stored.any():
-            result[is_stored] = self._sparse_block(is_stored.nonzero()[:, 0]).fourth_powers(self.rows.shares)
-        for index in in_batches((~is_stored).nonzero()[:, 0], self.rows.count):
-            result[index] = self._standardised(index, torch.float64).square_().square_() @ self.rows.shares
-        return self.rows.ranks.sum_(result)
+        parts = self.rows.spread(self.rows.shares), self.mean[:-1], self.factor[:-1]
+        # A row of little or no weight may lie any number of deviations out, and so may one of a tiny column.
+        for dtype in dict.fromkeys([self.dtype, torch.float64]):
+            sums = self.rows.ranks.sum_(self.matrix.fourth_powers(*(part.to(dtype) for part in parts)))
+            if dtype == torch.float64 or self.rows.ranks.from_first(sums.isfinite().all()):
+                break
+        return sums
+
+    def _on_rows(self, part: slice, weights: Tensor | None) -> "Design":
+        assert isinstance(self.matrix, DenseMatrix)
+        some = copy.copy(self)
+        some.matrix = self.matrix.rows(part)
+        some.rows, some.entries = Rows(self.rows.ranks, some.matrix.m, weights, self.matrix.device), some.matrix.entries
+        return some
 
     def _own_block(self, index: Tensor, dtype: torch.dtype) -> Block:
         if not self.stays_sparse(len(index)):
@@ -164,8 +175,8 @@ class Design:
         return StackedBlock(numbers, self._sparse_block(index[is_indicator]), order) if is_indicator.any() else numbers
 
     def _standardised(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        block = self.rows.select(self.matrix.columns(index.clamp(max=self.n - 1)))
-        block = block.to(torch.promote_types(block.dtype, dtype))
+        block = self.matrix.columns(index.clamp(max=self.n - 1)).to(torch.promote_types(self.dtype, dtype))
+        block = self.rows.select(block)
         if self.intercept:
             block.sub_(self.mean[index].to(block.dtype)[:, None])
         return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
@@ -179,19 +190,3 @@ class Design:
         factor, is_intercept = self.factor[index], index == self.n
         entries = Entries(columns, rows, values * factor[columns]).where((rows >= 0) & ~is_intercept[columns])
         return SparseBlock(entries, (self.mean[index] * factor).masked_fill_(is_intercept, -1), length)
-
-    def _measure(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the inverse deviation of columns whose sums left the range, or cancelled."""
-        block = self.matrix.columns(index)
-        self.rows.ranks.agree(lambda: require_finite(self.matrix, index, block))
-        block = self.rows.select(block).double()
-        powers = self.rows.largest(block.abs()).log2_().floor_().clamp_(min=-1000)
-        unit = self.rows.ranks.from_first(powers.exp2_())  # It keeps the squares in range, and loses no digit.
-        block /= unit[:, None]
-        if not self.intercept:
-            return block.new_zeros(len(index)), self.rows.mean(block.square_()).rsqrt_() / unit
-        mean = self.rows.mean(block)
-        error = self.rows.mean(block.sub_(mean[:, None]))  # What rounding left of the mean.
-        variance = self.rows.mean(block.sub_(error[:, None]).square_())
-        varies = variance.sqrt() > mean.abs() * torch.finfo(torch.float64).eps
-        return (mean + error) * unit, (variance * varies).rsqrt_() / unit

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .arrays import as_array, column_at, from_numpy, is_missing, is_sparse
+from .arrays import as_array, column_at, common_dtype, from_numpy, is_missing, is_sparse
 from .dense import DenseMatrix
 from .header import Header
 from .matrix import Matrix
@@ -27,7 +27,7 @@ def frame_matrix(frame: Any, header: Header, indicators: dict[int, Stored]) -> M
     others = [position for position in range(header.width) if position not in stored]
     array = _dense_columns(frame, others) if others else None
     dtypes = {own.values.dtype for own in numbers.values()} | (set() if array is None else {array.dtype})
-    dtype = dtypes.pop() if len(dtypes) == 1 else np.dtype(np.float64)
+    dtype = common_dtype(dtypes)
     matrix: Matrix
     if array is None:
         matrix = _joined(list(stored.values()), len(frame), dtype)

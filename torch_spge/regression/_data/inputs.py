@@ -149,8 +149,10 @@ def as_weights(sample_weight: Any, matrix: Matrix) -> Tensor:
 
 def require_finite_matrix(matrix: Matrix) -> None:
     """Refuse a matrix with a missing or infinite entry. A solve finds them from its column statistics instead."""
+    if not matrix.stored_dtype.is_floating_point:
+        return
     with full_precision(matrix.device):
-        sums = matrix.correlate(torch.ones(1, matrix.m, dtype=matrix.dtype, device=matrix.device))[0]
+        sums = matrix.correlate(torch.ones(1, matrix.m, dtype=matrix.scan_dtype, device=matrix.device))[0]
     for index in (~sums.isfinite()).nonzero():
         require_finite(matrix, index, matrix.columns(index))
 

@@ -38,7 +38,11 @@ class OperatorMatrix(Matrix):
         if dtype.is_floating_point and dtype.itemsize < 4:
             raise ValueError(f"A is an operator of {dtype}, which has too few digits to search with; use float32")
         super().__init__(shape, dtype, device or torch.device("cpu"))
-        self.entries = 0
+        self.entries, self.scan_dtype = 0, self.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return 0
 
     def times(self, x: Tensor) -> Tensor:
         return self._product("matvec", x, self.m)
@@ -64,6 +68,9 @@ class OperatorMatrix(Matrix):
                 )
 
     def moments(self, weights: Tensor | None) -> Tensor:
+        raise _not_stored()
+
+    def fourth_powers(self, weights: Tensor, centre: Tensor, factor: Tensor) -> Tensor:
         raise _not_stored()
 
     def columns(self, index: Tensor) -> Tensor:

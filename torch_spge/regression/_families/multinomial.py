@@ -9,11 +9,14 @@ from torch.nn import functional
 
 from ..._core.checks import refuse_rows
 from ...losses import MultinomialLoss, SmoothedLoss
-from .._data.blocks import Block
+from .._costs import costs_on
+from .._data.blocks import Block, dense_values
 from .._data.ranks import Ranks
 from .family import Derivatives, Family, Freedom, ScaledGradient
 from .registry import register
 from .response import Response, Targets
+
+_MANY_CLASSES = 8  # For each column. With more, a weight for each pair of classes costs more than the products do.
 
 
 @register(MultinomialLoss, "multinomial")
@@ -83,12 +86,30 @@ class Multinomial(Family):
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
         # A row's own is `diag(p) - p p^T`, for its chances p. `curvature` is the diagonal of that.
         chances, classes, size = (score + self.offset).softmax(-2), len(self.target), columns.size
+        most = costs_on(score.device).small_entries
+        if classes > _MANY_CLASSES * size:
+            return self._hessian_by_rows(chances, curvature, columns, most)
         first, second = torch.tril_indices(classes, classes, -1, device=score.device)
-        weights = torch.cat([curvature, chances[:, first].mul_(chances[:, second]).neg_()], dim=1)
-        grams = columns.grams(self.rows.weigh(weights))
+        grams, count = [], max(most // (len(score) * self.rows.count), classes)  # Pairs of classes at a time.
+        for place, (some, others) in enumerate(zip(first.split(count), second.split(count), strict=True)):
+            weights = chances[:, some].mul_(chances[:, others]).neg_()
+            grams.append(columns.grams(self.rows.weigh(weights if place else torch.cat([curvature, weights], dim=1))))
         places = torch.diag(torch.arange(classes, device=score.device))
-        places[first, second] = places[second, first] = torch.arange(classes, weights.shape[1], device=score.device)
-        return grams[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)
+        places[first, second] = places[second, first] = classes + torch.arange(len(first), device=score.device)
+        return torch.cat(grams, dim=1)[:, places].transpose(2, 3).reshape(len(score), classes * size, classes * size)
+
+    def _hessian_by_rows(self, chances: Tensor, curvature: Tensor, columns: Block, most: int) -> Tensor:
+        """Return the same as one Gram, of each column times each class's chance. It needs no weights for each pair."""
+        (batch, classes, _), size = chances.shape, columns.size
+        values = dense_values(columns, chances[:, 0]) * self.rows.weigh(torch.ones_like(chances[:, :1])).sqrt()
+        hessian = chances.new_zeros(batch, classes * size, classes * size)
+        length = max(most // max(batch * classes * size, 1), 1)
+        for own, part in zip(chances.split(length, -1), values.split(length, -1), strict=True):
+            products = (own.unsqueeze(2) * part.unsqueeze(1)).flatten(1, 2)
+            hessian.baddbmm_(products, products.mT, alpha=-1)
+        blocks = self.rows.ranks.sum_(hessian).view(batch, classes, size, classes, size).diagonal(0, 1, 3)
+        blocks.copy_(columns.grams(self.rows.weigh(curvature)).permute(0, 2, 3, 1))
+        return hessian
 
     def hessian_vector_product(self, score: Tensor, curvature: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the function that gives the slopes' change for a change of the score."""

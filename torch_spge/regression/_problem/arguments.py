@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Self
 
@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ..._core import checks
+from ..._core.devices import checked_device, tensors_on
 from ..._core.progress import checked_progress
 from ..._core.recorder import Recorder, checked_recorder
 from ...losses import SmoothedLoss
 from .._data.arrays import is_frame
+from .._data.design import Design
 from .._data.inputs import (
     as_matrix,
     as_offset,
@@ -57,6 +59,7 @@ class Request:
     logger: Recorder | None = None
     progress: bool | None = None
     process_group: Any = None
+    device: Any = None
     is_path: bool = False
 
 
@@ -70,6 +73,8 @@ class Arguments:
         groups: Each column's group, numbered from 0.
         output_names: Those of b's columns, if it is a frame.
         deviation: Each output's robust deviation of the residual, once a loss that needs it has had its first fit.
+        device: Where the work is to be done.
+        design: That of A under these weights, once it has been made.
     """
 
     matrix: Matrix
@@ -90,7 +95,9 @@ class Arguments:
     recorder: Recorder | None
     progress: bool | None
     output_names: list[Any] | None
+    device: torch.device
     deviation: Tensor | None = None
+    design: Design | None = None
 
     @classmethod
     def check(cls, request: Request, ranks: Ranks | None = None) -> Self:
@@ -102,7 +109,11 @@ class Arguments:
         max_iter, tol = checks.integer("max_iter", request.max_iter, 1), checks.positive("tol", request.tol)
         if family_of(loss).targets.couple_rows:
             _check_cox_options(intercept, ranks or Ranks())
+        device = checked_device(request.device)
         matrix = as_matrix(request.A, request.b)
+        if device is not None:  # They may lie on either device.
+            given = {name: getattr(request, name) for name in ("b", "offset", "sample_weight", "x0")}
+            request = replace(request, **tensors_on(matrix.device, given))
         target = as_vector("b", family_of(loss).as_columns(request.b), matrix, several=True)
         check_target(loss, target)
         warn_of_other_order(request.A, b=request.b, sample_weight=request.sample_weight, offset=request.offset)
@@ -128,7 +139,21 @@ class Arguments:
             recorder=recorder,
             progress=progress,
             output_names=output_names,
+            device=device or matrix.device,
         )
+
+    def on(self, matrix: Matrix) -> Self:
+        """Return the arguments with A on another device, and all tensors beside it."""
+        return replace(self, matrix=matrix, **tensors_on(matrix.device, vars(self)))
+
+    def weighted(self, weights: Tensor) -> Self:
+        """Return the arguments with other weights."""
+        return replace(self, weights=weights, design=None)
+
+    @property
+    def largest_size(self) -> int | None:
+        """The largest size that is asked for."""
+        return max(self.n_nonzero) if isinstance(self.n_nonzero, list) else self.n_nonzero
 
     def check_outputs(self, outputs: tuple[int, ...]) -> None:
         """Refuse an offset or a start that does not suit a fit with these outputs."""
@@ -170,7 +195,7 @@ class Arguments:
             "the number of columns of b": math.prod(self.target.shape[:-1]),
             "the number of columns of offset": math.prod(self.offset.shape[:-1]),
             "the dtype of A": str(self.matrix.result_dtype),
-            "the type of A's device": self.matrix.device.type,
+            "the type of A's device": self.device.type,
             "the column names of A": _digest(self.matrix.header.names),
             "the levels that occur in A's category columns": _digest(self.matrix.header.levels),
             "whether sample_weight is given": self.weights is not None,

@@ -51,14 +51,14 @@ class Problem:
 
     @classmethod
     def build(cls, arguments: Arguments, ranks: Ranks, shrinks_kept: bool = True) -> Self:
-        """Standardise the arguments. It takes one pass over A, and no copy."""
+        """Standardise the arguments. Unless they have their design, it takes one pass over A, and no copy."""
         matrix, kind = arguments.matrix, family_of(arguments.loss)
         target, intercept = kind.recoded(arguments.target, ranks), arguments.intercept or kind.targets.couple_rows
         arguments.check_outputs(() if kind.targets.couple_rows else tuple(target.shape[:-1]))
-        rows = Rows(ranks, matrix.m, arguments.weights, matrix.device)
+        rows = arguments.design.rows if arguments.design else Rows(ranks, matrix.m, arguments.weights, matrix.device)
         target, offset = rows.select(target), rows.select(arguments.offset)
         response = Response(target, offset, rows, intercept, deviation=arguments.deviation)
-        family, design = bind(arguments.loss, response), Design(matrix, rows, intercept)
+        family, design = bind(arguments.loss, response), arguments.design or Design(matrix, rows, intercept)
         to_user = design.factor * family.units.scale.unsqueeze(-1)
         eligible = (torch.atleast_2d(to_user)[:, :-1] > 0).all(0)
         if (is_lost := ~eligible & (design.factor[:-1] > 0)).any():
@@ -133,6 +133,22 @@ class Problem:
         design, whole = self.design.every(step), self.response
         response = replace(whole, target=whole.target[..., ::step], offset=whole.offset[..., ::step], rows=design.rows)
         return replace(self, design=design, response=response, family=self.family.on_rows(response))
+
+    def among(self, terms: Tensor) -> tuple[Self, Tensor]:
+        """Return the problem on a copy of the forced columns and those of some sorted terms, which it numbers from 0.
+
+        With it come the places here of its columns, of which the intercept's is the last.
+        """
+        index = pad(self.terms.index(terms), (0, 1), value=self.n).unique()
+        own = replace(
+            self,
+            design=self.design.among(index),
+            terms=self.terms.among(terms, index),
+            to_user=self.to_user[..., index],
+            box=None if self.box is None else self.box[..., index],
+            ridge=Ridge(self.ridge.strength, self.ridge.factors[index]),
+        )
+        return own, index
 
     def on_rows_of(self, other: Self) -> Self:
         """Return the problem on the rows and weights of another with the same A, in these units."""

@@ -50,6 +50,12 @@ class Terms:
         is_eligible = (self.eligible > 0) & ~torch.isin(self.labels, as_index(list(terms), self.labels.device))
         return self.build(self.forced, is_eligible, self.labels.tolist())
 
+    def among(self, terms: Tensor, index: Tensor) -> Self:
+        """Return the terms of `Problem.among`."""
+        forced, columns = torch.searchsorted(index, self.index(())).tolist(), index[:-1]
+        groups = None if self.labels is None else torch.searchsorted(terms, self.labels[columns]).tolist()
+        return self.build(forced, self.eligible[columns] > 0, groups)
+
     def index(self, terms: Sequence[int] | Tensor) -> Tensor:
         """Return the forced columns, then those of `terms`."""
         if isinstance(terms, Tensor):

@@ -49,8 +49,11 @@ class StoredGram(Gram):
     def diagonal(self) -> Tensor:
         return self.matrix.diagonal(0, 1, 2).contiguous()
 
-    def block(self, positions: Tensor) -> Tensor:
-        entries = torch.add(positions.unsqueeze(1), self._lines(positions).unsqueeze(2), alpha=self.matrix.shape[2])
+    def block(self, positions: Tensor, models: Tensor | None = None) -> Tensor:
+        """Return those parts. With (batch,) `models`, each is of the matrix that it names."""
+        width = self.matrix.shape[2]
+        lines = self._lines(positions) if models is None else torch.add(positions, models[:, None], alpha=width)
+        entries = torch.add(positions.unsqueeze(1), lines.unsqueeze(2), alpha=width)
         return self.matrix.flatten().index_select(0, entries.flatten()).view_as(entries)
 
     def rows(self, positions: Tensor) -> Tensor:

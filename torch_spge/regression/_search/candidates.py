@@ -53,7 +53,7 @@ def exact_gains(problem: Problem, point: Point, derivatives: Derivatives) -> Ten
     products = design.correlate(torch.cat([row_slopes, basis * weights]))
     slopes, projections = products.split([problem.outputs, len(basis)])
     norms = products.new_ones(()) if problem.family.is_quadratic else design.norms(weights)
-    least = norms * _ROUNDINGS * torch.finfo(design.matrix.dtype).eps
+    least = norms * _ROUNDINGS * torch.finfo(design.dtype).eps
     outside = (norms - projections.square_().sum(0)).clamp_(min=least) + problem.ridge.diagonal[:-1]
     return problem.feasible_slope(slopes).square_().sum(0).div_(outside).nan_to_num_(0, 0)
 

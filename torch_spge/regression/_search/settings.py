@@ -85,6 +85,8 @@ class Settings(Continuation):
 
     # The size to which a search goes first, which covers most sparse models.
     first_size: int = 36
+    # Cross-validation goes beyond this size only while the held-out loss falls. A device keeps room for it.
+    usual_reach: int = 100
     # A quick search keeps this many rows for each term, since a ranking near interpolation is poor.
     rows_per_term: int = 3
     # The search goes further if the best size is above this share of its reach, where the ranking is poor.

@@ -1,6 +1,5 @@
 """Forward selection for every fold and ridge, side by side."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
@@ -42,12 +41,9 @@ class Paths:
     x: Tensor
     score: Tensor
 
-    def split(self, count: int) -> list[Self]:
-        """Return batches of at most `count` paths."""
-        if len(self.folds) <= count:
-            return [self]
-        parts = (getattr(self, field.name).split(count) for field in fields(self))
-        return [type(self)(*own) for own in zip(*parts, strict=True)]
+    def select(self, places: slice | Tensor) -> Self:
+        """Return some of the paths."""
+        return type(self)(*(getattr(self, field.name)[places] for field in fields(self)))
 
 
 class Grower:
@@ -55,12 +51,14 @@ class Grower:
 
     Args:
         weights: Those of each fold's training rows, as (folds, rows).
+        listed: If it is for one size only, the terms that each fold may take, as a (folds, terms) mask.
     """
 
-    def __init__(self, problem: Problem, weights: Tensor, settings: Settings) -> None:
+    def __init__(self, problem: Problem, weights: Tensor, settings: Settings, listed: Tensor | None = None) -> None:
         # With fewer spare candidates, collinear columns hide their gains. The next size goes on from the steps.
         self._spare, self._steps = settings.candidates, settings.irls_steps // 2
-        self._problem, self._weights, self._columns = problem, weights, FoldColumns(problem, weights)
+        self._problem, self._weights, self._listed = problem, weights, listed
+        self.columns = FoldColumns(problem, weights, is_reused=listed is None)
 
     def start(self, ridges: Tensor) -> Paths:
         """Return a path without terms for each ridge and, within that, each fold. None is fitted yet."""
@@ -69,52 +67,88 @@ class Grower:
         point = (part.expand(count, *part.shape) for part in (origin.index, origin.x, origin.score))
         return Paths(folds, ridges.repeat_interleave(len(self._weights))[:, None], folds.new_zeros(count, 0), *point)
 
-    def grown(self, batches: Sequence[Paths], size: int, like: Tensor) -> list[Paths]:
+    def grown(self, paths: Paths, size: int, like: Tensor) -> Paths:
         """Return the paths at a larger size. Any smoothing is that which suits the score `like`."""
-        count = size - batches[0].terms.shape[1]
+        count = size - paths.terms.shape[1]
         width = self._problem.terms.most_columns(size + count + self._spare)
-        return [self._grow(paths, count, like) for paths in self._affordable(batches, width)]
+        return self._joined([self._grow(paths.select(part), count, like) for part in self._scanned(paths, width)])
 
-    def improved(self, batches: Sequence[Paths], like: Tensor) -> list[Paths]:
+    def promising(self, paths: Paths, count: int, like: Tensor) -> Tensor:
+        """Return so many terms outside each path that promise most, padded with `NO_TERM`."""
+        found = []
+        for part in map(paths.select, self._scanned(paths, 0)):
+            problem = self._under(part)
+            found.append(self._candidates(problem, part, count, *_slopes(problem, part.score, like))[0])
+        return _padded(found, NO_TERM)
+
+    def improved(self, paths: Paths, like: Tensor, steps: int) -> Paths:
         """Return the paths nearer to the minima on the terms that they have."""
-        width = max(paths.index.shape[1] for paths in batches)
-        return [self._improve(paths, like, 2 * self._steps) for paths in self._affordable(batches, width)]
+        problem, width = self._problem, paths.index.shape[1]
+        if problem.is_quadratic and self.columns.has_grams:
+            return self._joined([self._least_squares(paths.select(part)) for part in self._scanned(paths, width)])
+        # Such a loss has an intercept, which changes nothing.
+        if problem.family.targets.couple_rows and width == 1:
+            return replace(paths, score=torch.zeros_like(paths.score))
+        found = []
+        for part in map(paths.select, self._copied(paths, width)):
+            batch = Batch([], part.index, self.columns.copy(part.index))
+            x, score, _ = irls_steps(self._under(part), batch, part.x, like, steps, heeds_box=True)
+            found.append(replace(part, x=x, score=score))
+        return self._joined(found)
 
-    def fitted(self, batches: Sequence[Paths], terms: Sequence[Tensor], like: Tensor, steps: int) -> list[Paths]:
-        """Return the fits on some (batch, size) terms for each batch, starting from no terms."""
-        problem, result = self._problem, []
-        for paths, own in zip(batches, terms, strict=True):
-            index = torch.cat([problem.terms.index(()).expand(len(own), -1), self._columns_of(own)[0][:, :-1]], dim=1)
-            unfitted = Paths(paths.folds, paths.ridges, own, index, problem.zeros(index), paths.score)
-            parts = self._affordable([unfitted], index.shape[1])
-            result += [self._improve(part, like, 1 if problem.is_quadratic else steps) for part in parts]
-        return result
+    def unfitted(self, paths: Paths, terms: Tensor) -> Paths:
+        """Return the paths with these (batch, size) terms in place of their own, and coefficients of 0."""
+        forced = self._problem.terms.index(()).expand(len(terms), -1)
+        index = torch.cat([forced, self._columns_of(terms)[0][:, :-1]], dim=1)
+        return replace(paths, terms=terms, index=index, x=self._problem.zeros(index))
 
-    def _affordable(self, batches: Sequence[Paths], width: int) -> list[Paths]:
-        problem, outputs = self._problem, self._problem.outputs
-        copied = 0 if self._columns.has_grams and problem.is_quadratic else width
+    def _under(self, paths: Paths) -> Problem:
+        return self._problem.under(self._weights[paths.folds], paths.ridges)
+
+    def _scanned(self, paths: Paths, width: int) -> list[slice]:
+        """Return the paths that share a scan of A: all, unless their vectors or their Grams of this width are large."""
+        problem = self._problem
+        return self._parts(paths, max(max(problem.rows.count, problem.n) * problem.outputs, width**2))
+
+    def _copied(self, paths: Paths, width: int) -> list[slice]:
+        """Return the paths that can each have a copy of so many columns at once."""
+        problem = self._problem
         system = width if is_rough(problem, width, heeds_box=True) else width * problem.coupled_outputs
-        by_row = problem.rows.count * (copied + 2 * ROW_VECTORS * outputs)
-        count = max(problem.costs.small_entries // max(by_row, problem.n * outputs, system**2), 1)
-        return [part for paths in batches for part in paths.split(count)]
+        return self._parts(paths, max(problem.rows.count * (width + 2 * ROW_VECTORS * problem.outputs), system**2))
+
+    def _parts(self, paths: Paths, entries: int) -> list[slice]:
+        count = max(self._problem.costs.small_entries // entries, 1)
+        return [slice(first, first + count) for first in range(0, len(paths.folds), count)]
+
+    def _joined(self, parts: list[Paths]) -> Paths:
+        if len(parts) == 1:
+            return parts[0]
+        folds, ridges, terms, index, x, score = ([getattr(part, own.name) for part in parts] for own in fields(Paths))
+        padded = _padded(index, self._problem.n), _padded(x, 0)
+        return Paths(torch.cat(folds), torch.cat(ridges), torch.cat(terms), *padded, torch.cat(score))
+
+    def _hessians(self, paths: Paths, index: Tensor, curvature: Tensor) -> Tensor:
+        """Return each path's Hessian on some columns, which with several outputs is the one that they share."""
+        if self.columns.has_grams:
+            return self.columns.grams(index, paths.folds)
+        hessians = []
+        for part in self._copied(paths, index.shape[1]):
+            problem, block = self._under(paths.select(part)), self.columns.copy(index[part])
+            if problem.family.output_shape:
+                hessians.append(block.gram(problem.rows.weigh(curvature[part])))
+            else:
+                hessians.append(problem.family.hessian(paths.score[part], curvature[part], block))
+        return torch.cat(hessians)
 
     def _grow(self, paths: Paths, count: int, like: Tensor) -> Paths:
-        problem, size = self._problem.under(self._weights[paths.folds], paths.ridges), paths.index.shape[1]
-        family, rows = problem.family, problem.rows
-        model = Model.of(problem, family.quadratic_model(paths.score, like))
-        slope = rows.weigh(model.slope)
-        gradient = problem.design.correlate(slope)
-        terms, prices = self._candidates(problem, paths, count, model, gradient, slope)
+        problem, size = self._under(paths), paths.index.shape[1]
+        model, gradient, slope = _slopes(problem, paths.score, like)
+        terms, prices = self._candidates(problem, paths, 2 * count + self._spare, model, gradient, slope)
         columns, spans = self._columns_of(terms)
         index = torch.cat([paths.index, columns], dim=1)
 
         ridge, x = problem.ridge.at(index), pad(paths.x, (0, columns.shape[1]))
-        if self._columns.has_grams:
-            hessian = self._columns.grams(index, paths.folds)
-        elif family.output_shape:
-            hessian = self._columns.copy(index).gram(rows.weigh(model.curvature))
-        else:
-            hessian = family.hessian(paths.score, model.curvature, self._columns.copy(index))
+        hessian = self._hessians(paths, index, model.curvature)
         descent = -ridge.add_slope(_gradient_at(problem, index, gradient, slope), model.for_ridge(model.scaled(x)))
         if (box := problem.bounds(index)) is not None:  # What presses against a bound can gain nothing.
             descent *= x != torch.where(descent < 0, box[0], box[1])
@@ -142,21 +176,23 @@ class Grower:
         if spans is not None:
             index, x = self._without_padding(index, x)
         if problem.is_quadratic:
-            return Paths(paths.folds, paths.ridges, terms, index, x, self._columns.block(index).combine(x))
-        return self._improve(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, self._steps)
+            return Paths(paths.folds, paths.ridges, terms, index, x, self.columns.scores(index, x))
+        return self.improved(Paths(paths.folds, paths.ridges, terms, index, x, paths.score), like, self._steps)
 
     def _candidates(
         self, problem: Problem, paths: Paths, count: int, model: Model, gradient: Tensor, slope: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the terms outside each path that promise most, and their prices. `slope` has the rows' weights."""
+        """Return `promising` terms, and their prices."""
         terms, diagonal = problem.terms, problem.ridge.diagonal[:, :-1] + problem.rows.mean(model.curvature)[:, None]
         merits = terms.totals(model.total(problem.feasible_slope(gradient).square_()).div_(diagonal))
         prices = torch.zeros_like(terms.widths).masked_fill_(terms.widths == 0, torch.inf).repeat(len(merits), 1)
         if terms.members is not None:
             chance = terms.totals(slope.square().flatten(1).sum(1, keepdim=True) / diagonal)
             prices += chance * _CHANCE_PRICE * (1 - 1 / terms.widths.clamp(min=1))
+        if self._listed is not None:
+            prices.masked_fill_(~self._listed[paths.folds], torch.inf)
         prices = pad(prices, (1, 0)).scatter_(1, paths.terms + 1, torch.inf)[:, 1:]
-        wanted = max(min(2 * count + self._spare, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
+        wanted = max(min(count, terms.count - int(paths.terms.ge(0).sum(1).min())), 1)
         profits, best = merits.sub_(prices).topk(wanted, sorted=False)
         # A group that does not pay at first sight seldom does in the end, and all its columns would be gathered.
         return best.masked_fill(profits < 0, NO_TERM), prices.gather(1, best).masked_fill_(profits < 0, torch.inf)
@@ -179,24 +215,27 @@ class Grower:
         order = is_padding.argsort(dim=1, stable=True)[:, : int((~is_padding).sum(1).max())]
         return index.gather(1, order), picked(x, order)
 
-    def _improve(self, paths: Paths, like: Tensor, steps: int) -> Paths:
-        problem = self._problem.under(self._weights[paths.folds], paths.ridges)
-        if problem.is_quadratic and self._columns.has_grams:
-            return self._least_squares(problem, paths)
-        # Such a loss has an intercept, which changes nothing.
-        if problem.family.targets.couple_rows and paths.index.shape[1] == 1:
-            return replace(paths, score=torch.zeros_like(paths.score))
-        batch = Batch([], paths.index, self._columns.copy(paths.index))
-        x, score, _ = irls_steps(problem, batch, paths.x, like, steps, heeds_box=True)
-        return replace(paths, x=x, score=score)
-
-    def _least_squares(self, problem: Problem, paths: Paths) -> Paths:
+    def _least_squares(self, paths: Paths) -> Paths:
         """Return the exact minima, from the folds' Grams."""
+        problem = self._under(paths)
         slope = problem.rows.weigh(problem.family.quadratic_model(torch.zeros_like(paths.score)).slope)
         gradient = _gradient_at(problem, paths.index, problem.design.correlate(slope), slope)
-        hessian = problem.ridge.at(paths.index).add_curvature_(self._columns.grams(paths.index, paths.folds))
+        hessian = problem.ridge.at(paths.index).add_curvature_(self.columns.grams(paths.index, paths.folds))
         x = -solve_factored(factorise_(hessian), gradient)
-        return replace(paths, x=x, score=self._columns.block(paths.index).combine(x))
+        return replace(paths, x=x, score=self.columns.scores(paths.index, x))
+
+
+def _slopes(problem: Problem, score: Tensor, like: Tensor) -> tuple[Model, Tensor, Tensor]:
+    """Return the models at a batch of scores, their gradients in all of A's columns, and the rows' weighted slopes."""
+    model = Model.of(problem, problem.family.quadratic_model(score, like))
+    slope = problem.rows.weigh(model.slope)
+    return model, problem.design.correlate(slope), slope
+
+
+def _padded(parts: list[Tensor], value: int) -> Tensor:
+    """Return batches as one, with their last axes filled up to the longest."""
+    width = max(part.shape[-1] for part in parts)
+    return torch.cat([pad(part, (0, width - part.shape[-1]), value=value) for part in parts])
 
 
 def _gradient_at(problem: Problem, index: Tensor, gradient: Tensor, slope: Tensor) -> Tensor:

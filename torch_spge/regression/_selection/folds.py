@@ -1,7 +1,6 @@
 """The size under a given ridge, from a path of best subsets on each fold."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ def validate(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | 
 def fold_runs(arguments: Arguments, splits: Splits, settings: Settings, without: Collection[int] = ()) -> Iterator[Run]:
     """Yield a run on each fold's training rows, which are standardised by themselves."""
     for train in splits.train:
-        problem = Problem.build(replace(arguments, weights=train), Ranks())
+        problem = Problem.build(arguments.weighted(train), Ranks())
         yield Run.quiet(problem.without(without), settings, arguments.max_iter)
 
 

@@ -4,7 +4,6 @@ A fit passes through such rows. They then show no noise, so that useless columns
 for any. So the columns are chosen again under weights that give more rows a say, and refitted under the user's own.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -54,7 +53,7 @@ def reweighted(run: Run, arguments: Arguments, fit: Fit) -> Reweighted | None:
     if run.monitor.is_cut_short or not problem.decide((are_better | (rows.largest(1 / leverage) > _WORTHWHILE)).item):
         return None
     weights = (weights * leverage / rows.largest(weights)).clamp_(min=TINY)
-    even = Problem.build(replace(arguments, weights=rows.spread(weights)), problem.ranks)
+    even = Problem.build(arguments.weighted(rows.spread(weights)), problem.ranks)
     return Reweighted(even, choose_in_balance(Run.quiet(even, run.settings, arguments.max_iter), None).fit)
 
 

@@ -84,21 +84,19 @@ def criterion_fit(run: Run, fit: Fit, start: Fit | None) -> Fit:
 
 
 def replacement(
-    run: Run, problem: Problem, fit: Fit, rival: Fit, other: Reweighted | None, sizes: Sequence[int], effect: float
+    run: Run, problem: Problem, fit: Fit, rival: Fit, other: Reweighted | None, sizes: Sequence[int], survey: Survey
 ) -> tuple[Fit, float] | None:
-    """Return a plain rival, or the nearest fit of an allowed size, and its ridge, if it is clearly better.
+    """Return a plain rival, or the nearest fit of an allowed size, and its ridge, if it is clearly better."""
 
-    `effect` is the number of rows that count as one.
-    """
-
-    def is_better(plain: Fit) -> bool:
+    def is_better(plain: Fit, effect: float) -> bool:
         for judge in [run.problem] if other is None else [run.problem, other.problem]:
             scores = judge.score_of(problem, fit), judge.score_of(problem, plain)
             if ExtendedBic(judge).pays(*scores, plain.terms, CLEARLY * judge.rows.effective, effect):
                 return True
         return False
 
-    if not is_better(rival):
+    # The design effect is at least 1, and costs two passes over A.
+    if not (is_better(rival, 1.0) and is_better(rival, effect := survey.design_effect(fit.score))):
         return None
     if len(rival.terms) not in sizes:
         rival = best_subset(run, min(sizes, key=lambda size: abs(size - len(rival.terms))), rival).fit
@@ -109,7 +107,7 @@ def replacement(
             factors *= (problem.design.factor / other.problem.design.factor).square().nan_to_num_(1, 1)
         start = problem.zeros(problem.terms.index(rival.terms))
         rival, ridge = refitted(replace(problem, ridge=Ridge(1.0, factors)), rival.terms, start)
-    return (rival, ridge) if is_better(rival) else None
+    return (rival, ridge) if is_better(rival, effect) else None
 
 
 def with_forced_refitted(problem: Problem, fit: Fit) -> Fit:

@@ -17,6 +17,7 @@ from .._problem.problem import Problem
 from .._problem.ridge import Ridge
 from .._search.memory import require_memory
 from .._search.run import Run
+from .._search.settings import Settings
 from .._search.subset import best_subset
 from .choose import quick_choice
 from .criteria import ExtendedBic
@@ -25,10 +26,9 @@ from .influence import about_influence, reconsidered, reweighted
 from .plain_fit import CLEARLY, criterion_fit, refitted, relaxed, replacement, with_forced_refitted
 from .projection import project
 from .splits import Splits
-from .survey import HOPELESS, Survey, Trial, cost_of_a_mistake
+from .survey import HOPELESS, Survey, Trial, cost_of_a_mistake, path_count
 
 _NEGLIGIBLE = 0.01  # Of the loss that noise causes. No column is added for less, or on a narrow table for under half.
-_USUAL_REACH = 100  # Larger sizes are tried only while the held-out loss falls.
 # A column's ridge doubles if about so many rows carry it. Their number is the table's over the column's kurtosis.
 _TAIL_ROWS = 30.0
 
@@ -58,7 +58,7 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     rival = rival if rival is not None and is_clear else criterion_fit(run, fit, rival)
     if (other := reweighted(run, arguments, rival)) is not None:
         rival = reconsidered(run, rival, other)
-    fit, ridge = replacement(run, problem, fit, rival, other, allowed, survey.design_effect(fit.score)) or (fit, ridge)
+    fit, ridge = replacement(run, problem, fit, rival, other, allowed, survey) or (fit, ridge)
     if arguments.keep:
         fit = with_forced_refitted(problem, fit)
     if len(fit.terms) not in trials:
@@ -68,9 +68,9 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
 def _surveyed(survey: Survey, run: Run, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Survey:
     """Return the survey, grown to these sizes, or else for as long as that may help."""
-    planned = _planned(survey, run.problem.terms.count, run.settings.size_ratio)
+    planned = _planned(survey, run.problem.terms.count, run.settings)
     for size in planned if sizes is None else filter(None, sizes):
-        require_memory(run.problem.with_ridge(1.0), size, f"a path to {size:,} nonzeros")
+        require_memory(run.problem.with_ridge(1.0), size, f"a path to {size:,} nonzeros", path_count(splits))
         survey.grow(size)
         if bar is not None:
             bar.set_postfix(size=size, held_out=float(survey.trials[size].user_losses @ splits.masses), refresh=False)
@@ -113,17 +113,17 @@ def _with_tail_factors(problem: Problem) -> Problem:
     return replace(problem, ridge=Ridge(problem.ridge.strength, pad(factors, (0, 1)) * problem.ridge.factors))
 
 
-def _planned(survey: Survey, count: int, ratio: float) -> Iterator[int]:
+def _planned(survey: Survey, count: int, settings: Settings) -> Iterator[int]:
     """Yield the next size to try, given the survey's results so far."""
-    size, before = 0, survey.best.least
+    size, before, reach = 0, survey.best.least, settings.usual_reach
     while size < count:
         last = survey.trials[size].least
         if survey.nats(min(before, last)) > HOPELESS:  # Larger fits seldom recover from there.
             return
-        if size >= _USUAL_REACH and last > before - _NEGLIGIBLE * survey.noise():
+        if size >= reach and last > before - _NEGLIGIBLE * survey.noise():
             return
-        ceiling = count if size >= _USUAL_REACH else min(count, _USUAL_REACH)
-        size, before = min(max(round(size * ratio), size + 1), ceiling), last
+        ceiling = count if size >= reach else min(count, reach)
+        size, before = min(max(round(size * settings.size_ratio), size + 1), ceiling), last
         yield size
 
 

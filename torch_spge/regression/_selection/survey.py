@@ -12,7 +12,8 @@ from .._data.batches import aligned
 from .._problem.fit import Point
 from .._problem.problem import Problem
 from .._search.settings import Settings
-from .fold_paths import NO_TERM, Grower, Paths
+from .fold_paths import NO_TERM, Paths
+from .shortlist import Shortlists
 from .splits import Splits
 
 _LARGEST_RIDGE = 30.0  # In units of the loss's curvature. Under it, columns no longer interact.
@@ -24,6 +25,15 @@ _ROWS_PER_NAT = 24  # A fit's weight falls by e where it misses the best by this
 HOPELESS = 7.0  # In nats. Fits that miss the best by more have no weight, and would only bring in columns.
 _SETTLED = 0.1  # Of the noise, or of a gap to the best. Steps that lower the held-out loss by less are the last.
 _FRESH_STEPS = 12  # Towards a minimum from no start, where the model is inexact.
+
+
+def path_count(splits: Splits) -> int:
+    """Return the most paths that a survey on these folds has."""
+    return len(splits.train) * _ridge_count(_LEAST_RIDGE)
+
+
+def _ridge_count(least: float) -> int:
+    return round(math.log(_LARGEST_RIDGE / least, _RIDGE_RATIO)) + 1
 
 
 def cost_of_a_mistake(problem: Problem) -> float:
@@ -42,14 +52,16 @@ class Trial:
 
     Attributes:
         means: The held-out loss under each ridge.
-        points: The `index` and `x` of each batch of paths.
+        index: The columns of each path, by ridge and within that by fold.
+        x: Their coefficients.
         ridge: The one with the least of those means. The rest is of this one, with an entry for each fold.
         user_losses: The held-out losses in the user's units.
         terms: In their order of entry, as (folds, size), padded with `NO_TERM`.
     """
 
     means: list[float]
-    points: list[tuple[Tensor, Tensor]]
+    index: Tensor
+    x: Tensor
     ridge: float
     user_losses: Tensor
     terms: Tensor
@@ -60,10 +72,8 @@ class Trial:
 
     def add_coefficients_(self, total: Tensor, weights: Tensor) -> Tensor:
         """Add the fits, under (ridges, folds) weights, to a coefficient for each column of the design."""
-        parts = weights.reshape(-1, 1).split([len(index) for index, _ in self.points])
-        for (index, x), own in zip(self.points, parts, strict=True):
-            total.index_add_(-1, index.flatten(), (x * aligned(own, x)).movedim(0, -2).flatten(-2))
-        return total
+        weighted = self.x * aligned(weights.reshape(-1, 1), self.x)
+        return total.index_add_(-1, self.index.flatten(), weighted.movedim(0, -2).flatten(-2))
 
     def mean_coefficients(self, problem: Problem) -> Tensor:
         """Return the folds' mean under the best ridge, for each column of the design."""
@@ -83,16 +93,16 @@ class Survey:
         self._problem, self._masses = problem, splits.masses
         self._splits = problem.rows.select(splits.train), problem.rows.select(splits.test)
         train, self._test = (side / side.sum(1, keepdim=True) for side in self._splits)
-        self._grower, self._held_out_score = Grower(problem, train, settings), problem.origin().score
-        least = _LEAST_RIDGE * _CAUTION ** _chance_of_separation(problem)
-        count = round(math.log(_LARGEST_RIDGE / least, _RIDGE_RATIO)) + 1
+        self._steps = settings.irls_steps
+        self._shortlists, self._held_out_score = Shortlists(problem, train, settings), problem.origin().score
+        count = _ridge_count(_LEAST_RIDGE * _CAUTION ** _chance_of_separation(problem))
         exponents = torch.arange(1 - count, 1, dtype=torch.float64, device=problem.device)
         self._ridges = problem.typical_output(self.curvature()) * _LARGEST_RIDGE * _RIDGE_RATIO**exponents
         # Where any labels can be separated, the minima ask for certainty, and stopping short of them is a help.
         self._rounds = 0 if problem.is_quadratic or _chance_of_separation(problem) == 1 else _FRESH_STEPS
         self._noise: float | None = None
         self.trials: dict[int, Trial] = {}
-        self._batches = self._fitted_on([[] for _ in train], self._held_out_score)
+        self._paths = self._fitted_on([[] for _ in train], self._held_out_score)
         self._enter(0)
 
     @property
@@ -106,14 +116,14 @@ class Survey:
     def grow(self, size: int) -> None:
         """Take the paths to a size beyond all so far."""
         before = self.best.least
-        self._batches = self._grower.grown(self._batches, size, self._held_out_score)
+        self._paths = self._grown(size)
         self._enter(size)
         # A few steps reach the minima only from nearby, and with the smoothing that suits them.
         for _ in range(self._rounds):
             if self.best_size != size or before - self.best.least <= _SETTLED * self.noise():
                 break
             before = self.best.least
-            self._batches = self._grower.improved(self._batches, self._held_out_score)
+            self._paths = self._shortlists.improved(self._paths, self._held_out_score, self._steps)
             self._enter(size)
 
     def forget(self, size: int) -> None:
@@ -125,21 +135,20 @@ class Survey:
         if size in self.trials:
             return self.trials[size]
         if size > max(self.trials):
-            return self._trial(self._grower.grown(self._batches, size, self._held_out_score))
-        terms = [paths.terms[:, :size] for paths in self._batches]
-        return self._trial(self._grower.fitted(self._batches, terms, self._held_out_score, _FRESH_STEPS))
+            return self._trial(self._grown(size))
+        return self._trial(self._fitted(self._paths, self._paths.terms[:, :size], self._held_out_score))
 
     def trial_of_terms(self, supports: Sequence[Sequence[int]], like: Tensor | None = None) -> Trial:
         """Return the trial of a support for each fold, smoothed to suit the score `like`, or the best fits so far."""
         like = self._held_out_score if like is None else like
-        batches = self._fitted_on(supports, like)
-        trial = self._trial(batches)
+        paths = self._fitted_on(supports, like)
+        trial = self._trial(paths)
         # It must beat paths that have had many more steps, so it goes on while those would close much of the gap.
         for _ in range(self._rounds):
             if trial.least <= self.best.least:
                 break
-            batches = self._grower.improved(batches, like)
-            before, trial = trial.least, self._trial(batches)
+            paths = self._shortlists.improved(paths, like, self._steps)
+            before, trial = trial.least, self._trial(paths)
             if before - trial.least <= _SETTLED * (before - self.best.least):
                 break
         return trial
@@ -151,8 +160,9 @@ class Survey:
         """
         problem, rows, is_held_out = self._problem, self._problem.rows, (self._test > 0).double()
         slope = torch.atleast_2d(rows.weigh(problem.family.quadratic_model(score).slope))
-        gradient, masses = problem.design.correlate(slope), is_held_out @ rows.shares
-        gaps = problem.design.correlate(is_held_out[:, None] * slope) - masses[:, None, None] * gradient
+        gradients = problem.design.correlate(torch.cat([slope[None], is_held_out[:, None] * slope]))
+        gradient, masses = gradients[0], is_held_out @ rows.shares
+        gaps = gradients[1:] - masses[:, None, None] * gradient
         within = problem.design.norms(slope.square().sum(0)) @ problem.terms.eligible
         within = (within - gradient.square().sum(0) @ problem.terms.eligible / rows.count) * (masses @ (1 - masses))
         effect = (gaps.square().sum((0, 1)) @ problem.terms.eligible / within).nan_to_num_(1, 1)
@@ -200,27 +210,34 @@ class Survey:
         width = min(_ROWS_PER_NAT, _ROWS_PER_NAT / 4 * math.log(2 + self._problem.terms.count))
         return self._problem.rows.observations / max(width * self.noise(), cost_of_a_mistake(self._problem))
 
-    def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> list[Paths]:
-        paths, size = self._grower.start(self._ridges), max(map(len, supports))
-        terms = paths.folds.new_tensor([[*own, *[NO_TERM] * (size - len(own))] for own in supports])
-        return self._grower.fitted([paths], [terms[paths.folds]], like, _FRESH_STEPS)
+    def _grown(self, size: int) -> Paths:
+        return self._shortlists.grown(self._paths, size, self._held_out_score, self.best.ridge)
 
-    def _trial(self, batches: list[Paths]) -> Trial:
+    def _fitted_on(self, supports: Sequence[Sequence[int]], like: Tensor) -> Paths:
+        paths, size = self._shortlists.grower.start(self._ridges), max(map(len, supports))
+        terms = paths.folds.new_tensor([[*own, *[NO_TERM] * (size - len(own))] for own in supports])
+        return self._fitted(paths, terms[paths.folds], like)
+
+    def _fitted(self, paths: Paths, terms: Tensor, like: Tensor) -> Paths:
+        """Return the fits on (paths, size) terms, starting from none."""
+        steps = 1 if self._problem.is_quadratic else _FRESH_STEPS
+        return self._shortlists.improved(self._shortlists.grower.unfitted(paths, terms), like, steps)
+
+    def _trial(self, paths: Paths) -> Trial:
         family, (train, test) = self._problem.family, self._splits
-        parts = [family.held_out(paths.score, train[paths.folds], test[paths.folds]) for paths in batches]
-        losses = torch.cat(parts).nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
+        count = max(self._problem.costs.small_entries // paths.score[0].numel(), 1)
+        parts = zip(paths.score.split(count), paths.folds.split(count), strict=True)
+        losses = torch.cat([family.held_out(score, train[folds], test[folds]) for score, folds in parts])
+        losses = losses.nan_to_num_(torch.inf, torch.inf).view(len(self._ridges), -1)
         means = (losses @ self._masses).tolist()
         best = means.index(min(means))
-        user_losses = family.units.losses(losses[best], test)
-        terms = torch.cat([paths.terms for paths in batches]).unflatten(0, losses.shape)[best]
-        points = [(paths.index, paths.x) for paths in batches]
-        return Trial(means, points, float(self._ridges[best]), user_losses, terms)
+        user_losses, terms = family.units.losses(losses[best], test), paths.terms.unflatten(0, losses.shape)[best]
+        return Trial(means, paths.index, paths.x, float(self._ridges[best]), user_losses, terms)
 
     def _enter(self, size: int) -> None:
-        self.trials[size] = trial = self._trial(self._batches)
+        self.trials[size] = trial = self._trial(self._paths)
         if self.best_size == size:
-            folds, scores = len(self._test), [score for paths in self._batches for score in paths.score]
-            own = torch.stack(scores[trial.means.index(trial.least) * folds :][:folds])
+            own = self._paths.score.unflatten(0, (len(self._ridges), -1))[trial.means.index(trial.least)]
             # A row that is never held out gets the mean of the folds' scores.
             shares = aligned(self._test + 1e-100, own)
             self._held_out_score, self._noise = (own * shares).sum(0) / shares.sum(0), None
