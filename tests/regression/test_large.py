@@ -125,7 +125,7 @@ def test_a_path_of_one_size_is_a_solve():
 def test_a_size_that_cannot_fit_is_refused_with_its_memory(call, monkeypatch):
     monkeypatch.setattr(memory, "_available", lambda device: 8e9)
     A = scipy.sparse.identity(60_000, format="csc")
-    with pytest.raises(ValueError, match=r"n_nonzero=50000 would need about 320\.0 GB.* 8\.0 GB.*at most 7,905"):
+    with pytest.raises(ValueError, match=r"n_nonzero=50000 would need about 320\.0 GB.* 8\.0 GB.*at most 7,900"):
         call(A, np.arange(60_000), "squared", n_nonzero=50_000 if call is solve else [3, 50_000])
 
 

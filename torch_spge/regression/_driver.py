@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -64,8 +64,7 @@ def solve_request(request: Request, settings: Settings) -> list[Solution]:
 
 def _solve_on_ranks(request: Request, settings: Settings) -> Results:
     ranks = Ranks() if request.process_group is None else GroupRanks(request.process_group)
-    # NCCL sends Python objects through the current GPU, so that must be the one that works on this rank's rows.
-    with torch.cuda.device(gpu) if ranks.is_group and (gpu := _gpu_of(request)) else nullcontext():
+    with nullcontext() if request.process_group is None else _on_own_gpu(request):
         given = ranks.agree(lambda: _checked(request, ranks), Arguments.shared)
         arguments = ranks.agree(lambda: placed(given, given.largest_size, settings.usual_reach))
         solutions, doubt = solve_checked(arguments, ranks, settings)
@@ -73,12 +72,12 @@ def _solve_on_ranks(request: Request, settings: Settings) -> Results:
     return Results([moved(solution, given.matrix.device) for solution in solutions], doubt)
 
 
-def _gpu_of(request: Request) -> torch.device | None:
+def _on_own_gpu(request: Request) -> AbstractContextManager[Any]:
+    """Make the GPU that works on this rank's rows the current one, through which NCCL sends Python objects."""
     with suppress(ValueError):  # All ranks are told of a bad device together, later.
-        device = checked_device(request.device) or getattr(request.A, "device", None)
-        if isinstance(device, torch.device) and device.type == "cuda":
-            return device
-    return None
+        if (device := checked_device(request.device)) is not None:
+            return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+    return torch.cuda.device_of(request.A) if isinstance(request.A, Tensor) and request.A.is_cuda else nullcontext()
 
 
 def _checked(request: Request, ranks: Ranks) -> Arguments:

@@ -15,7 +15,8 @@ from .matrix import Matrix
 
 _LINES_PER_VECTOR = 16  # A tile with fewer would cost less to read than its products cost to add up.
 _FEW_VECTORS = 16  # With more, BLAS shares a product between its threads well.
-_LEAST_ROWS = 4  # Of a thread's part of a product.
+_LEAST_LINES = 4  # In a block, or in a thread's part of a product.
+_LEAST_TILES = 8  # So that the buffer is a small part of any A whose size matters.
 
 Tile = tuple[slice, slice]  # Rows and columns.
 
@@ -47,6 +48,8 @@ class DenseMatrix(Matrix):
                 variance, mean = (own.double() for own in torch.var_mean(block, 0, correction=0))
                 result[:, columns].add_(torch.stack([mean, variance.addcmul_(mean, mean)]), alpha=len(block))
             return result
+        if weights is None and centre is None and self._is_readable_as(self.scan_dtype):
+            return self._moments_in_cache()
         weights = (result.new_ones(self.m) if weights is None else weights).to(self.scan_dtype)[None]
         for (rows, columns), block in self._copies(self.scan_dtype):
             if centre is not None:
@@ -104,11 +107,26 @@ class DenseMatrix(Matrix):
     @property
     def _tile_entries(self) -> int:
         costs = costs_on(self.device)
-        return costs.tile_entries * costs.threads
+        return min(costs.tile_entries * costs.threads, max(self.entries // _LEAST_TILES, costs.block_entries))
+
+    def _is_readable_as(self, dtype: torch.dtype) -> bool:
+        return self._is_readable and dtype == self.stored_dtype and self.entries > 0
+
+    def _moments_in_cache(self) -> Tensor:
+        """Return the plain moments without a copy, which takes a CPU two thirds of the time."""
+        costs, lines = costs_on(self.device), self._source if self._by_rows else self._source.T
+        first, *others = blocks = lines.split(max(costs.block_entries * costs.threads // lines.shape[1], _LEAST_LINES))
+        if not self._by_rows:
+            return torch.cat([torch.stack([own.sum(1), own.norm(dim=1).square_()]) for own in blocks], dim=1).double()
+        sums, squares = first.clone(), first.square()  # A sum down the rows is slow, so blocks are added up first.
+        for block in others:
+            sums[: len(block)].add_(block)
+            squares[: len(block)].addcmul_(block, block)
+        return torch.stack([sums.sum(0), squares.sum(0)]).double()
 
     def _blocks(self, dtype: torch.dtype, vectors: int = 1) -> Iterator[tuple[Tile, Tensor]]:
         """Return tiles that cover the matrix, with their entries, for a product with so many vectors."""
-        if not (self._is_readable and dtype == self.stored_dtype and self.entries):
+        if not self._is_readable_as(dtype):
             return self._copies(dtype, vectors)
         # A CPU's BLAS packs its operands for several vectors, which is quick only while they stay in the cache.
         if vectors > 1 and costs_on(self.device).has_threads and self.entries > self._tile_entries:
@@ -144,7 +162,7 @@ class DenseMatrix(Matrix):
         """Return `vectors @ block`. A CPU's BLAS would leave few vectors to one thread, and add row after row."""
         costs = costs_on(self.device)
         parts = max(costs.threads, len(block) // costs.summed_rows)
-        if parts == 1 or len(block) < parts * _LEAST_ROWS or len(vectors) > _FEW_VECTORS or not self._by_rows:
+        if parts == 1 or len(block) < parts * _LEAST_LINES or len(vectors) > _FEW_VECTORS or not self._by_rows:
             return vectors @ block
         even = len(block) // parts * parts
         each = vectors[:, :even].unflatten(1, (parts, -1)).transpose(0, 1)

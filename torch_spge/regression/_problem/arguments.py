@@ -73,7 +73,7 @@ class Arguments:
         groups: Each column's group, numbered from 0.
         output_names: Those of b's columns, if it is a frame.
         deviation: Each output's robust deviation of the residual, once a loss that needs it has had its first fit.
-        device: Where the work is to be done.
+        asked_device: The `device` argument.
         design: That of A under these weights, once it has been made.
     """
 
@@ -95,7 +95,7 @@ class Arguments:
     recorder: Recorder | None
     progress: bool | None
     output_names: list[Any] | None
-    device: torch.device
+    asked_device: torch.device | None
     deviation: Tensor | None = None
     design: Design | None = None
 
@@ -139,7 +139,7 @@ class Arguments:
             recorder=recorder,
             progress=progress,
             output_names=output_names,
-            device=device or matrix.device,
+            asked_device=device,
         )
 
     def on(self, matrix: Matrix) -> Self:
@@ -149,6 +149,11 @@ class Arguments:
     def weighted(self, weights: Tensor) -> Self:
         """Return the arguments with other weights."""
         return replace(self, weights=weights, design=None)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the work is done."""
+        return self.asked_device or self.matrix.device
 
     @property
     def largest_size(self) -> int | None:
