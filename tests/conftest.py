@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ from hypothesis import HealthCheck, settings
 from torch._lazy import ts_backend
 
 from examples.benchmarks.ranks import local_ranks
+from torch_spge.regression import _costs
 
 settings.register_profile(
     "quick", max_examples=25, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
@@ -46,6 +48,14 @@ def both():
     """Runs a call on two ranks, and gives what each returned."""
     with local_ranks(2) as submit:
         yield lambda *call: [future.result(timeout=100) for future in submit(*call)]
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    """Makes the solver treat a table of some ten thousand entries as it does one of billions."""
+    sizes = {"block_entries": 2**10, "tile_entries": 2**12, "batch_entries": 2**12, "small_entries": 2**13}
+    for name in ("_CPU", "_ACCELERATOR"):
+        monkeypatch.setattr(_costs, name, replace(getattr(_costs, name), large_entries=2**13, summed_rows=16, **sizes))
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,10 @@ import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, untuned, zoo
+from examples.benchmarks import gpus, harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, untuned, zoo
 from examples.benchmarks.architectures import ARCHITECTURES
+from examples.benchmarks.counting import counting
+from examples.benchmarks.pretend_gpu import GPU, PretendGpu
 from examples.benchmarks.problems import PLANTED, Planted, is_exact
 from tests.oracles import brute_force, least_squares, planted, with_ones
 from torch_spge import pruning
@@ -67,6 +69,55 @@ def test_speed(run, tmp_path):
     assert exact["OMP"][row] == 1
     assert exact[ms["Fastest as exact"][row]][row] == 1
     assert (tmp_path / "speed.png").exists()
+
+
+def test_dtypes(run):
+    solves, validated = run()
+    assert (solves["Exact"], solves["Over float32's"][0]) == (["True"] * 4, 1)
+    assert validated["Size"][0] == validated["Size"][1]
+
+
+def test_mapped(run, tmp_path):
+    (found,) = run()
+    assert (found["Exact"], found["A, GB"]) == (["True"] * 3, [400 * 150 / 1e9] * 3)
+    assert min(found["Passes, a count"]) >= 2
+    assert not list(tmp_path.rglob("A"))
+
+
+def test_bill(run):
+    (counts,) = run()
+    names, *columns = counts.values()
+    rows = dict(zip(names, zip(*columns, strict=True), strict=True))
+    assert {rows[name][0] for name in ("squared", "l1", "solve_cv", "squared, int8", "squared, streamed")} == {"True"}
+    assert rows["squared"][2] < 0.1 < 2 < rows["squared, streamed"][2]
+
+
+def test_bill_at_scale(run):
+    (counts,) = run()
+    assert counts["Exact"] == ["True"] * 2
+    assert counts["Trips over the bus"][0] < 0.1 < 2 < counts["Trips over the bus"][1]
+
+
+def test_gpu(run, monkeypatch):
+    monkeypatch.setattr(gpus, "LOSSES", ["l1"])
+    monkeypatch.setattr(gpus, "timed", lambda call: (1.0, None))  # Each way has run once before it is timed.
+    with PretendGpu().card():
+        (times,) = run()
+    assert (times["Seconds"], times["Same columns"]) == (["l1", "squared, int8", "solve_cv"], ["True"] * 3)
+
+
+def test_the_count_has_every_kind_of_wait():
+    with PretendGpu().card() as card:
+        there, here = torch.ones(8, 4).to(GPU), torch.ones(8, 4)
+        waits = [lambda: torch.tensor([1], device=GPU), lambda: there.new_tensor(1.0), there.nanmedian, there.tolist]
+        waits += [lambda: here.to(GPU), there.cpu, lambda: there[[0]], lambda: float(there[0, 0]), there.unique]
+        for call in [*waits, here.tolist, there.sum, lambda: here.to(GPU, non_blocking=True)]:
+            with counting(card) as counts:
+                call()
+            assert counts.reads == (call in waits), call
+        with counting(card) as counts:
+            (there + here.to(GPU)).sum(0), here.sum()
+    assert (counts.sent, counts.launches, counts.moved) == (128, 2, 3 * 128 + 128 + 16)
 
 
 def test_a_problems_name_races_it_alone(run):

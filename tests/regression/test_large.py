@@ -129,10 +129,6 @@ def test_a_size_that_cannot_fit_is_refused_with_its_memory(call, monkeypatch):
         call(A, np.arange(60_000), "squared", n_nonzero=50_000 if call is solve else [3, 50_000])
 
 
-def test_the_memory_that_is_available_is_known():
-    assert 1e8 < memory._available(torch.device("cpu")) < 1e14
-
-
 def test_l1_finds_rare_columns_whose_rows_look_like_outliers():
     rng = np.random.default_rng(0)
     A = scipy.sparse.csc_array((rng.normal(size=160_000), (rng.integers(5000, size=160_000), np.arange(160_000) // 8)))

@@ -134,12 +134,13 @@ class Problem:
         response = replace(whole, target=whole.target[..., ::step], offset=whole.offset[..., ::step], rows=design.rows)
         return replace(self, design=design, response=response, family=self.family.on_rows(response))
 
-    def among(self, terms: Tensor) -> tuple[Self, Tensor]:
-        """Return the problem on a copy of the forced columns and those of some sorted terms, which it numbers from 0.
+    def among(self, terms: Tensor) -> tuple[Self, Tensor, Tensor]:
+        """Return the problem on a copy of the forced columns and those of some terms. It numbers both afresh.
 
-        With it come the places here of its columns, of which the intercept's is the last.
+        With it come the numbers here of its terms, and of its columns, of which the intercept is the last.
         """
         index = pad(self.terms.index(terms), (0, 1), value=self.n).unique()
+        terms = self.terms.of_columns(index[:-1]).unique()  # Those of the kept columns have numbers too.
         own = replace(
             self,
             design=self.design.among(index),
@@ -148,7 +149,7 @@ class Problem:
             box=None if self.box is None else self.box[..., index],
             ridge=Ridge(self.ridge.strength, self.ridge.factors[index]),
         )
-        return own, index
+        return own, terms, index
 
     def on_rows_of(self, other: Self) -> Self:
         """Return the problem on the rows and weights of another with the same A, in these units."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._data.dense import DenseMatrix
 from .._problem.problem import Problem
@@ -42,10 +43,11 @@ class Shortlists:
 
     def _among(self, paths: Paths, folds: Tensor, found: Tensor, step: Callable[[Grower, Paths], Paths]) -> Paths:
         """Return a step on a copy of the paths' own terms, and of the (lists, count) terms `found` for some folds."""
-        terms = torch.cat([paths.terms.flatten(), found.flatten(), folds.new_tensor([NO_TERM])]).unique()
-        if len(terms) == 1:
+        terms = torch.cat([paths.terms.flatten(), found.flatten()])
+        if not len(terms := terms[terms != NO_TERM].unique()):
             return step(self.grower, paths)
-        problem, index = self._problem.among(terms[1:])
+        problem, terms, index = self._problem.among(terms)
+        terms = pad(terms, (1, 0), value=NO_TERM)
         listed = torch.zeros(len(self._weights), len(terms), dtype=torch.bool, device=terms.device)
         listed[folds[:, None], _places(found, terms)] = listed[paths.folds[:, None], _places(paths.terms, terms)] = True
         grower = Grower(problem, self._weights, self._settings, listed[:, 1:])
