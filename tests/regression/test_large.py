@@ -1,5 +1,7 @@
 """What a large table brings into play, on small ones: sparse blocks, samples of the rows, and the limit on memory."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -109,6 +111,14 @@ def test_a_size_of_zero_on_a_path_does_not_copy_the_table(monkeypatch):
     empty, _ = solve_path(A, b, "squared", n_nonzero=[0, 4], intercept=True)
     assert empty.optimal
     assert max(widths) < 500
+
+
+def test_a_path_gathers_once_for_the_ranges_of_all_its_fits():
+    A, b, _ = planted(200, 300)
+    with patch.object(design.Design, "ranges", autospec=True, side_effect=design.Design.ranges) as ranges:
+        fits = solve_path(A, b, "squared", n_nonzero=range(5))
+    assert ranges.call_count == 1
+    assert fits[2]._seen["ranges"] == {j: [A[:, j].min(), A[:, j].max()] for j in fits[2].selected}
 
 
 def test_a_path_of_one_size_is_a_solve():

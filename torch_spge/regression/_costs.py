@@ -43,6 +43,10 @@ class Costs:
     def threads(self) -> int:
         return torch.get_num_threads() if self.has_threads else 1
 
+    def lines_at_once(self, length: int) -> int:
+        """Return how many rows or columns of this length to work on side by side, where that changes no result."""
+        return max(max(self.batch_entries, self.block_entries) // max(length, 1), 1)
+
     def of_step(self, entries: float = 0, products: float = 0, calls: int = 1) -> float:
         """Return the work of one step, which makes the usual calls so many times."""
         return calls * self.step + entries * self.entry + products * self.product
@@ -58,9 +62,3 @@ _ACCELERATOR = Costs(
 def costs_on(device: torch.device) -> Costs:
     """Return the costs on a device."""
     return _CPU if device.type == "cpu" else _ACCELERATOR
-
-
-def in_batches(columns: torch.Tensor, rows: int) -> tuple[torch.Tensor, ...]:
-    """Return the positions of some columns in parts that are small enough to gather."""
-    costs = costs_on(columns.device)
-    return columns.split(max(max(costs.batch_entries, costs.block_entries) // max(rows, 1), 1)) if len(columns) else ()

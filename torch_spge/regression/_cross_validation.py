@@ -16,7 +16,7 @@ from . import _doubts
 from ._data.inputs import as_weights
 from ._data.operator import is_operator
 from ._data.ranks import Ranks
-from ._driver import Results, as_solution, describe, moved, solve_checked, solver_mode
+from ._driver import Results, as_solutions, describe, moved, solve_checked, solver_mode
 from ._families.registry import family_of
 from ._matrix_free import refusal
 from ._pilot import piloted
@@ -89,7 +89,7 @@ def _choose_both(run: Run, arguments: Arguments, splits: Splits, sizes: list[int
     chosen = [problem.terms.index(terms[terms >= 0])[len(problem.terms.forced) :] for terms in trials[size].terms]
     losses, ridges = torch.stack([trial.user_losses for trial in own]), [trial.ridge for trial in own]
     held_out = _held_out(arguments, splits, sizes, losses, ridges, chosen, size, ridge)
-    result = as_solution(Answer(fit, is_optimal=False), problem, arguments, run.monitor.steps, is_trusted=doubt is None)
+    (result,) = as_solutions([Answer(fit, is_optimal=False)], problem, arguments, run.monitor.steps, [doubt])
     return Results([replace(result, cv=held_out)], doubt or caution)
 
 

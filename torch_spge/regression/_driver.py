@@ -22,7 +22,7 @@ from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
 from ._families.registry import registered_class
 from ._matrix_free import solve_on_operator
-from ._new_rows import seen_in
+from ._new_rows import seen_by, seen_in
 from ._pilot import piloted
 from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
@@ -111,10 +111,7 @@ def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, withou
         doubts = [shared or _doubts.about_fit(problem, answer.fit) for answer in answers]
         is_sized = size or arguments.lam is not None
         cautions = [about_levels(problem, answer.fit) if is_sized else answer.caution for answer in answers]
-    solutions = [
-        as_solution(answer, problem, arguments, monitor.steps, is_trusted=doubt is None)
-        for answer, doubt in zip(answers, doubts, strict=True)
-    ]
+    solutions = as_solutions(answers, problem, arguments, monitor.steps, doubts)
     return Results(solutions, next(filter(None, doubts + cautions), None))
 
 
@@ -145,8 +142,19 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
         yield
 
 
-def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
-    """Return a fit in the user's units and A's dtype, with the same bits on every rank."""
+def as_solutions(
+    answers: list[Answer], problem: Problem, arguments: Arguments, n_iter: int, doubts: list[str | None]
+) -> list[Solution]:
+    """Return fits in the user's units and A's dtype, with the same bits on every rank. A is read once for all."""
+    fits = [
+        _as_solution(answer, problem, arguments, n_iter, not doubt)
+        for answer, doubt in zip(answers, doubts, strict=True)
+    ]
+    seen = seen_in(problem.design, torch.cat([fit.support for fit in fits]))
+    return [replace(fit, _seen=seen_by(seen, arguments.matrix.header, fit.support)) for fit in fits]
+
+
+def _as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: int, is_trusted: bool) -> Solution:
     fit, ranks, dtype = answer.fit, problem.ranks, arguments.matrix.result_dtype
     full = ranks.from_first(_in_user_units(fit, problem, arguments.box))
     x = narrowed("coefficients", full[..., :-1], dtype, 1 / problem.to_user[..., :-1])
@@ -173,7 +181,6 @@ def as_solution(answer: Answer, problem: Problem, arguments: Arguments, n_iter: 
         _effects=effects,
         _outputs=arguments.output_names if family.parts else None,
         _chosen=chosen,
-        _seen=seen_in(problem.design, support),
         _loss_class=registered_class(arguments.loss).__name__,
     )
 

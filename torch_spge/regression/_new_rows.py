@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core.wording import listed
-from ._costs import in_batches
 from ._data.design import Design
+from ._data.header import Header
 from ._data.inputs import as_offset, require_outputs
 from ._data.matrix import Matrix
 from ._data.operator import OperatorMatrix
@@ -39,6 +39,15 @@ def seen_in(design: Design, support: Tensor) -> Seen:
     return Seen(ranges=dict(zip(numbers, ranges, strict=True)), shares=dict(zip(levels, shares, strict=True)))
 
 
+def seen_by(seen: Seen, header: Header, support: Tensor) -> Seen:
+    """Return the part that is about the columns of these entries."""
+    entries = [entry for column in header.columns(support.tolist()) for entry in header.entries(column)]
+    ranges, shares = seen["ranges"], seen["shares"]
+    return Seen(
+        ranges={j: ranges[j] for j in entries if j in ranges}, shares={j: shares[j] for j in entries if j in shares}
+    )
+
+
 def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any, seen: Seen | None) -> Tensor:
     """Return `A @ x + intercept + offset` in float64, from the columns that x uses. Any outputs are the first axis."""
     x, offset = x.to(matrix.device, torch.float64), as_offset(offset, matrix)
@@ -52,8 +61,7 @@ def linear_score(matrix: Matrix, x: Tensor, intercept: Any, offset: Any, seen: S
         return score + product
     seen, far = seen or Seen(ranges={}, shares={}), []
     support = torch.atleast_2d(x).any(0).nonzero()[:, 0]
-    for index in in_batches(support, matrix.m):
-        values = matrix.columns(index).double()
+    for index, values in matrix.in_batches(support, matrix.m):
         score += x[..., index] @ values
         far += _far_values(matrix, index.tolist(), values, seen["ranges"])
     for column in set(matrix.header.columns(support.tolist())) & matrix.header.levels.keys():

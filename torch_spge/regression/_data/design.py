@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._costs import costs_on, in_batches
+from .._costs import costs_on
 from .blocks import Block, DenseBlock, RowsInTurn, SparseBlock, StackedBlock, shared
 from .dense import DenseMatrix
 from .matrix import Matrix
@@ -77,7 +77,7 @@ class Design:
         costs = costs_on(self.matrix.device)
         if self.is_sparse or len(index) * self.rows.count <= costs.large_entries:
             return self.block(index)
-        length = max(max(costs.batch_entries, costs.block_entries) // len(index), len(index))
+        length = max(costs.lines_at_once(len(index)), len(index))
         parts = [self._on_rows(slice(first, first + length), None) for first in range(0, self.matrix.m, length)]
         return RowsInTurn([partial(part.block, index) for part in parts], self.rows, length, index)
 
@@ -109,10 +109,9 @@ class Design:
             counts = torch.zeros_like(index).index_add_(0, columns, torch.ones_like(columns))
             ends.masked_fill_(counts < len(self.rows.shares), 0)
             ends.scatter_reduce_(1, columns.expand(2, -1), torch.stack([-values, values]).double(), "amax")
-        elif len(self.rows.shares):
-            for places in in_batches(torch.arange(len(index), device=index.device), self.matrix.m):
-                values = self.rows.select(self.matrix.columns(index[places]).to(self.dtype))
-                ends[:, places] = torch.stack([-values.amin(1), values.amax(1)]).double()
+        elif len(self.rows.shares) and len(index):
+            parts = (self.rows.select(values) for _, values in self.matrix.in_batches(index, self.matrix.m))
+            ends = torch.cat([torch.stack([-values.amin(1), values.amax(1)]) for values in parts], dim=1)
         least, largest = self.rows.ranks.max_(ends)
         return torch.stack([0 - least, largest])
 

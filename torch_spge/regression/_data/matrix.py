@@ -1,6 +1,7 @@
 """The matrix A behind one small interface, whatever its storage."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -60,6 +61,18 @@ class Matrix(ABC):
     @abstractmethod
     def to(self, device: torch.device) -> "Matrix":
         """Return a copy on another device, in the same dtype and without the header."""
+
+    def in_batches(self, index: Tensor, rows: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield parts of `index` with their columns in float64. They are gathered seldom, as that may read a disk.
+
+        The parts depend only on `rows`, so ranks that give their total have the same.
+        """
+        costs = costs_on(self.device)
+        count = costs.lines_at_once(rows)
+        most = count * max(costs.large_entries // max(count * rows * self.stored_dtype.itemsize, 1), 1)
+        for part in index.split(most) if len(index) else ():
+            for own, values in zip(part.split(count), self.columns(part).split(count), strict=True):
+                yield own, values.double()
 
     def labels(self, columns: list[int]) -> list[str]:
         """Return how a message names some columns. The levels of a category go by its name."""

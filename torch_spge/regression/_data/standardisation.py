@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._costs import costs_on, in_batches
+from .._costs import costs_on
 from .dense import DenseMatrix
 from .inputs import require_finite
 from .matrix import Matrix
@@ -39,8 +39,7 @@ def standardisation(matrix: Matrix, rows: Rows, intercept: bool) -> Standardisat
         factor_around.masked_fill_(centre.abs() * factor_around * _EPS >= 1, 0)
         mean, factor = mean.where(~is_doubtful, centre + shift), factor.where(~is_doubtful, factor_around)
         is_doubtful &= is_still
-    for index in in_batches(is_doubtful.nonzero()[:, 0], rows.count) if doubtful else ():
-        values = matrix.columns(index).double()
+    for index, values in matrix.in_batches(is_doubtful.nonzero()[:, 0], rows.count) if doubtful else ():
         if not_finite:
             ranks.agree(partial(require_finite, matrix, index, values))
         mean[index], factor[index] = _measured(rows.select(values), rows, intercept)
