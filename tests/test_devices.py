@@ -1,5 +1,7 @@
 """What can be shown of a GPU without one: a second device, a device with no values, and counts of host reads."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -60,6 +62,21 @@ def test_host_reads(kind, schedule, options):
             allowed,
         ), step
     torch.testing.assert_close(rig.weights(), Rig(kind, schedule=schedule, **options).train(12).weights())
+
+
+@every_setting
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode")
+def test_cuda_itself_reports_no_more_waits(kind, schedule, options):
+    rig = Rig(kind, "cuda", schedule=schedule, **options).train(1)
+    torch.cuda.set_sync_debug_mode("warn")
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            rig.train(11)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    waits = sum("called a synchronizing" in str(own.message) for own in caught)
+    assert 11 <= waits <= 22 if kind == "SPGE" else waits == 0
 
 
 @pytest.mark.parametrize("loss", ["l1", "squared", "censored", "logistic"])

@@ -53,6 +53,7 @@ def basis_pursuit(A: LinearOperator, b: np.ndarray, noise_norm: float, has_outli
         lambda y: np.concatenate([A.rmatvec(y), norm * y]),
         dtype=float,
     )
+    A.imag = wide.imag = np.zeros(())  # Without it SPGL1 0.0.3 fails under NumPy 2.5, as it asks whether they are real.
     return spg_bpdn(wide if has_outliers else A, b, noise_norm)[0][:n]
 
 

@@ -28,11 +28,11 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @pytest.mark.parametrize("name", ["outliers", "cauchy", "scarce", "correlated", "few-rows"])
 @pytest.mark.parametrize("is_told", [True, False])
-def test_it_finds_a_planted_support(name, is_told):
+def test_it_finds_a_planted_support(name, is_told, device):
     problem = PLANTED[name]
     A, b, x = problem.draw(0)
     loss = losses.L1Loss() if problem.loss == "l1" else losses.SquaredLoss()
-    run = Run(A, b, loss, dtype=torch.float32).fit(problem.k if is_told else None)
+    run = Run(A, b, loss, dtype=torch.float32, device=device).fit(problem.k if is_told else None)
     assert support(run.x) == support(x)
     assert run.calls <= (600 if is_told else 3000)
     minimum = piecewise_minimum if problem.loss == "l1" else least_squares
@@ -80,10 +80,10 @@ TARGETS = {
 
 @pytest.mark.parametrize("kind", TARGETS)
 @pytest.mark.parametrize("size", [3, None])
-def test_every_loss_reaches_solves_fit(kind, size):
+def test_every_loss_reaches_solves_fit(kind, size, device):
     (A, score, x), (loss, target) = planted(250, 30, 3, noise=0.2), TARGETS[kind]
     b = target(score, np.random.default_rng(0)) * 1.0
-    run = Run(A + 2, b, copy.deepcopy(loss)).fit(size)
+    run = Run(A + 2, b, copy.deepcopy(loss), device=device).fit(size)
     best = solve(
         A[:, x != 0], b, losses.QuantileLoss(0.85) if kind == "own" else loss, n_nonzero=3, intercept=kind != "cox"
     )
@@ -335,11 +335,9 @@ def test_it_names_the_device_of_every_tensor(device):
 
 
 def test_a_second_device_gives_the_cpus_result(second_device):
-    here, there = (
-        Run(dtype=torch.float32, device=own, bounds=(-torch.tensor(9.0), None)).schedule()
-        for own in ("cpu", second_device)
-    )
-    torch.testing.assert_close(there.train(21).weights(), here.train(21).weights(), atol=1e-3, rtol=0)
+    # In float32 the first stage converges to rounding, which then decides the lengths of the steps.
+    here, there = (Run(device=own, bounds=(-torch.tensor(9.0), None)).schedule() for own in ("cpu", second_device))
+    torch.testing.assert_close(there.train(21).weights(), here.train(21).weights(), atol=1e-6, rtol=0)
     assert here.x.any()
 
 

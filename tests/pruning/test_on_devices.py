@@ -52,7 +52,7 @@ def output(model, batch):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.filterwarnings("ignore:these experts", "ignore:prune_model leaves", "ignore:RNN module weights")
+@pytest.mark.filterwarnings("ignore:these experts", "ignore:prune_model leaves")
 def test_one_shot_pruning_and_export(kind, device):
     dense, batch = MODELS[kind]()
     expected = output(dense, batch)

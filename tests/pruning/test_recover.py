@@ -25,7 +25,11 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:these expe
 
 def both(dense, batches, sparsity=0.75, **options):
     """A pruned copy, and one that has recovered."""
-    return [pruning.prune_model(copy.deepcopy(dense), batches, sparsity, recover=n, **options) for n in (0, 2)]
+    copies = {n: copy.deepcopy(dense) for n in (0, 2)}
+    if isinstance(dense, nn.RNNBase):  # cuDNN warns of any copy of one, until this is called.
+        for model in copies.values():
+            model.flatten_parameters()
+    return [pruning.prune_model(model, batches, sparsity, recover=n, **options) for n, model in copies.items()]
 
 
 def assert_same(model, other):
@@ -46,7 +50,6 @@ DEEP = MODELS | {"weight norm": under_weight_norm}  # A single layer has nothing
 
 
 @pytest.mark.parametrize("kind", DEEP)
-@pytest.mark.filterwarnings("ignore:RNN module weights")
 def test_each_kind_of_model_comes_nearer_and_keeps_its_zeros(kind, device):
     dense, batch = DEEP[kind]()
     batch = {name: tensor.to(device) for name, tensor in batch.items()}

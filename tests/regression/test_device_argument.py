@@ -164,6 +164,20 @@ def test_a_streamed_a_makes_few_trips_and_leaves_little_on_the_device():
     assert max(largest) < A.nbytes / 8
 
 
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("share", [0.3, 1.05, 1.2, 1.4])
+def test_cuda_does_not_run_out_of_memory_around_the_size_of_a(share):
+    problem = Genotypes(10_000, 25_000, 5)
+    A = problem.table().astype(np.float32)
+    torch.cuda.empty_cache()
+    allowed = torch.cuda.memory_reserved() + share * A.nbytes
+    torch.cuda.set_per_process_memory_fraction(allowed / torch.cuda.mem_get_info()[1])
+    try:
+        assert problem.is_found(problem.solve(A, problem.target(A), device="cuda"))
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+
+
 def test_sparse_tables_and_frames_are_sent_or_refused_by_name(card):
     frame, b = houses()
     A = scipy.sparse.csr_array(TABLE)

@@ -53,6 +53,14 @@ def test_a_matrix_has_numpys_products(rows, columns, dtype, form, count):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.parametrize("shape", [(1, 3), (512, 3), (1500, 1), (5000, 700)], ids=str)
+@pytest.mark.parametrize(("dtype", "order"), [("f4", "C"), ("f4", "F"), ("i1", "C")])
+def test_the_moments_of_groups_of_rows_are_numpys(shape, dtype, order, device):
+    A = np.random.default_rng(0).integers(-9, 99, size=shape)
+    found = DenseMatrix(torch.from_numpy(A.astype(dtype, order)).to(device))._moments_by_variance()
+    np.testing.assert_allclose(found.cpu(), [A.sum(0), (A**2).sum(0)], rtol=1e-5)
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_refit_is_exact_and_in_the_released_dtype(dtype):
     A = TABLE.astype(dtype)

@@ -22,10 +22,10 @@ def free_memory(device: torch.device) -> float:
         return _on_host()
     free = math.inf
     with suppress(AttributeError, AssertionError, RuntimeError):  # A device tells only some of this, or none.
-        module = getattr(torch, device.type)
-        (unused, total), taken = module.mem_get_info(device), module.memory_allocated(device)
-        free = unused + module.memory_reserved(device) - taken  # What torch has cached is free to us.
-        free = min(free, module.get_per_process_memory_fraction(device) * total - taken)
+        module, index = getattr(torch, device.type), device.index
+        (unused, total), taken = module.mem_get_info(index), module.memory_allocated(index)
+        free = unused + module.memory_reserved(index) - taken  # What torch has cached is free to us.
+        free = min(free, module.get_per_process_memory_fraction(index) * total - taken)
     return max(free, 0)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.precision import without_cudnn
+
 
 class Recurrence:
     """One call of `torch.lstm`, `gru`, `rnn_tanh` or `rnn_relu`, on a padded or a packed batch.
@@ -59,4 +61,5 @@ class Recurrence:
     def _run(self, inputs: Tensor, state: Any, cells: list[Any]) -> Tensor:
         params, layers = [param for cell in cells for param in cell], len(cells) // self._directions
         options = self._has_biases, layers, 0.0, False, self._is_bidirectional, *self._layout
-        return self._function(inputs, *self._batch[1:], state, params, *options)[0]
+        with without_cudnn:  # It warns of weights that are not those of a whole module.
+            return self._function(inputs, *self._batch[1:], state, params, *options)[0]

@@ -1,7 +1,7 @@
 """A dense matrix, in memory or mapped from disk. It stays in its own dtype."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import product
 from typing import Any, Self
 
@@ -12,11 +12,13 @@ from torch import Tensor
 from .._costs import costs_on
 from .arrays import from_numpy, is_shareable, signed
 from .matrix import Matrix
+from .transfer import copied_into, sent_in_turn
 
 _LINES_PER_VECTOR = 16  # A tile with fewer would cost less to read than its products cost to add up.
 _FEW_VECTORS = 16  # With more, BLAS shares a product between its threads well.
 _LEAST_LINES = 4  # In a block, or in a thread's part of a product.
 _LEAST_TILES = 8  # So that the buffer is a small part of any A whose size matters.
+_GROUP = 512  # Rows. Down twice as many, CUDA's `var_mean` takes a workspace of half their size.
 
 Tile = tuple[slice, slice]  # Rows and columns.
 
@@ -42,14 +44,11 @@ class DenseMatrix(Matrix):
 
     def moments(self, weights: Tensor | None, centre: Tensor | None = None) -> Tensor:
         """Return each column's weighted sum and sum of squares, as (2, n), after taking `centre` from it."""
-        result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
         if weights is None and centre is None and costs_on(self.device).has_quick_variance:
-            for (_, columns), block in self._blocks(self.scan_dtype):
-                variance, mean = (own.double() for own in torch.var_mean(block, 0, correction=0))
-                result[:, columns].add_(torch.stack([mean, variance.addcmul_(mean, mean)]), alpha=len(block))
-            return result
+            return self._moments_by_variance()
         if weights is None and centre is None and self._is_readable_as(self.scan_dtype):
             return self._moments_in_cache()
+        result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
         weights = (result.new_ones(self.m) if weights is None else weights).to(self.scan_dtype)[None]
         for (rows, columns), block in self._copies(self.scan_dtype):
             if centre is not None:
@@ -88,8 +87,8 @@ class DenseMatrix(Matrix):
     def to(self, device: torch.device) -> Matrix:
         strides = (self.n, 1) if self._by_rows else (1, self.m)
         whole = torch.empty_strided((self.m, self.n), strides, dtype=self.stored_dtype, device=device)
-        for tile in self._tiles(costs_on(device).tile_entries):  # At once, one with gaps would first be copied whole.
-            whole[tile].copy_(self._part(*tile))
+        for tile, lines in self._lines_on(device, costs_on(device).tile_entries):
+            (whole[tile] if self._by_rows else whole[tile].T).copy_(lines)
         return DenseMatrix(whole)
 
     def rows(self, part: slice) -> Self:
@@ -111,6 +110,18 @@ class DenseMatrix(Matrix):
 
     def _is_readable_as(self, dtype: torch.dtype) -> bool:
         return self._is_readable and dtype == self.stored_dtype and self.entries > 0
+
+    def _moments_by_variance(self) -> Tensor:
+        """Return the plain moments from those of groups of rows, in one reading."""
+        result = torch.zeros(2, self.n, dtype=torch.float64, device=self.device)
+        for (_, columns), block in self._blocks(self.scan_dtype):
+            even, at_once = len(block) // _GROUP * _GROUP, costs_on(self.device).lines_at_once(block.shape[1])
+            parts = *block[:even].unflatten(0, (-1, _GROUP)).split(at_once), block[None, even:]
+            for groups in filter(Tensor.numel, parts):
+                variance, mean = (own.double() for own in torch.var_mean(groups, 1, correction=0))
+                sums = torch.stack([mean, variance.addcmul_(mean, mean)]).sum(1)
+                result[:, columns].add_(sums, alpha=groups.shape[1])
+        return result
 
     def _moments_in_cache(self) -> Tensor:
         """Return the plain moments without a copy, which takes a CPU two thirds of the time."""
@@ -135,15 +146,16 @@ class DenseMatrix(Matrix):
 
     def _copies(self, dtype: torch.dtype, vectors: int = 1) -> Iterator[tuple[Tile, Tensor]]:
         """Yield the same, with entries that may be changed. Each tile's overwrite those of the last."""
-        tiles = self._tiles(self._tile_entries, vectors)
         buffer = torch.empty(min(self._tile_entries, self.entries), dtype=dtype, device=self.device)
-        parts = (self._part(*tile) if self._by_rows else self._part(*tile).T for tile in tiles)
-        for tile, lines in zip(tiles, self._on_device(parts), strict=True):
+        for tile, lines in self._lines_on(self.device, self._tile_entries, vectors):
             block = copied_into(buffer, lines)
             yield tile, block if self._by_rows else block.T
 
-    def _on_device(self, parts: Iterable[Tensor]) -> Iterable[Tensor]:
-        return parts
+    def _lines_on(self, device: torch.device, entries: int, vectors: int = 1) -> Iterator[tuple[Tile, Tensor]]:
+        """Return tiles with their entries on a device, in the stored dtype. Each line of memory is a row."""
+        tiles, like = self._tiles(entries, vectors), self._part(slice(0), slice(0))
+        parts = (self._part(*tile) if self._by_rows else self._part(*tile).T for tile in tiles)
+        return zip(tiles, sent_in_turn(parts, like, min(entries, self.entries), device), strict=True)
 
     def _tiles(self, entries: int, vectors: int = 1) -> list[Tile]:
         """Return tiles of at most so many entries. They follow the lines that lie together in memory."""
@@ -168,11 +180,6 @@ class DenseMatrix(Matrix):
         each = vectors[:, :even].unflatten(1, (parts, -1)).transpose(0, 1)
         sums = torch.bmm(each, block[:even].unflatten(0, (parts, -1))).sum(0)
         return sums if even == len(block) else sums.addmm_(vectors[:, even:], block[even:])
-
-
-def copied_into(buffer: Tensor, values: Tensor, non_blocking: bool = False) -> Tensor:
-    """Return a copy of `values` that lies at the start of a flat buffer."""
-    return buffer[: values.numel()].view(values.shape).copy_(values, non_blocking=non_blocking)
 
 
 def _slices(length: int, most: int) -> list[slice]:

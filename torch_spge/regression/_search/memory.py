@@ -139,8 +139,8 @@ def _sent(matrix: Matrix, device: torch.device, least: int, usual: int) -> Matri
     """Return A on a device, or streamed through it. The search needs `least` bytes there, and likely `usual`."""
     free = _available(device)
     if isinstance(matrix, DenseMatrix):
-        tile = min(matrix.entries, costs_on(device).tile_entries) * matrix.scan_dtype.itemsize
-        if matrix.nbytes + tile + _HEADROOM * usual > free:
+        buffers = 2 * min(matrix.entries, costs_on(device).tile_entries) * matrix.scan_dtype.itemsize
+        if matrix.nbytes + buffers + _HEADROOM * usual > free:
             return StreamedMatrix(matrix, device, room=(free - least) / _HEADROOM)
     elif matrix.nbytes + least > free:
         raise ValueError(
