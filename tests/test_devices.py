@@ -1,6 +1,7 @@
 """What can be shown of a GPU without one: a second device, a device with no values, and counts of host reads."""
 
 import warnings
+from math import inf, nan
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from examples.benchmarks.counting import counting
 from tests.optim.rig import Rig
 from tests.oracles import planted, support
 from torch_spge import lipschitz, losses, pruning, solve, solve_cv, solve_path
+from torch_spge._core.devices import medians
 from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._search.working_set import WorkingSet
 
@@ -171,6 +173,15 @@ def test_tf32_is_off_during_a_solve_and_back_after_it(device):
         assert (seen, backend.fp32_precision, torch.get_float32_matmul_precision()) == ({"ieee"}, "tf32", "high")
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("values", [[], [nan], [2, nan, -1, inf, -nan, 0], [3, 1, 2]], ids=str)
+def test_medians_are_torchs_without_a_wait(values, device):
+    values = torch.tensor(values, dtype=torch.float32, device=device)
+    with counting() as counts:
+        found = medians(values), medians(values.expand(2, -1))[1]
+    torch.testing.assert_close(found, (values.nanmedian(),) * 2, equal_nan=True)
+    assert counts.reads == 0
 
 
 def test_two_devices_are_refused_by_name(lazy):

@@ -165,7 +165,7 @@ def test_a_streamed_a_makes_few_trips_and_leaves_little_on_the_device():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("share", [0.3, 1.05, 1.2, 1.4])
+@pytest.mark.parametrize("share", [0.3, 1.05, 1.4, 1.7])
 def test_cuda_does_not_run_out_of_memory_around_the_size_of_a(share):
     problem = Genotypes(10_000, 25_000, 5)
     A = problem.table().astype(np.float32)

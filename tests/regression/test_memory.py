@@ -18,6 +18,7 @@ from torch_spge.regression._data import design
 from torch_spge.regression._data.blocks import DenseBlock
 from torch_spge.regression._data.dense import DenseMatrix
 from torch_spge.regression._search import memory
+from torch_spge.regression._selection.survey import Survey
 from torch_spge.sklearn import L0Classifier
 
 
@@ -63,7 +64,7 @@ VAST = np.broadcast_to(np.int8(1), (200_000, 500_000))
         (lambda b: solve_cv(VAST, b, n_nonzero=5000), "n_nonzero=5000 would need"),
         (lambda b: solve_cv(VAST, b, cv=120), "fewer folds"),
         (lambda b: solve(VAST, b, keep=range(5000)), "or kept columns"),
-        (lambda b: solve(VAST, b, n_nonzero=1, groups=np.arange(500_000) // 5000), "n_nonzero=1 would need"),
+        (lambda b: solve(VAST, b, n_nonzero=1, groups=np.arange(500_000) // 5000), "1 would need.*; pass smaller gr"),
         (
             lambda b: solve(VAST, b, "multinomial", n_nonzero=1),
             r"200,000 classes would need about [\d,.]+ GB.*fewer cl",
@@ -78,6 +79,21 @@ def test_a_request_that_cannot_fit_is_refused_before_a_is_read(call, message, mo
     monkeypatch.setattr(DenseMatrix, "moments", lambda *_: pytest.fail("A was read"))
     with pytest.raises(ValueError, match=message):
         call(np.arange(200_000))
+
+
+def test_a_sparse_path_that_cannot_fit_is_refused_before_its_first_size(monkeypatch):
+    monkeypatch.setattr(memory, "_available", lambda device: 8e9)
+    monkeypatch.setattr(Survey, "grow", lambda *_: pytest.fail("the paths grew"))
+    with pytest.raises(ValueError, match="a path to 15,000 nonzeros would need"):
+        solve_cv(scipy.sparse.eye_array(20_000, format="csc"), np.arange(20_000), "squared", n_nonzero=15_000)
+
+
+def test_a_search_that_outgrows_the_device_says_what_to_do():
+    with (
+        patch.object(DenseMatrix, "correlate", side_effect=torch.OutOfMemoryError),
+        pytest.raises(torch.OutOfMemoryError, match=r"The search outgrew cpu\. Free some"),
+    ):
+        solve(torch.randn(50, 200), torch.randn(50), n_nonzero=5)
 
 
 @pytest.mark.parametrize("classes", [3, 12, 30])

@@ -1,5 +1,7 @@
 """Narrow dtypes stay narrow, and give what float64 does."""
 
+import re
+import warnings
 from unittest.mock import patch
 
 import numpy as np
@@ -72,6 +74,29 @@ def test_the_refit_is_exact_and_in_the_released_dtype(dtype):
     expected = np.linalg.lstsq(with_ones(A[:, fit.selected].astype(float)), B, rcond=None)[0]
     found = np.sort(np.append(fit.x[fit.support].double(), fit.intercept))
     np.testing.assert_allclose(found, np.sort(expected), rtol=100 * torch.finfo(fit.x.dtype).eps)
+
+
+@pytest.mark.parametrize("call", [solve, solve_cv])
+@pytest.mark.parametrize("outputs", [(), (2,)], ids=str)
+def test_coefficients_that_cancel_beyond_half_precision_are_reported(call, outputs):
+    common, own = torch.randn(2, 300, 1)
+    A = torch.cat([common, common + 0.01 * own], dim=1).bfloat16()
+    b = (A.double() @ torch.tensor([100.24, -99.76], dtype=torch.float64)).expand(*outputs, -1).movedim(-1, 0)
+    with pytest.warns(RuntimeWarning, match="coefficients are rounded to A's torch.bfloat16.* float32") as caught:
+        fit = call(A, b, "squared", n_nonzero=2)
+    share = float((A.double() @ fit.x.double() - b).std() / b.std())
+    assert 0.5 * share < int(re.findall(r"(\d+)%", str(caught[0].message))[0]) / 100 < 2 * share
+    with warnings.catch_warnings(action="error"):
+        call(A.float(), b, "squared", n_nonzero=2)
+
+
+def test_predictions_that_their_mean_makes_coarse_are_reported():
+    A = TABLE.astype("f2")
+    near, far = (PROBLEM.solve(A, B + mean) for mean in (20, 2000))
+    with pytest.warns(RuntimeWarning, match=r"predictions are rounded to A's torch.float16, .* by [12]\d% of"):
+        far.predict(A)
+    with warnings.catch_warnings(action="error"):
+        near.predict(A), far.predict(A.astype("f4")), far.predict(A[:2]), far.predict(A[[0] * 30])
 
 
 def test_lipschitz_of_whole_numbers_keeps_its_digits():

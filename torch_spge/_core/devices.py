@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def checked_device(device: Any) -> torch.device | None:
@@ -18,6 +19,7 @@ def checked_device(device: Any) -> torch.device | None:
         gpus = [f"'cuda:{index}'" for index in range(torch.cuda.device_count())]
         way_out = f"pass None, 'cpu' or {' or '.join(gpus)}" if gpus else "torch finds no GPU, so pass None or 'cpu'"
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
+        reason = "torch knows no such type of device" if reason.startswith("Expected one of") else reason
         raise ValueError(f"device={device!r} cannot be used here ({reason}); {way_out}") from error
 
 
@@ -35,6 +37,17 @@ def read(values: Sequence[Tensor]) -> list[float]:
     for places in alike.values():
         numbers.update(zip(places, torch.stack([values[place] for place in places]).tolist(), strict=True))
     return [float(numbers[place]) for place in range(len(values))]
+
+
+def medians(values: Tensor) -> Tensor:
+    """Return the lower medians along the last axis, leaving out NaN. None left gives NaN.
+
+    On CUDA, `nanmedian` waits for the device, or with an axis is refused in deterministic mode.
+    """
+    if values.is_cpu and values.ndim == 1:
+        return values.nanmedian()
+    middle = (values.isnan().logical_not_().sum(-1, keepdim=True) - 1).clamp_(min=0) // 2
+    return pad(values, (0, 1), value=torch.nan).sort().values.gather(-1, middle).squeeze(-1)
 
 
 def widest_float(tensor: Tensor) -> torch.dtype:

@@ -90,7 +90,7 @@ def _choose_both(run: Run, arguments: Arguments, splits: Splits, sizes: list[int
     losses, ridges = torch.stack([trial.user_losses for trial in own]), [trial.ridge for trial in own]
     held_out = _held_out(arguments, splits, sizes, losses, ridges, chosen, size, ridge)
     (result,) = as_solutions([Answer(fit, is_optimal=False)], problem, arguments, run.monitor.steps, [doubt])
-    return Results([replace(result, cv=held_out)], doubt or caution)
+    return Results([replace(result, cv=held_out)], doubt or caution or _doubts.about_rounding(problem, fit, result))
 
 
 def _choose_size(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Results:

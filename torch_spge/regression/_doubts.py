@@ -1,14 +1,15 @@
 """Reasons to distrust the answers of a solve. Each is the text of a warning."""
 
 import torch
-from torch import Tensor
 
+from .._core.devices import medians
 from .._core.precision import full_precision
 from .._core.wording import listed, shortened
 from ._data.ranks import Ranks
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit
 from ._problem.problem import Problem
+from ._rounding import about_errors, is_coarse
 from ._search.run import Run
 from .solution import Solution
 
@@ -68,8 +69,8 @@ def about_table(problem: Problem, optima: list[Fit]) -> str | None:
     values = rows.select(matrix.columns(index)).double()
     ratios = values.new_zeros(len(index))
     if values.numel():
-        gaps = (values - _medians(values)).abs_()
-        usual, largest = _medians(gaps.masked_fill(gaps == 0, torch.nan)), gaps.amax(1, keepdim=True)
+        gaps = (values - medians(values)[:, None]).abs_()
+        usual, largest = medians(gaps.masked_fill(gaps == 0, torch.nan))[:, None], gaps.amax(1, keepdim=True)
         # A mark of missing data is a huge number that stands apart. The tail of a peak has every order of size.
         is_apart = ~((gaps > usual * _APART) & (gaps < largest / _APART)).any(1) & (largest[:, 0] > _APART)
         ratios = (largest / usual)[:, 0].nan_to_num_(0) * is_apart
@@ -81,10 +82,15 @@ def about_table(problem: Problem, optima: list[Fit]) -> str | None:
     return None
 
 
-def _medians(values: Tensor) -> Tensor:
-    """Return each row's median, leaving out NaN. CUDA refuses `median` along an axis in deterministic mode."""
-    middle = (values.isnan().logical_not_().sum(1, keepdim=True) - 1).clamp_(min=0) // 2
-    return values.sort(1).values.gather(1, middle)
+def about_rounding(problem: Problem, fit: Fit, solution: Solution) -> str | None:
+    """Return what a fit has lost in the dtype of its Solution, if that is much, as when large coefficients cancel."""
+    if not is_coarse(solution.x.dtype):
+        return None
+    rows, is_column = problem.rows, fit.index < problem.n
+    index = fit.index[is_column]
+    errors = solution.x[index].movedim(0, -1) / problem.to_user[..., index] - fit.x[..., is_column]
+    variance = rows.mean((fit.score - rows.mean(fit.score).unsqueeze(-1)).square())
+    return about_errors("coefficients", solution.x.dtype, errors.square().sum(), variance.sum())
 
 
 def about_weightless_levels(arguments: Arguments, ranks: Ranks, solutions: list[Solution]) -> str | None:

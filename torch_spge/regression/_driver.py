@@ -16,7 +16,6 @@ from .._core.progress import progress_bar
 from .._core.threads import single_threaded
 from . import _doubts
 from ._costs import costs_on
-from ._data.arrays import narrowed
 from ._data.matrix import Matrix
 from ._data.operator import is_operator
 from ._data.ranks import GroupRanks, Ranks
@@ -27,6 +26,7 @@ from ._pilot import piloted
 from ._problem.arguments import Arguments, Request
 from ._problem.fit import Fit
 from ._problem.problem import Problem
+from ._rounding import narrowed
 from ._search.memory import placed, require_memory, size_name
 from ._search.monitor import Monitor
 from ._search.prove import Answer
@@ -112,6 +112,7 @@ def solve_checked(arguments: Arguments, ranks: Ranks, settings: Settings, withou
         is_sized = size or arguments.lam is not None
         cautions = [about_levels(problem, answer.fit) if is_sized else answer.caution for answer in answers]
     solutions = as_solutions(answers, problem, arguments, monitor.steps, doubts)
+    cautions += [_doubts.about_rounding(problem, own.fit, fit) for own, fit in zip(answers, solutions, strict=True)]
     return Results(solutions, next(filter(None, doubts + cautions), None))
 
 
@@ -139,7 +140,11 @@ def solver_mode(matrix: Matrix) -> Iterator[None]:
     # More threads gain little there, and lose threefold while NumPy's are still spinning.
     is_small = matrix.device.type == "cpu" and matrix.m * matrix.n <= costs_on(matrix.device).small_entries
     with single_threaded() if is_small else nullcontext(), torch.inference_mode(), full_precision(matrix.device):
-        yield
+        try:
+            yield
+        except torch.OutOfMemoryError as error:  # The estimate that let the search start is rough.
+            error.add_note(f"The search outgrew {matrix.device}. Free some of its memory, or pass device='cpu'.")
+            raise
 
 
 def as_solutions(

@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import warnings
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
@@ -8,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._core.wording import shortened
-from ._data.arrays import narrowed
 from ._data.header import Header
 from ._data.inputs import SHOWN, as_matrix_like, require_finite_matrix, require_order
 from ._data.operator import OperatorMatrix
 from ._families.registry import family_named
 from ._new_rows import Seen, linear_score
+from ._rounding import about_predictions, narrowed
 
 __all__ = ["Solution"]
 
@@ -115,7 +116,10 @@ class Solution:
         require_order(offset, self._outputs)
         score = linear_score(matrix, self.x.movedim(0, -1), self.intercept, offset, self._seen).movedim(-1, 0)
         predictions = family_named(self._loss_class).predict(score.to(matrix.dtype))
-        return narrowed("predictions", predictions, matrix.result_dtype).to(self.x.device)
+        rounded = narrowed("predictions", predictions, matrix.result_dtype)
+        if doubt := about_predictions(predictions, rounded):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return rounded.to(self.x.device)
 
     def __repr__(self) -> str:
         names, rows = self._shown_names(), self._intercept_rows()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._continuation import mu_for
 from ..._core import sharding
+from ..._core.devices import medians
 from .._closure import Point, assign, read_together, restoring, total
 from .._metric import Metric, output_shape, shares_outputs
 from .observer import Observation, Observer, element_weights, random_signs
@@ -101,7 +102,7 @@ def _pooled(squares: Tensor) -> Tensor:
     So columns of one size get one scale. A column of zeros gets 1.
     """
     logs, noise = squares.log().where(squares > 0, math.nan), math.sqrt(2 / _PROBES)
-    gaps = logs - logs.nanmedian()
-    share = (noise / mu_for(gaps.abs().nanmedian())).square().clamp(max=1)
+    gaps = logs - medians(logs.flatten())
+    share = (noise / mu_for(medians(gaps.abs().flatten()))).square().clamp(max=1)
     pull = (gaps * share).clamp(-_NOISE_REACH * noise, _NOISE_REACH * noise)
     return (logs - pull).exp().where(squares > 0, 1)

@@ -10,7 +10,7 @@ from torch.nn import functional
 from ... import _criterion
 from ..._continuation import mu_for
 from ..._core import sharding
-from ..._core.devices import widest_float
+from ..._core.devices import medians, widest_float
 from ...losses import SmoothedLoss
 from .._closure import read_together
 from .observer import Observation, element_weights, random_signs
@@ -77,11 +77,11 @@ class Elements:
         precision = max(_ROUNDINGS * torch.finfo(self._at.prediction.dtype).eps, _FINEST)
         magnitude = prediction.square().mean().sqrt()
         if loss.kappa:  # Where most targets are zero, the predictions and mu would shrink until they underflow.
-            magnitude = magnitude.fmax(self._target.abs().where(self._target != 0, math.nan).nanmedian())
+            magnitude = magnitude.fmax(medians(self._target.abs().where(self._target != 0, math.nan).flatten()))
         resolution = self._sum(torch.maximum(precision * magnitude, _ROUNDINGS * rounding.to(prediction)))
         residuals = self._residuals(losses, slopes)
         # A fit can pass through as many rows as it has nonzeros. So many infinities take the median past those.
-        median = functional.pad(residuals, (0, size), value=math.inf).nanmedian().nan_to_num(posinf=0)
+        median = medians(functional.pad(residuals, (0, size), value=math.inf)).nan_to_num(posinf=0)
         mean = residuals.nanmean().nan_to_num()
         width = mu_for(median.maximum(least_share * mean))
         if not loss.kappa:  # A likelihood has no true residual, so the length of a Newton step bounds the width.
@@ -115,7 +115,7 @@ class Elements:
         width = torch.full_like(self._no_mu, mu)
         below, at, above = (self._slopes(self._target + side * width / 2, width) for side in (-1, 0, 1))
         steps = at / (below - above)  # Newton's, in mu.
-        middle = steps.nanmedian()
+        middle = medians(steps.flatten())
         bias, spread = read_together([middle, (steps - middle).abs().nan_to_num(0).max()], self._group)
         return bias if spread < abs(bias) / 10 else 0.0
 

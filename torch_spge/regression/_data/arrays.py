@@ -84,22 +84,6 @@ def comparable(label: Any) -> Any:
     return label if isinstance(label, str) or not is_missing(label) else None
 
 
-def narrowed(name: str, values: Tensor, dtype: torch.dtype, scales: Tensor | None = None) -> Tensor:
-    """Return a copy of some results in A's dtype, and refuse them if they overflow.
-
-    Given the `scales` that standardise them, refuse them too if they are so small that they lose half their digits.
-    """
-    result = values.to(dtype, copy=True)
-    is_lost = ~result.isfinite()
-    if scales is not None:
-        sizes, errors = ((own * scales).abs_().nan_to_num_(0) for own in (values, result - values))
-        is_lost |= errors > sizes.clamp_(min=1) * torch.finfo(dtype).eps ** 0.5
-    if is_lost.any():
-        way_out = "rescale A or b" if dtype == torch.float64 else "pass A as float64"
-        raise ValueError(f"the {name} reach {float(values[is_lost][0]):g}, beyond A's {dtype}; {way_out}")
-    return result
-
-
 def common_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
     """Return the dtype for columns of several. Whole numbers stay narrow, and other mixtures are float64."""
     distinct = set(dtypes)

@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..._core.devices import medians
 from ..._core.sharding import require_group
 
 T = TypeVar("T")
@@ -60,7 +61,7 @@ class Ranks:
         NaNs are left out; none left gives NaN.
         """
         if equal and level == 0.5:
-            return values.nanmedian()
+            return medians(values)
         values, mass = _sorted_mass(values, shares)
         return values[torch.searchsorted(mass[1:], (mass[-1:].double() * (level * _JUST_UNDER)).long())][0]
 

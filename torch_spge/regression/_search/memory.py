@@ -89,12 +89,17 @@ class Footprint:
             return
         largest = bisect.bisect(range(min(k, self.columns) + 1), free, key=self.nbytes) - 1
         kind = "classes" if self.coupled_outputs > 1 else "outputs"
-        ways_out = [f"ask for at most {largest:,} nonzeros" if largest > 0 else "pass fewer rows or kept columns"]
-        ways_out += [f"fewer {kind}"] * (self.outputs > 1) + ["fewer folds"] * bool(self.paths)
+        applies = {
+            f"ask for at most {largest:,} nonzeros": largest > 0,
+            f"pass fewer {kind}": self.outputs > 1,
+            "pass smaller groups": self.width(1) > self.width(0) + 1,
+            "use fewer folds": self.paths,
+            "pass fewer rows or kept columns": largest <= 0,
+        }
         subject = f"{name} with {self.outputs:,} {kind}" if self.outputs > 1 else name
         raise ValueError(
             f"{subject} would need about {_in_words(self.nbytes(k))} beside A, and {device} has "
-            f"{_in_words(free)} free; {', or '.join(ways_out)}"
+            f"{_in_words(free)} free; {', or '.join(filter(applies.get, applies))}"
         )
 
 
@@ -139,8 +144,8 @@ def _sent(matrix: Matrix, device: torch.device, least: int, usual: int) -> Matri
     """Return A on a device, or streamed through it. The search needs `least` bytes there, and likely `usual`."""
     free = _available(device)
     if isinstance(matrix, DenseMatrix):
-        buffers = 2 * min(matrix.entries, costs_on(device).tile_entries) * matrix.scan_dtype.itemsize
-        if matrix.nbytes + buffers + _HEADROOM * usual > free:
+        spare = 8 * min(matrix.entries, costs_on(device).large_entries)  # For tiles, and copies that only save time.
+        if matrix.nbytes + spare + _HEADROOM * usual > free:
             return StreamedMatrix(matrix, device, room=(free - least) / _HEADROOM)
     elif matrix.nbytes + least > free:
         raise ValueError(

@@ -70,7 +70,8 @@ def _surveyed(survey: Survey, run: Run, splits: Splits, sizes: list[int] | None,
     """Return the survey, grown to these sizes, or else for as long as that may help."""
     planned = _planned(survey, run.problem.terms.count, run.settings)
     for size in planned if sizes is None else filter(None, sizes):
-        require_memory(run.problem.with_ridge(1.0), size, f"a path to {size:,} nonzeros", path_count(splits))
+        end = size if sizes is None else sizes[-1]
+        require_memory(run.problem.with_ridge(1.0), end, f"a path to {end:,} nonzeros", path_count(splits))
         survey.grow(size)
         if bar is not None:
             bar.set_postfix(size=size, held_out=float(survey.trials[size].user_losses @ splits.masses), refresh=False)
