@@ -100,9 +100,9 @@ def test_bill_at_scale(run):
 
 def test_gpu(run, monkeypatch):
     monkeypatch.setattr(gpus, "LOSSES", ["l1"])
-    monkeypatch.setattr(gpus, "timed", lambda call: (1.0, None))  # Each way has run once before it is timed.
     with PretendGpu().card():
-        (times,) = run()
+        times, huge = run()
+    assert huge["Exact"] == ["True"] * 4
     assert (times["Seconds"], times["Same columns"]) == (["l1", "squared, int8", "solve_cv"], ["True"] * 3)
 
 

@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torch_spge import Solution, solve
 
@@ -54,10 +55,11 @@ class Genotypes:
                     part.astype(dtype).tofile(file)
             yield np.memmap(path, dtype, "r", shape=(self.rows, self.columns))
 
-    def target(self, A: np.ndarray, loss: str = "squared") -> np.ndarray:
+    def target(self, A: np.ndarray | Tensor, loss: str = "squared") -> np.ndarray:
         """Return a b that suits the loss."""
         rng, support = np.random.default_rng(2), self.truth.nonzero()[0]
-        signal = (A[:, support] - 1.0) @ self.truth[support]
+        columns = A[:, support]
+        signal = ((columns.numpy(force=True) if isinstance(columns, Tensor) else columns) - 1.0) @ self.truth[support]
         noisy = signal + rng.normal(0, self.noise, self.rows)
         if loss == "poisson":
             return rng.poisson(np.exp(1 + signal / signal.std()))

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from typing import Any
 from unittest.mock import patch
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 
 from torch_spge import Solution, solve_cv
+from torch_spge._core.free_memory import free_memory
 from torch_spge.regression._data.arrays import from_numpy
 from torch_spge.regression._data.dense import DenseMatrix
 
@@ -55,22 +57,22 @@ def gpu(options: Namespace) -> None:
         print("Skipping: torch finds no GPU.")
         return
     device = torch.device("cuda" if options.device == "cpu" else options.device)
-    problem = Genotypes(20_000, 50_000, 40).sized(options.tiny)
+    problem, repeats = Genotypes(20_000, 50_000, 40).sized(options.tiny), 1 if options.tiny else 3
     narrow = problem.table()
     A = narrow.astype(np.float32)
     print(
         f"torch_spge {version('torch_spge')}, torch {torch.__version__}, {torch.cuda.get_device_name(device)}, and "
         f"{torch.get_num_threads()} threads of {platform.processor() or platform.machine()}. A is {problem.rows:,} x "
-        f"{problem.columns:,}. Please send us this line and the table."
+        f"{problem.columns:,}. Please send us this line and the tables."
     )
 
     def row(name: str, A: np.ndarray, call: Callable[..., Solution]) -> list[Any]:
         there = from_numpy(A).to(device)
         ways = [partial(call, A), partial(call, there), partial(call, A, device=device)]
         ways.append(partial(_streamed, call, A, device))
-        first, *others = (way().selected for way in ways)  # This warms each up.
-        seconds = np.median([[timed(way)[0] for way in ways] for _ in range(3)], axis=0)
-        return [name, *seconds, seconds[0] / seconds[1], all(own == first for own in others)]
+        times, fits = zip(*(timed(way) for _ in range(repeats) for way in ways), strict=True)
+        seconds = np.median(np.reshape(times, (repeats, -1)), axis=0)
+        return [name, *seconds, seconds[0] / seconds[1], all(fit.selected == fits[0].selected for fit in fits)]
 
     def rows() -> Iterator[list[Any]]:
         for loss in LOSSES:
@@ -79,6 +81,19 @@ def gpu(options: Namespace) -> None:
         yield row("solve_cv", A, partial(solve_cv, b=problem.target(A), loss="squared", intercept=True))
 
     table(("Seconds", "CPU", "A on the GPU", "A sent", "A streamed", "CPU over GPU", "Same columns"), rows())
+    huge = HUGE.sized(options.tiny)
+    if free_memory(device) > 6 * huge.rows * huge.columns:
+        table((f"{huge.rows:,} x {huge.columns:,} on the GPU", "Loss", "Exact", "Seconds"), _on_card(huge, device))
+
+
+def _on_card(problem: Genotypes, device: torch.device) -> Iterator[list[Any]]:
+    """Time solves on a table that is drawn on the GPU."""
+    torch.manual_seed(0)
+    narrow = torch.randint(3, (problem.rows, problem.columns), dtype=torch.int8, device=device)
+    b = problem.target(narrow)
+    for A, loss in product((narrow.float(), narrow), ("squared", "l1")):
+        times, fits = zip(*(timed(problem.solve, A, b, loss) for _ in range(3)), strict=True)
+        yield [str(A.dtype).removeprefix("torch."), loss, problem.is_found(fits[0]), float(np.median(times))]
 
 
 def _streamed(call: Callable[..., Solution], A: np.ndarray, device: torch.device) -> Solution:

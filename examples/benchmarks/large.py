@@ -1,4 +1,4 @@
-"""Large tables on the CPU: in narrow dtypes, cross-validated, and mapped from disk."""
+"""Large tables on the host: in narrow dtypes, cross-validated, and mapped from disk."""
 
 import re
 import threading
@@ -51,7 +51,7 @@ def mapped(options: Namespace) -> None:
     problem = HUGE.sized(options.tiny)
 
     def row(A: np.ndarray, loss: str) -> list[Any]:
-        call = partial(timed, problem.solve, A, problem.target(A, loss), loss)
+        call = partial(timed, problem.solve, A, problem.target(A, loss), loss, device=options.device)
         memory, (scans, (seconds, fit)) = _own_memory(partial(_scans, call))
         return [loss, A.nbytes / 1e9, problem.is_found(fit), scans, seconds, memory]
 
