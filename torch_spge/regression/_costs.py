@@ -22,8 +22,8 @@ class Costs:
     product: float = 4e-11
     # A block of this size stays in one thread's cache between the operations that read it.
     block_entries: int = 2**16
-    # Each thread's share of the entries of A that are widened, or sent, at a time.
-    tile_entries: int = 2**19
+    # The entries of A that are widened, or sent, at a time. They hide the cost of a call, and fit in the shared cache.
+    tile_entries: int = 2**22
     # The columns or supports that are worked on side by side have this many entries together.
     batch_entries: int = 2**20
     # A copy of up to this size is of no concern, and more threads gain little on a matrix so small.

@@ -106,7 +106,7 @@ class DenseMatrix(Matrix):
     @property
     def _tile_entries(self) -> int:
         costs = costs_on(self.device)
-        return min(costs.tile_entries * costs.threads, max(self.entries // _LEAST_TILES, costs.block_entries))
+        return min(costs.tile_entries, max(self.entries // _LEAST_TILES, costs.block_entries))
 
     def _is_readable_as(self, dtype: torch.dtype) -> bool:
         return self._is_readable and dtype == self.stored_dtype and self.entries > 0
