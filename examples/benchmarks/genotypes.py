@@ -58,8 +58,9 @@ class Genotypes:
     def target(self, A: np.ndarray | Tensor, loss: str = "squared") -> np.ndarray:
         """Return a b that suits the loss."""
         rng, support = np.random.default_rng(2), self.truth.nonzero()[0]
-        columns = A[:, support]
-        signal = ((columns.numpy(force=True) if isinstance(columns, Tensor) else columns) - 1.0) @ self.truth[support]
+        # NumPy's indexing would read a file once for each column.
+        columns = A[:, support].numpy(force=True) if isinstance(A, Tensor) else A.take(support, axis=1)
+        signal = (columns - 1.0) @ self.truth[support]
         noisy = signal + rng.normal(0, self.noise, self.rows)
         if loss == "poisson":
             return rng.poisson(np.exp(1 + signal / signal.std()))

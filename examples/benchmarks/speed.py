@@ -62,8 +62,9 @@ def speed(options: Namespace) -> None:
     bars = axes.barh([f"{race.problem} ({race.rival})" for race in raced], ratios - 1, left=1, color=colours)
     axes.bar_label(bars, [f"{ratio:.1f}x" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlim=(0.2, 50), xlabel="Speed of solve over the fastest peer that is right as often")
+    axes.set(xscale="log", xlabel="Speed of solve over the fastest peer that is right as often")
     axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+    axes.set_xlim(min([0.2, *ratios / 2]), max([50, *ratios * 2]))
     save(figure, options.out, "speed")
 
 

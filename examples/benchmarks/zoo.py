@@ -91,8 +91,8 @@ def row(name: str, device: str) -> list[Any]:
             warnings.simplefilter("always")
             sparsify(model, batches)
         found += faults(model, said)
-        loaded = matrices(reloaded(model, architecture))
-        if not all(torch.equal(weight.cpu(), loaded[key]) for key, weight in matrices(model).items()):
+        loaded = matrices(reloaded(model, architecture).to(device))  # Weight norm rounds otherwise elsewhere.
+        if not all(torch.equal(weight, loaded[key]) for key, weight in matrices(model).items()):
             found.append("saving changes a weight")
     with torch.no_grad():
         wanted = output(dense.eval(), test)

@@ -53,7 +53,7 @@ class Costs:
 
 
 _CPU = Costs()
-# A block must hide the cost of a launch. The prices stay the CPU's, so that a search takes the same path on both.
+# A block must hide the cost of a launch. The prices stay the CPU's, so that both make much the same search.
 _ACCELERATOR = Costs(
     block_entries=2**24, tile_entries=2**24, summed_rows=2**62, has_quick_variance=True, has_threads=False
 )
