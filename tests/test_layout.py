@@ -16,8 +16,8 @@ SOURCES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path
 ORDERS = {
     "": "_core _thresholds penalty step losses _continuation _criterion optim regression pruning monitoring plot "
     "sklearn __init__",
-    "regression.": "_costs _data _families _problem _refit _quadratic _search _selection _pilot _new_rows solution "
-    "_doubts _matrix_free _driver _cross_validation solve lipschitz",
+    "regression.": "_costs _data _families _problem _refit _quadratic _search _selection _pilot _new_rows _rounding "
+    "solution _doubts _matrix_free _driver _cross_validation solve lipschitz",
     "pruning.": "_operations _layers _calibration _response _layer_solver _shares _recover _one_shot _shrink _masks "
     "_sparse_weight _export __init__",
 }

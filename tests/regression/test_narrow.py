@@ -168,7 +168,7 @@ class Largest(TorchDispatchMode):
     ids=["predict", "weighted", "solve_cv"],
 )
 def test_no_copy_comes_near_the_size_of_a(call, order):
-    problem = Genotypes(8000, 4200, 2)
+    problem = Genotypes(2000, 4200, 2)
     A = np.array(problem.table(), order=order)
     with Largest() as largest:
         call(A, problem.target(A))

@@ -17,7 +17,7 @@ from .transfer import copied_into, sent_in_turn
 _LINES_PER_VECTOR = 16  # A tile with fewer would cost less to read than its products cost to add up.
 _FEW_VECTORS = 16  # With more, BLAS shares a product between its threads well.
 _LEAST_LINES = 4  # In a block, or in a thread's part of a product.
-_LEAST_TILES = 8  # So that the buffer is a small part of any A whose size matters.
+_LEAST_TILES = 16  # So that the buffers are a small part of any A whose size matters.
 _GROUP = 512  # Rows. Down twice as many, CUDA's `var_mean` takes a workspace of half their size.
 
 Tile = tuple[slice, slice]  # Rows and columns.
