@@ -21,7 +21,19 @@ from ..regression._new_rows import Seen, linear_score
 from ..regression._problem.arguments import as_flag
 from ..regression.solution import Solution
 
-_SOLVER_ARGUMENTS = "loss", "n_nonzero", "ridge", "bounds", "keep", "groups", "x0", "max_iter", "tol", "progress"
+_SOLVER_ARGUMENTS = (
+    "loss",
+    "n_nonzero",
+    "ridge",
+    "bounds",
+    "keep",
+    "groups",
+    "x0",
+    "max_iter",
+    "tol",
+    "progress",
+    "device",
+)
 _SELECTOR_THRESHOLD = 1e-5  # What SelectFromModel keeps by default, of a model whose penalty is "l1".
 
 
@@ -124,7 +136,7 @@ class L0Model(BaseEstimator):
 
     def _options(self, **more: Any) -> dict[str, Any]:
         """Return the solver's arguments."""
-        options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | {"device": self.device} | more
+        options = {name: getattr(self, name) for name in _SOLVER_ARGUMENTS} | more
         options["intercept"] = as_flag("fit_intercept", self.fit_intercept)
         options = {name: on_host(value) for name, value in options.items()}
         if isinstance(x0 := options["x0"], np.ndarray | list) and np.ndim(x0) == 2 and np.shape(x0)[1] > 1:

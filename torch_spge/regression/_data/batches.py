@@ -4,6 +4,11 @@ import torch
 from torch import Tensor
 
 
+def slices(length: int, most: int) -> list[slice]:
+    """Return parts of at most so many places that cover an axis of this length."""
+    return [slice(first, first + most) for first in range(0, length, most)]
+
+
 def times(x: Tensor, matrices: Tensor) -> Tensor:
     """Return each vector of a batch times its matrix."""
     return torch.bmm(x, matrices) if x.ndim == 3 else torch.bmm(x.unsqueeze(1), matrices).squeeze(1)

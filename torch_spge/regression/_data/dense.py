@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._costs import costs_on
 from .arrays import from_numpy, is_shareable, signed
+from .batches import slices
 from .matrix import Matrix
 from .transfer import copied_into, sent_in_turn
 
@@ -163,7 +164,7 @@ class DenseMatrix(Matrix):
         threads = costs_on(self.device).threads
         lines = max(entries // max(length, 1) // threads * threads, _LINES_PER_VECTOR * vectors)
         lines = max(min(lines, count, entries), 1)
-        tiles = product(_slices(count, lines), _slices(length, entries // lines))
+        tiles = product(slices(count, lines), slices(length, entries // lines))
         return [(across, along) if self._by_rows else (along, across) for across, along in tiles]
 
     def _part(self, rows: slice, columns: slice) -> Tensor:
@@ -180,7 +181,3 @@ class DenseMatrix(Matrix):
         each = vectors[:, :even].unflatten(1, (parts, -1)).transpose(0, 1)
         sums = torch.bmm(each, block[:even].unflatten(0, (parts, -1))).sum(0)
         return sums if even == len(block) else sums.addmm_(vectors[:, even:], block[even:])
-
-
-def _slices(length: int, most: int) -> list[slice]:
-    return [slice(start, start + most) for start in range(0, length, most)]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._costs import costs_on
+from .batches import slices
 from .blocks import Block, DenseBlock, RowsInTurn, SparseBlock, StackedBlock, shared
 from .dense import DenseMatrix
 from .matrix import Matrix
@@ -78,12 +79,16 @@ class Design:
         if self.is_sparse or len(index) * self.rows.count <= costs.large_entries:
             return self.block(index)
         length = max(costs.lines_at_once(len(index)), len(index))
-        parts = [self._on_rows(slice(first, first + length), None) for first in range(0, self.matrix.m, length)]
+        parts = [self._on_rows(part, None) for part in slices(self.matrix.m, length)]
         return RowsInTurn([partial(part.block, index) for part in parts], self.rows, length, index)
 
     def columns(self, index: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         """Return the same columns dense, as (len(index), rows)."""
-        block = self._standardised(index, dtype)
+        block = self.matrix.columns(index.clamp(max=self.n - 1)).to(torch.promote_types(self.dtype, dtype))
+        block = self.rows.select(block)
+        if self.intercept:
+            block.sub_(self.mean[index].to(block.dtype)[:, None])
+        block = block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
         if self.intercept:
             block[0] = 1
         return block
@@ -96,9 +101,9 @@ class Design:
         products, totals = self.rows.ranks.sum_(sums).split([self.n, 1], dim=1)
         return products.addcmul(totals, self.mean[:-1], value=-1).mul_(self.factor[:-1]).reshape(*shape, self.n)
 
-    def moments(self, weights: Tensor | None) -> Tensor:
+    def moments(self, weights: Tensor) -> Tensor:
         """Return the weighted sums and sums of squares of A's own columns, as (2, n)."""
-        return self.rows.ranks.sum_(self.matrix.moments(None if weights is None else self.rows.spread(weights)))
+        return self.rows.ranks.sum_(self.matrix.moments(self.rows.spread(weights)))
 
     def ranges(self, index: Tensor) -> Tensor:
         """Return the least and the largest value of some of A's own columns, as (2, len(index))."""
@@ -172,13 +177,6 @@ class Design:
         numbers = DenseBlock(self.columns(index[~is_indicator], dtype))
         order = is_indicator.argsort(stable=True).argsort()
         return StackedBlock(numbers, self._sparse_block(index[is_indicator]), order) if is_indicator.any() else numbers
-
-    def _standardised(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        block = self.matrix.columns(index.clamp(max=self.n - 1)).to(torch.promote_types(self.dtype, dtype))
-        block = self.rows.select(block)
-        if self.intercept:
-            block.sub_(self.mean[index].to(block.dtype)[:, None])
-        return block.mul_(self.factor[index].to(block.dtype)[:, None]).to(dtype)
 
     def _sparse_block(self, index: Tensor) -> SparseBlock:
         assert isinstance(self.matrix, SparseMatrix | StackedMatrix)

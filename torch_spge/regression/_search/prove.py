@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._data.batches import slices
 from .._problem.fit import Fit
 from .._quadratic.pool import Support
 from .._quadratic.quadratic import Quadratic
@@ -126,8 +127,8 @@ class Prover:
             return
         run, size = self._run, self._run.side_by_side(len(supports), len(supports[0]))
         source = run.quadratic(run.pool(), run.problem.origin()) if self._is_screened else run.pool()
-        for first in range(0, len(supports), size):
-            batch = source.batch(supports[first : first + size])
+        for part in slices(len(supports), size):
+            batch = source.batch(supports[part])
             yield Refits(self._problem, batch, self._problem.zeros(batch.index))
 
     @cached_property

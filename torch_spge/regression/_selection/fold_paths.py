@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._data.batches import picked
+from .._data.batches import picked, slices
 from .._problem.fit import Batch
 from .._problem.model import Model
 from .._problem.problem import ROW_VECTORS, Problem
@@ -117,8 +117,7 @@ class Grower:
         return self._parts(paths, max(problem.rows.count * (width + 2 * ROW_VECTORS * problem.outputs), system**2))
 
     def _parts(self, paths: Paths, entries: int) -> list[slice]:
-        count = max(self._problem.costs.small_entries // entries, 1)
-        return [slice(first, first + count) for first in range(0, len(paths.folds), count)]
+        return slices(len(paths.folds), max(self._problem.costs.small_entries // entries, 1))
 
     def _joined(self, parts: list[Paths]) -> Paths:
         if len(parts) == 1:

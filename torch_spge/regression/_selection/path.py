@@ -3,6 +3,7 @@
 import torch
 
 from ..._continuation import Pace
+from .._data.batches import slices
 from .._problem.fit import Fit, Point
 from .._quadratic import moves
 from .._quadratic.pool import Support
@@ -71,8 +72,8 @@ def _stepwise(run: Run, fit: Fit, sizes: list[int], ranking: Ranking, coherence:
     supports = problem.decide(lambda: _swapped(run, quadratic, fit, sizes, ranking))
     fits: list[Fit] = []
     count = run.side_by_side(len(sizes), 0)  # They share the pool's columns.
-    for first in range(0, len(sizes), count):
-        batch = quadratic.batch(supports[first : first + count])
+    for part in slices(len(sizes), count):
+        batch = quadratic.batch(supports[part])
         refits = Refits(problem, batch, problem.zeros(batch.index))
         fits += map(refits.fit, range(len(batch.terms)))
     return fits
