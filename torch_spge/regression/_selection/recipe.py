@@ -68,10 +68,15 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
 def _surveyed(survey: Survey, run: Run, splits: Splits, sizes: list[int] | None, bar: tqdm | None) -> Survey:
     """Return the survey, grown to these sizes, or else for as long as that may help."""
+
+    def require(size: int) -> None:
+        require_memory(run.problem.with_ridge(1.0), size, f"a path to {size:,} nonzeros", path_count(splits))
+
+    if sizes is not None and sizes[-1]:
+        require(sizes[-1])
     planned = _planned(survey, run.problem.terms.count, run.settings)
     for size in planned if sizes is None else filter(None, sizes):
-        end = size if sizes is None else sizes[-1]
-        require_memory(run.problem.with_ridge(1.0), end, f"a path to {end:,} nonzeros", path_count(splits))
+        require(size)
         survey.grow(size)
         if bar is not None:
             bar.set_postfix(size=size, held_out=float(survey.trials[size].user_losses @ splits.masses), refresh=False)
