@@ -334,11 +334,21 @@ def test_it_names_the_device_of_every_tensor(device):
     torch.testing.assert_close(net.weights(), small_net().schedule(5).train(20).weights())
 
 
-def test_a_second_device_gives_the_cpus_result(second_device):
-    # In float32 the first stage converges to rounding, which then decides the lengths of the steps.
-    here, there = (Run(device=own, bounds=(-torch.tensor(9.0), None)).schedule() for own in ("cpu", second_device))
-    torch.testing.assert_close(there.train(21).weights(), here.train(21).weights(), atol=1e-6, rtol=0)
+def assert_the_cpus_steps(device, dtype, atol):
+    here, there = (
+        Run(dtype=dtype, device=own, bounds=(-torch.tensor(9.0), None)).schedule() for own in ("cpu", device)
+    )
+    torch.testing.assert_close(there.train(21).weights(), here.train(21).weights(), atol=atol, rtol=0)
     assert here.x.any()
+
+
+def test_a_second_device_gives_the_cpus_result(second_device):
+    assert_the_cpus_steps(second_device, torch.float64, 1e-6)
+
+
+def test_a_device_that_rounds_as_the_cpu_does_gives_it_in_float32(lazy):
+    # The first stage converges to rounding, which then decides the lengths of the steps. So a GPU takes others.
+    assert_the_cpus_steps(lazy, torch.float32, 1e-3)
 
 
 def twice(run):
