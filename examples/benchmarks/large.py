@@ -27,6 +27,7 @@ def dtypes(options: Namespace) -> None:
     product = partial(torch.mv, A.T, torch.ones(len(A)))
     with problem.mapped(options.out, np.float32) as mapped:
         forms = {"float32": A, "int8": source, "bfloat16": A.bfloat16(), "float32, mapped": mapped}
+        forms = {name: form for name, form in forms.items() if form is not None}
         calls = [partial(problem.solve, form, b) for form in forms.values()]
         exact = [problem.is_found(call()) for call in calls]
         unit, *seconds = np.median([[timed(call)[0] for call in (product, *calls)] for _ in range(11)], axis=0)
