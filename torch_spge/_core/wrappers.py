@@ -2,23 +2,12 @@
 
 import inspect
 import re
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import torch
 
 # From DistributedDataParallel and AveragedModel, torch.compile, and activation checkpointing.
 _ADDED_NAMES = re.compile(r"^(module\.|_orig_mod\.)+|_orig_mod\.|_checkpoint_wrapped_module\.")
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def eager(function: F) -> F:
-    """Keep a function from `torch.compile`, which would compile it anew for each value of its counters.
-
-    Unlike `torch.compiler.disable`, this does not import the compiler with our package, which takes seconds.
-    """
-    return cast(F, torch._disable_dynamo(function))
 
 
 def reusable(tensor: torch.Tensor) -> torch.Tensor | None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core import sharding
 from .._core.devices import sent
 from .._core.precision import forget_casts
-from .._core.wrappers import eager
+from .._core.private import eager
 from .._thresholds.patterns import Lines
 from ._groups import Group, is_pruned
 from ._latents import State, group_pattern

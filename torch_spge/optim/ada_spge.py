@@ -9,7 +9,8 @@ from torch.optim.optimizer import ParamsT
 
 from .._core import checks
 from .._core.box import Box, project_
-from .._core.wrappers import eager, reusable
+from .._core.private import eager
+from .._core.wrappers import reusable
 from ._base import CheckedOptimizer
 from ._followers import ungated
 from ._format import FORMAT

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._core import checks, sharding
-from .._core.wrappers import eager
+from .._core.private import eager
 from ..losses import SmoothedLoss
 from ._closure import read_together, restoring
 from ._format import FORMAT, check_format

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import step
 from .._core import checks, sharding
 from .._core.devices import read
-from .._core.wrappers import eager
+from .._core.private import eager
 from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
 from ._closure import as_scalar, read_together

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
+from .._core.private import eager
 from .._core.wording import listed
-from .._core.wrappers import eager, is_called_by_accelerate, unwrap
+from .._core.wrappers import is_called_by_accelerate, unwrap
 from .._thresholds.patterns import Blocks, Pattern, as_share, require_share
 from ._contests import cut_each_layer_, cut_globally_
 from ._followers import ungated

@@ -13,7 +13,8 @@ from .. import step
 from .._core import checks, sharding
 from .._core.box import Box
 from .._core.devices import read, sent
-from .._core.wrappers import eager, unwrap
+from .._core.private import eager
+from .._core.wrappers import unwrap
 from ._base import CheckedOptimizer
 from ._batch import Batch, batches, wide
 from ._closure import no_gradients, total

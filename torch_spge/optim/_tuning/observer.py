@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._core.devices import sent
-from ..._core.wrappers import eager
+from ..._core.private import eager
 from ...losses import SmoothedLoss
 from .. import _closure
 from .._closure import Closure, Point

@@ -1,0 +1,38 @@
+"""What `pattern="rows"` must know of a model, on its way from `param_groups` to an optimizer that sees only tensors.
+
+Finding it may trace the model, so that waits until an optimizer asks. It does not travel in the groups, which other
+optimizers would save.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+
+class RowStructure(NamedTuple):
+    """The names are those in the groups' "layer_names".
+
+    Attributes:
+        heads: The weights whose rows are outputs of the model.
+        tied_parameters: For each weight, the bias and the norm's scale and shift that go to zero with its rows.
+        doubts: For each weight of which either is a guess, a sentence that says so and gives the way out.
+    """
+
+    heads: set[str]
+    tied_parameters: dict[str, list[str]]
+    doubts: dict[str, str]
+
+
+_FINDERS = WeakIdKeyDictionary()
+
+
+def register(weights: Iterable[Tensor], find: Callable[[], RowStructure]) -> None:
+    """Note how to find the structure of these weights' model. `find` must hold no strong reference to a weight."""
+    _FINDERS.update((weight, find) for weight in weights)
+
+
+def row_structure(weight: Tensor) -> RowStructure | None:
+    """Return the structure of a weight's model, if `param_groups` has seen it."""
+    return _FINDERS[weight]() if weight in _FINDERS else None
