@@ -2,10 +2,12 @@
 
 import ast
 import importlib
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+import torch
 
 import torch_spge
 from torch_spge import losses
@@ -22,6 +24,14 @@ ORDERS = {
     "_sparse_weight _export __init__",
 }
 APART = {("pruning", "optim"), ("pruning", "regression")}
+CHECKED = list(SOURCES)
+CHECKED = [m for m in CHECKED if not m.startswith(("optim.", "_thresholds.", "_core.row_"))]  # DELETE AT THE MERGE.
+NOT_TORCHS = {"_replace", "_hf_hook", "_censored", "_as", "_reverse", "_proj_weight"}
+DOCUMENTED = {
+    *("torch", "torch.distributed", "torch.fx", "torch.fx.proxy", "torch.overrides"),
+    *("torch.nn", "torch.nn.functional", "torch.nn.utils", "torch.nn.utils.rnn"),
+    *("torch.optim", "torch.optim.lr_scheduler", "torch.optim.optimizer"),
+}
 RELEASED = {
     "losses": "CensoredLoss HingeLoss L1Loss LogisticLoss QuantileLoss SmoothedLoss SquaredLoss",
     "monitoring": "TensorBoardLogger",
@@ -68,6 +78,56 @@ def test_imports_point_one_way(package):
 def test_no_module_imports_anothers_private_name():
     private = {name for _, name in imports() if name.rpartition(".")[2].startswith("_")}
     assert private - SOURCES.keys() == set()
+
+
+def private_names(tree):
+    """The names with a leading underscore that some code reads, imports, or spells out in a string."""
+    fragments = {part for node in ast.walk(tree) if isinstance(node, ast.JoinedStr) for part in node.values}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "super()":
+            dotted = node.attr
+        elif isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and not node.level):
+            dotted = ".".join([getattr(node, "module", ""), *(alias.name for alias in node.names)])
+        elif isinstance(node, ast.Constant) and node not in fragments and re.fullmatch(r"[\w.]+", str(node.value)):
+            dotted = str(node.value)
+        else:
+            continue
+        yield from (name for name in dotted.split(".") if re.fullmatch(r"_[A-Za-z]\w*", name))
+
+
+def defined_names(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            yield getattr(node, "attr", getattr(node, "id", None))
+
+
+def test_torchs_private_names_are_in_one_file():
+    """A private name that the package does not define is another library's, as is one that torch's classes have."""
+    trees = {module: ast.parse(path.read_text()) for module, path in SOURCES.items()}
+    own = {name for tree in trees.values() for name in defined_names(tree)}
+    own -= {*dir(torch.nn.Module()), *dir(torch.Tensor)}
+    found = {
+        (module, name)
+        for module in set(CHECKED) - {"_core.private"}
+        for name in set(private_names(trees[module])) - set(defined_names(trees[module])) - own - NOT_TORCHS
+    }
+    assert found == set()
+
+
+@pytest.mark.parametrize(
+    "line", ["torch._C.f()", "from torch.utils import _pytree", "import torch._dynamo", "getattr(x, '_version')"]
+)
+def test_the_scan_sees_each_way_to_a_private_name(line):
+    assert len(list(private_names(ast.parse(line)))) == 1
+
+
+def test_importing_the_package_needs_only_torchs_documented_modules():
+    statements = [node for module in CHECKED for node in ast.parse(SOURCES[module].read_text()).body]
+    used = {node.module for node in statements if isinstance(node, ast.ImportFrom) and not node.level}
+    used |= {alias.name for node in statements if isinstance(node, ast.Import) for alias in node.names}
+    assert {name for name in used if name.split(".")[0] == "torch"} <= DOCUMENTED
 
 
 def test_only_families_and_classifiers_name_a_particular_loss():

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional
 
-from ._core import checks, sharding
+from ._core import checks, private, sharding
 from ._core.devices import read
 from ._core.recorder import Recorder
 from .optim._snapshot import snapshot
@@ -131,13 +131,7 @@ class TensorBoardLogger(Recorder):
             return
         self._described = True
         with self._guard():
-            from torch.utils.tensorboard.summary import hparams
-
-            # Without the first summary, TensorBoard makes its table from all runs. With it, one run's columns would
-            # be those of all. add_hparams writes it, and opens a second run in a subfolder too.
-            _, start, end = hparams(_hparams(settings), {})
-            for summary in (start, end):
-                self._writer._get_file_writer().add_summary(summary)
+            private.write_hparams(self._writer, _hparams(settings))
 
     def record(self, scalars: Mapping[str, Any], weights: Mapping[str, Tensor], step: int | None = None) -> None:
         """Write scalars, and pictures of weights. This is for the package's solvers; users call `log`."""

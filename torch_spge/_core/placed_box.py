@@ -1,17 +1,18 @@
 """Tensor bounds, rounded for their parameters and kept on their device, so that a step need not copy them."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
+from . import private
 from .box import Bound, Box, round_down, round_up
 from .devices import sent
 
 # For each bound, its copies. A group keeps the bound as it was given, which is what a state dict saves.
-_COPIES = WeakIdKeyDictionary()
+_copies_by_bound = cache(private.weak_tensor_dictionary)
 
 
 def placed_box(box: Box, device: torch.device, dtype: torch.dtype) -> Box:
@@ -22,7 +23,7 @@ def placed_box(box: Box, device: torch.device, dtype: torch.dtype) -> Box:
 def _placed(bound: Bound, rounded: Callable[..., Any], device: torch.device, dtype: torch.dtype) -> Bound:
     if not isinstance(bound, Tensor) or bound.device == device:
         return rounded(bound, dtype)
-    writes, copies = 0 if bound.is_inference() else bound._version, _COPIES.setdefault(bound, {})
+    writes, copies = 0 if bound.is_inference() else private.version(bound), _copies_by_bound().setdefault(bound, {})
     key = rounded, device, dtype
     if key not in copies or copies[key][0] != writes:
         copies[key] = writes, sent(rounded(bound, dtype), device)

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
+from . import private
 from .settings import SharedSetting
 
 # The entries of torch's table of float32 precisions that govern products. One that is "none" inherits from above.
@@ -38,7 +39,7 @@ def forget_casts() -> None:
 @contextmanager
 def _ieee_products() -> Iterator[None]:
     """Torch has an older setting beside its table, and raises on reading either if they differ. So both change."""
-    if all(torch._C._get_fp32_precision_getter(*entry) in ("none", "ieee") for entry in _PRODUCTS):
+    if all(private.fp32_precision(*entry) in ("none", "ieee") for entry in _PRODUCTS):
         yield
         return
     table = _own_precisions()
@@ -57,16 +58,16 @@ def _own_precisions() -> dict[tuple[str, str], str]:
     parents = {}
     try:
         for entry in _PARENTS:
-            parents[entry] = torch._C._get_fp32_precision_getter(*entry)
+            parents[entry] = private.fp32_precision(*entry)
             _set_precisions({entry: "none"})
-        return {entry: torch._C._get_fp32_precision_getter(*entry) for entry in _PRODUCTS}
+        return {entry: private.fp32_precision(*entry) for entry in _PRODUCTS}
     finally:
         _set_precisions(parents)
 
 
 def _set_precisions(table: dict[tuple[str, str], str]) -> None:
     for entry, precision in table.items():
-        torch._C._set_fp32_precision_setter(*entry, precision)  # ("mkldnn", "all") has no public setter.
+        private.set_fp32_precision(*entry, precision)
 
 
 @contextmanager
@@ -74,10 +75,10 @@ def _plain_convolutions() -> Iterator[None]:
     """cuDNN takes TF32 by default, and that default cannot be set again. Without it a convolution is a product."""
     was_enabled = torch.backends.cudnn.enabled
     try:
-        torch._C._set_cudnn_enabled(False)
+        torch.backends.cudnn.enabled = False
         yield
     finally:
-        torch._C._set_cudnn_enabled(was_enabled)
+        torch.backends.cudnn.enabled = was_enabled
 
 
 without_tf32 = SharedSetting(_ieee_products)

@@ -7,6 +7,8 @@ from functools import cache
 
 import torch
 
+from . import private
+
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
@@ -30,4 +32,4 @@ def single_threaded() -> Iterator[None]:
 @cache
 def _torch_library() -> ctypes.CDLL:
     """Return torch's extension module, through which the libraries that it is linked to are found."""
-    return ctypes.CDLL(torch._C.__file__)
+    return ctypes.CDLL(private.extension_path())

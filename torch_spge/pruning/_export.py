@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._core import sharding
+from .._core import private, sharding
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE
 from ._layers.storage import nonzeros_of
@@ -139,7 +139,7 @@ class SparseLinear(nn.Linear):
     def forward(self, input: Tensor) -> Tensor:
         if torch.compiler.is_exporting():
             raise RuntimeError("torch.export cannot trace a layer that to_sparse has compressed; export it before that")
-        with torch._C.DisableTorchFunctionSubclass():
+        with private.plain_tensor_operations():
             weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
         # The CPU's sparse product has no half precision.
         dtype = torch.promote_types(weight.dtype, torch.float32) if input.is_cpu else weight.dtype
@@ -151,7 +151,7 @@ class SparseLinear(nn.Linear):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # PyTorch's own way gives a compressed parameter the new dtype or device, and leaves its values behind.
-        weight, self._parameters["weight"] = SparseWeight.of(self.weight, fn), None
+        weight, private.parameter_slots(self)["weight"] = SparseWeight.of(self.weight, fn), None
         try:
             return super()._apply(fn, recurse)
         finally:

@@ -1,6 +1,5 @@
 """Running a model so that a `TorchFunctionMode` sees each of its operations, and making sense of them."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -9,7 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from .._core import private
 from .._core.modes import evaluating
 from .._core.settings import SharedSetting
 
@@ -33,12 +34,28 @@ def inference(model: nn.Module) -> Iterator[None]:
     """Run in eval mode, without gradients, and without compiled code, which would hide its operations."""
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
-        if "torch._dynamo" in sys.modules:  # It is slow to import, and nothing is compiled without it.
+        if private.is_compiler_loaded():
             stack.enter_context(_uncompiled)
         # Ordinary tensors count their writes, which tells whether an activation was changed in place.
         stack.enter_context(torch.inference_mode(any(param.is_inference() for param in model.parameters())))
         stack.enter_context(torch.no_grad())
         yield
+
+
+def unwrapped(model: Any) -> nn.Module:
+    """Return the module inside the wrappers of torch and peft, whose own signatures say nothing."""
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrapped(model.module)
+    if (original := private.compiled_original(model)) is not None:
+        return unwrapped(original)
+    return unwrapped(model.get_base_model()) if hasattr(type(model), "get_base_model") else model
+
+
+class PassThrough(TorchFunctionMode):
+    """A mode that changes no operation. Torch's transformers avoid their fused kernels under any mode."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return func(*args, **kwargs or {})
 
 
 @dataclass(frozen=True)
@@ -132,4 +149,4 @@ def tensors_within(value: Any) -> list[Tensor]:
 
 def writes(value: Any) -> int | None:
     """Return how often a tensor has been written to, if it counts that."""
-    return value._version if isinstance(value, Tensor) and not value.is_inference() else None
+    return private.version(value) if isinstance(value, Tensor) and not value.is_inference() else None

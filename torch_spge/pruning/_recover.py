@@ -154,7 +154,7 @@ def _squares(tensors: list[Tensor]) -> Tensor:
 def _vectors(model: nn.Module, layers: list[Layer]) -> list[Tensor]:
     """Return the layers' biases, and the scales and shifts of the model's norms."""
     adapters = (adapter for layer in layers for adapter in layer.adapters)
-    biases = [adapter.module._parameters.get(adapter.bias_name) for adapter in adapters]
+    biases = [adapter.bias for adapter in adapters]
     norms = (module for module in model.modules() if _is_norm(module))
     own = (pair for norm in norms for pair in norm.named_parameters(recurse=False))
     found = [*biases, *(param for name, param in own if not _STATISTICS.search(name))]

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
+from .._core import private
 from .._core.settings import ignoring
 from ._operations import Operation, tensors_in
 
@@ -41,7 +41,7 @@ class SparseWeight(nn.Parameter):
                 "a weight that to_sparse has compressed has no dense storage, which save_pretrained and safetensors "
                 "need; save the model before to_sparse and call that after loading, or use torch.save"
             )
-        with torch._C.DisableTorchFunctionSubclass():
+        with private.plain_tensor_operations():
             if not (args and isinstance(args[0], cls)):
                 return _with_dense_copies(operation)
             if operation.name in _COPIES:
@@ -58,5 +58,5 @@ class SparseWeight(nn.Parameter):
 
 
 def _with_dense_copies(operation: Operation) -> Any:
-    args, kwargs = pytree.tree_map_only(SparseWeight, Tensor.to_dense, (operation.args, operation.kwargs))
+    args, kwargs = private.pytree().tree_map_only(SparseWeight, Tensor.to_dense, (operation.args, operation.kwargs))
     return operation.function(*args, **kwargs)

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
-from .._operations import tensors_in
+from ..._core import private
+from .._operations import tensors_in, unwrapped
 from .calls import Call
 from .padding import Padding
 
@@ -40,7 +40,7 @@ class _Reader:
 
     def __init__(self, model: nn.Module, mixtures: Collection[nn.Module]) -> None:
         self.doubts: dict[str, None] = {}
-        self._accepted = inspect.signature(_unwrapped(model).forward).parameters
+        self._accepted = inspect.signature(unwrapped(model).forward).parameters
         self._device = next((param.device for param in model.parameters() if not param.is_meta), torch.device("cpu"))
         self._mixtures = mixtures
         modules = list(model.modules())
@@ -48,12 +48,13 @@ class _Reader:
         self._decodes_labels = any(getattr(getattr(m, "config", None), "is_encoder_decoder", False) for m in modules)
 
     def as_call(self, batch: Any) -> Call:
-        args, kwargs = pytree.tree_map_only(Tensor, self._own, self._arguments(batch))
+        args, kwargs = private.pytree().tree_map_only(Tensor, self._own, self._arguments(batch))
         named = dict(batch) if isinstance(batch, Mapping) else {}
         named |= dict(zip(self._accepted, args, strict=False)) | kwargs
         if "use_cache" in self._accepted and "use_cache" not in named:  # A cache of keys and values is only a cost.
             kwargs["use_cache"] = False
-        return Call(*pytree.tree_flatten((args, kwargs)), self._padding(named))
+        leaves, structure = private.pytree().tree_flatten((args, kwargs))
+        return Call(leaves, structure, self._padding(named))
 
     def _own(self, tensor: Tensor) -> Tensor:
         return tensor.detach().to(self._device, copy=True)  # A copy, since a generator may fill the same tensor again.
@@ -101,15 +102,6 @@ class _Reader:
         is_uniform = not self._has_sequence_first or any(str(name).endswith("key_padding_mask") for name in named)
         sequence_first = self._has_sequence_first if is_uniform else None
         return Padding(source, target, list(tensors_in(targets)), sequence_first, self._mixtures)
-
-
-def _unwrapped(model: Any) -> nn.Module:
-    """Return the module inside the wrappers of torch and peft, whose own signatures say nothing."""
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return _unwrapped(model.module)
-    if "_orig_mod" in model._modules:
-        return _unwrapped(model._orig_mod)
-    return _unwrapped(model.get_base_model()) if hasattr(type(model), "get_base_model") else model
 
 
 def _mask(named: dict[str, Any], *names: str) -> Tensor | None:

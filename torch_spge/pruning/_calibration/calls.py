@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
+from ..._core import private
 from .padding import Padding
 
 # Arguments that need no copy.
@@ -39,7 +39,7 @@ class Call:
         return replace(self, leaves=[copies[id(leaf)] for leaf in self.leaves])
 
     def run_in_place(self, callee: Callable[..., Any]) -> Any:
-        args, kwargs = pytree.tree_unflatten(self.leaves, self.structure)
+        args, kwargs = private.pytree().tree_unflatten(self.leaves, self.structure)
         with suppress(Stop), self.padding.following(callee):
             return callee(*args, **kwargs)
         return None

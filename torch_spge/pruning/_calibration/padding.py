@@ -7,9 +7,8 @@ from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
-from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._core import private
 from .._operations import Operation, tensors_in
 
 
@@ -38,7 +37,7 @@ class Padding:
         self._source, self._target = (None if mask is None or mask.all() else mask for mask in (source, target))
         self._is_padded = self._source is not None or self._target is not None
         self._has_sides = bool(targets) and self._is_padded
-        self._targets = WeakIdKeyDictionary(dict.fromkeys(targets))
+        self._targets = private.weak_tensor_dictionary(dict.fromkeys(targets))
         self._sequence_first, self._mixtures = sequence_first, mixtures
 
     def tokens(self, values: Tensor, origin: Tensor, sequence_first: bool | None = None) -> Tensor:
@@ -83,7 +82,7 @@ class Padding:
         if x is None or real is None:
             return None
         blanked = x.masked_fill(~real[..., None], 0)
-        return pytree.tree_map(lambda leaf: blanked if leaf is x else leaf, (args, kwargs))
+        return private.pytree().tree_map(lambda leaf: blanked if leaf is x else leaf, (args, kwargs))
 
     def _real(self, values: Tensor, origin: Tensor, sequence_first: bool | None) -> Tensor | None:
         """Return the mask in the shape of the values' leading axes, if it fits them."""

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils import _pytree as pytree
-from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._core import private
 from .._layers.find import Layer
 from .._operations import Operation, contents, tensors_in, tensors_within, writes
 from .calls import PLAIN, Call, Stop, copied
@@ -89,8 +88,10 @@ class _Recorder(TorchFunctionMode):
         self._padding, self._wanted, self._ahead = call.padding, wanted, set(wanted)
         self._depth, self._is_paused = 0, False
         self._arguments: list[Any] = []  # Those of the block that is running.
-        self._makers = WeakIdKeyDictionary()  # For each activation, the step that made it or was given it last.
-        self._dependent = WeakIdKeyDictionary()  # The tensors that the chain had a part in.
+        self._makers = (
+            private.weak_tensor_dictionary()
+        )  # For each activation, the step that made it or was given it last.
+        self._dependent = private.weak_tensor_dictionary()  # The tensors that the chain had a part in.
         self._kept: dict[int, tuple[Any, _Known]] = {}  # All other values by id, and held so that it stays theirs.
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -112,14 +113,14 @@ class _Recorder(TorchFunctionMode):
             self._makers[tensor] = block
         if block or is_between:
             written = operands[:1] if operation.is_write else list(tensors_in(operation.kwargs.get("out")))
-            for tensor in (*made, *written, *(tensor._base for tensor in written if tensor._base is not None)):
+            for tensor in (*made, *written, *tensors_in([private.view_base(tensor) for tensor in written])):
                 self._dependent[tensor] = _Known(None, _LOST)
         if is_between and operation.name != "setitem":
             if not outputs or not all(output.is_floating_point() for output in outputs):
                 raise Stop
             if call is not None:
                 self._steps.append(Step(func, call))
-                self._put_out(pytree.tree_leaves(result))
+                self._put_out(private.pytree().tree_leaves(result))
         return result
 
     def enter(self, block: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
@@ -133,7 +134,7 @@ class _Recorder(TorchFunctionMode):
         if call is None or holds_activation or (block in self._wanted and block not in self._ahead):
             raise Stop
         self._steps.append(Step(block, call))
-        self._arguments = pytree.tree_leaves((args, kwargs))
+        self._arguments = private.pytree().tree_leaves((args, kwargs))
         for tensor in tensors_within(self._arguments):
             self._makers[tensor] = self._steps[-1]
 
@@ -170,11 +171,12 @@ class _Recorder(TorchFunctionMode):
                     self._kept[id(leaf)] = leaf, known
 
     def _depends(self, tensor: Tensor) -> bool:
-        return tensor in self._dependent or (tensor._base is not None and tensor._base in self._dependent)
+        base = private.view_base(tensor)
+        return tensor in self._dependent or (base is not None and base in self._dependent)
 
     def _recorded(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call | None:
         """Return a call with these arguments that can be made later, if there is one."""
-        leaves, structure = pytree.tree_flatten((args, kwargs))
+        leaves, structure = private.pytree().tree_flatten((args, kwargs))
         stand_ins = [self._stand_in(leaf) for leaf in leaves]
         return None if any(leaf is _LOST for leaf in stand_ins) else Call(stand_ins, structure, self._padding)
 
@@ -193,7 +195,10 @@ class _Recorder(TorchFunctionMode):
 
 def _outputs(result: Any, arguments: list[Any]) -> list[Any]:
     """Return a block's results, and then the objects among its arguments, in which it may have left more."""
-    return [*pytree.tree_leaves(result), *(leaf for leaf in arguments if not isinstance(leaf, (Tensor, *PLAIN)))]
+    return [
+        *private.pytree().tree_leaves(result),
+        *(leaf for leaf in arguments if not isinstance(leaf, (Tensor, *PLAIN))),
+    ]
 
 
 def _state(value: Any) -> list[Any]:

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._core import private
 from .._layers.find import Layer
 from .._operations import Operation, tensors_in
 from .padding import Padding
@@ -43,7 +43,7 @@ class Follower(TorchFunctionMode, ABC):
     def __init__(self, layers: Collection[Layer], padding: Padding) -> None:
         self.readers: dict[Layer, str] = {}
         self._padding = padding
-        self._derived = WeakIdKeyDictionary({layer.weight: (layer, None) for layer in layers})
+        self._derived = private.weak_tensor_dictionary({layer.weight: (layer, None) for layer in layers})
         self._offloaded = [layer for layer in layers if layer.storage.is_offloaded]
 
     @abstractmethod

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._thresholds.patterns import as_pattern
-from .storage import stored
+from .storage import own_parameters, stored
 
 
 class LayerAdapter(ABC):
@@ -64,6 +64,11 @@ class LayerAdapter(ABC):
     def bias_name(self) -> str | None:
         """The name of the parameter that may hold a bias for each of the weight's rows."""
         return self.name.replace("weight", "bias") if "weight" in self.name else None
+
+    @property
+    def bias(self) -> Tensor | None:
+        """That parameter, if the module has it."""
+        return own_parameters(self.module).get(self.bias_name or "")
 
     def matrices(self) -> Tensor:
         """Return the weight as (matrices, out, in), with a kernel's input channels innermost. Never write to it."""

@@ -9,9 +9,8 @@ from itertools import groupby, pairwise
 
 from torch import Tensor, nn
 
+from ..._core import private
 from .find import Layer
-
-UNIT_NORMS = nn.modules.batchnorm._NormBase  # Batch and instance norms, which treat each unit alone.
 
 
 def find_followers(model: nn.Module, layers: list[Layer]) -> dict[Layer, list[Tensor]]:
@@ -20,7 +19,7 @@ def find_followers(model: nn.Module, layers: list[Layer]) -> dict[Layer, list[Te
     followers = {}
     for layer in layers:
         adapter = layer.adapter
-        candidates = [adapter.module._parameters.get(adapter.bias_name)]
+        candidates = [adapter.bias]
         if adapter.module in norms:
             candidates += norms[adapter.module].parameters(recurse=False)
         shape = layer.weight.shape
@@ -35,7 +34,7 @@ def _pairs(parent: nn.Module) -> Iterator[tuple[nn.Module, nn.Module]]:
     for child in parent.children():
         children += list(child) if isinstance(child, nn.ModuleList) else [child]
     weighted = [child for child in children if next(child.parameters(), None) is not None]
-    runs = [list(run) for _, run in groupby(weighted, lambda child: isinstance(child, UNIT_NORMS))]
+    runs = [list(run) for _, run in groupby(weighted, private.is_unit_norm)]
     for before, after in pairwise(runs):
-        if isinstance(after[0], UNIT_NORMS):
+        if private.is_unit_norm(after[0]):
             yield from zip(before[-len(after) :], after, strict=False)

@@ -15,5 +15,8 @@ class Recurrent(LayerAdapter):
     def weight_names(module: nn.Module) -> Sequence[str]:
         if isinstance(module, nn.RNNCellBase):
             return ["weight_ih", "weight_hh"]
-        names = module._flat_weights_names if isinstance(module, nn.RNNBase) else []
-        return [name for name in names if name.startswith("weight")]
+        if not isinstance(module, nn.RNNBase):
+            return []
+        kinds = ["ih", "hh", "hr"] if module.proj_size else ["ih", "hh"]
+        directions = ["", "_reverse"] if module.bidirectional else [""]
+        return [f"weight_{kind}_l{i}{way}" for i in range(module.num_layers) for way in directions for kind in kinds]

@@ -6,11 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 
-from ..._core import sharding
+from ..._core import private, sharding
 from ..._core.modes import evaluating
 from ..._core.precision import forget_casts
 
@@ -109,8 +106,8 @@ class Normed(Storage):
         return [getattr(self.module, f"{self.name}_{part}") for part in ("g", "v")]
 
     def read(self) -> Tensor:
-        length, direction = self.sources
-        return torch._weight_norm(direction.detach(), length.detach(), self._dim)
+        length, direction = (source.detach() for source in self.sources)
+        return direction * (length / torch.norm_except_dim(direction, 2, self._dim))
 
     def write_(self, values: Tensor) -> None:
         length = torch.norm_except_dim(values, 2, self._dim)
@@ -172,16 +169,16 @@ def stored(module: nn.Module, name: str) -> Storage:
     """Return the storage of a module's weight."""
     if parametrize.is_parametrized(module, name):
         first, *others = module.parametrizations[name]  # type: ignore[index, misc]
-        is_normed = type(first).__name__ == "_WeightNorm" and not others
+        is_normed = private.is_weight_norm(first) and not others
         return Normed(module, name, first.dim) if is_normed else Parametrized(module, name)
-    hook = _computing_hooks(module).get(name)
-    if isinstance(hook, WeightNorm):
-        return Normed(module, name, hook.dim)
-    if hook is not None:
-        return Masked(module, name) if isinstance(hook, BasePruningMethod) else Spectral(module, name)
+    if name in (hooks := private.weight_hooks(module)):
+        kind, hook = hooks[name]
+        if kind == "weight_norm":
+            return Normed(module, name, hook.dim)
+        return Masked(module, name) if kind == "mask" else Spectral(module, name)
     placement = getattr(module, "_hf_hook", None)
     for step in getattr(placement, "hooks", [placement]):
-        if getattr(step, "offload", False) and name in module._parameters:
+        if getattr(step, "offload", False) and name in own_parameters(module):
             return Offloaded(module, name, step.weights_map)
     weight = getattr(module, name)
     if callable(weight) or not (weight.is_floating_point() or weight.is_complex()) or weight.element_size() == 1:
@@ -210,7 +207,7 @@ def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
     for prefix, module in model.named_modules():
         if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
             raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")
-        computed = [*_parametrized_names(module), *_computing_hooks(module)]
+        computed = [*_parametrized_names(module), *private.weight_hooks(module)]
         storages = [stored(module, name) for name in computed]
         sources |= {id(source) for storage in storages for source in storage.sources}
         storages += [stored(module, name) for name, tensor in _own_weights(module) if id(tensor) not in sources]
@@ -219,28 +216,25 @@ def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
                 yield f"{prefix}.{storage.name}".lstrip("."), storage
 
 
+def own_parameters(module: nn.Module) -> dict[str, Tensor]:
+    """Return the parameters that the module holds itself, under each name that they have."""
+    return dict(module.named_parameters(recurse=False, remove_duplicate=False))
+
+
 def _own_weights(module: nn.Module) -> Iterator[tuple[str, Any]]:
     """Yield the module's parameters, and the quantized weights that it keeps elsewhere."""
-    yield from module.named_parameters(recurse=False, remove_duplicate=False)
-    if (packed := module._buffers.get("qweight")) is not None:
+    yield from own_parameters(module).items()
+    if (packed := dict(module.named_buffers(recurse=False)).get("qweight")) is not None:
         yield "qweight", packed
     if type(module).__module__.startswith("torch.ao.nn") and callable(getattr(module, "weight", None)):
         yield "weight", module.weight
 
 
-def _parametrized_names(module: nn.Module) -> list[str]:
-    steps = module._modules.get("parametrizations")
-    return list(steps) if isinstance(steps, nn.ModuleDict) else []
-
-
-def _computing_hooks(module: nn.Module) -> dict[str, Any]:
-    """Return torch's hooks that compute a weight before each call, by the weight's name."""
-    hooks = module._forward_pre_hooks.values()
-    masks = {hook._tensor_name: hook for hook in hooks if isinstance(hook, BasePruningMethod)}
-    return masks | {hook.name: hook for hook in hooks if isinstance(hook, WeightNorm | SpectralNorm)}
+def _parametrized_names(module: Any) -> list[str]:
+    return list(module.parametrizations) if parametrize.is_parametrized(module) else []
 
 
 def _overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
     with torch.inference_mode(tensors[-1].is_inference()), torch.no_grad():
-        torch._foreach_copy_(list(map(sharding.local, tensors)), list(map(sharding.local, values)))
+        private.foreach_copy_(list(map(sharding.local, tensors)), list(map(sharding.local, values)))
     forget_casts()

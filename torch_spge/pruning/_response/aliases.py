@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
+from ..._core import private
 from ..._core.precision import forget_casts, without_cudnn
 
 
@@ -24,10 +25,11 @@ def differentiable(model: nn.Module, trained: Collection[Tensor] = ()) -> Iterat
         replaced = (p for p in model.parameters() if p in wanted or (p.requires_grad and not p.is_meta))
         aliases: dict[Tensor, nn.Parameter] = {p: nn.Parameter(p.detach(), requires_grad=p in wanted) for p in replaced}
         for module in model.modules():
-            for name, param in list(module._parameters.items()):
+            slots = private.parameter_slots(module)
+            for name, param in list(slots.items()):
                 if param is not None and param in aliases:
-                    stack.callback(module._parameters.__setitem__, name, param)
-                    module._parameters[name] = aliases[param]
+                    stack.callback(slots.__setitem__, name, param)
+                    slots[name] = aliases[param]
             if isinstance(module, nn.parallel.DistributedDataParallel):
                 stack.enter_context(module.no_sync())
             if isinstance(module, nn.RNNBase):  # In eval mode cuDNN has no backward pass for it.

@@ -8,13 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import BaseTorchFunctionMode
 
 from .._calibration.calls import Call
 from .._calibration.padding import Padding
 from .._calibration.trace import Trace
 from .._layers.find import Layer
-from .._operations import tensors_within
+from .._operations import PassThrough, tensors_within
 
 Key = tuple[int, int]  # An output's place among the model's, and its number of features.
 Rows = dict[Key, Tensor]
@@ -71,7 +70,7 @@ class Outputs:
                 states[logits.shape] = args[0]
 
         with ExitStack() as stack:
-            stack.enter_context(BaseTorchFunctionMode())  # Torch's transformers then avoid kernels without gradients.
+            stack.enter_context(PassThrough())  # Torch's transformers then avoid kernels without gradients.
             for head in self._heads:
                 stack.enter_context(head.register_forward_hook(note))
             tensors = [states.get(tensor.shape, tensor) for tensor in _meant(call.run(self.model))]

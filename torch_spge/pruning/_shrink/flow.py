@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._core import private
 from .._operations import Operation, tensors_in, tensors_within, writes
 from .axes import from_end, input_and_axis, line_along, only_line, pads_with_zeros
 from .units import Part, Units
@@ -64,7 +64,7 @@ class Tracer(TorchFunctionMode):
         self.reached: set[Part] = set()
         self._units, self._trusts_sizes = units, trusts_sizes
         self._owners = {id(tensor): part for part in parts for tensor in part.tensors().values()}
-        self._flows = WeakIdKeyDictionary()  # With the count of writes at which each was true.
+        self._flows = private.weak_tensor_dictionary()  # With the count of writes at which each was true.
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation = Operation(func, args, kwargs or {})

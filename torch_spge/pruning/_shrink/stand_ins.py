@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._core import private
 from .._layers.convolution import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 
 _SPATIAL = *CONVOLUTIONS, *TRANSPOSED_CONVOLUTIONS
@@ -38,11 +39,11 @@ def run_chain(chain: nn.Module) -> ChainOutputs:
 
 def _is_chain(module: nn.Module) -> bool:
     """Whether the module calls its children in order, and does nothing else."""
-    return type(module).forward is nn.Sequential.forward and not (module._forward_hooks or module._forward_pre_hooks)
+    return type(module).forward is nn.Sequential.forward and not private.has_forward_hooks(module)
 
 
-def _flattened(chain: nn.Module) -> list[nn.Module]:
-    children = [child for child in chain._modules.values() if child is not None]  # One that is reused comes again.
+def _flattened(chain: Any) -> list[nn.Module]:
+    children = [child for child in chain if child is not None]  # One that is reused comes again.
     return [module for child in children for module in (_flattened(child) if _is_chain(child) else [child])]
 
 

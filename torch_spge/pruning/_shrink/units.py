@@ -1,14 +1,15 @@
 """A model's units: which must go together, which must stay, and the modules that have entries for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..._core import private
 from .._layers.adapter import LayerAdapter
 from .._layers.convolution import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 from .._layers.find import Layer
-from .._layers.followers import UNIT_NORMS
 
 
 class Units:
@@ -94,9 +95,9 @@ def _is_resizable(layer: Layer) -> bool:
     return layer.is_replaceable and (is_known or layer.adapter.is_plain_product)
 
 
-def _own_units(module: nn.Module, is_layer: bool) -> int | None:
+def _own_units(module: Any, is_layer: bool) -> int | None:
     """Return the number of units of a module that treats each alone."""
-    if isinstance(module, UNIT_NORMS):
+    if private.is_unit_norm(module):
         return module.num_features
     if isinstance(module, nn.PReLU) and module.num_parameters > 1:
         return module.num_parameters
