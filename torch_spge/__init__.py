@@ -8,7 +8,7 @@ from .monitoring import TensorBoardLogger
 from .optim import SPGE, AdaSPGE, ContinuationScheduler, MuScheduler, SparsityScheduler
 from .optim.spge import stationarity
 from .penalty import capped_l1, prox_capped_l1
-from .pruning._layers.groups import param_groups
+from .pruning._groups import param_groups
 from .regression.lipschitz import lipschitz
 from .regression.solution import Solution
 from .regression.solve import solve, solve_cv, solve_path

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -13,9 +14,12 @@ from .._core import sharding
 from .._core.devices import sent
 from .._core.precision import forget_casts
 from .._core.wrappers import bare_name, unwrap
-from ._layers.find import take_inventory
-from ._layers.followers import find_followers
+from ._layers.find import Layer, take_inventory
 from ._layers.storage import Storage, named_matrices, nonzeros_of
+from ._structure.dataflow import Dataflow
+from ._structure.find import norm_doubt, tied_parameters, traced_dataflow
+from ._structure.norms import find_norms
+from ._structure.outline import Outline
 
 _PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # What peft puts into a weight's name, until a merge.
 
@@ -123,8 +127,8 @@ class ZeroKeeper:
 def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper:
     """Hold the zeros that the model's layers have now through each step of any optimizer.
 
-    The bias and norm of a row that is all zero keep their zeros too. Nothing is added to the model, so call it again
-    after loading a checkpoint.
+    The bias and norm of a row that is all zero keep their zeros too, and it warns if it cannot tell which norm that is.
+    Nothing is added to the model, so call it again after loading a checkpoint.
 
     Returns:
         A handle, whose `remove()` lets the zeros change again.
@@ -147,11 +151,33 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
     if trained.isdisjoint(map(id, model.parameters())):
         raise ValueError("optimizer has none of this model's parameters; pass the optimizer that trains the model")
     zeros: dict[Tensor, Tensor] = {}
-    for layer, followers in find_followers(model, layers).items():
+    for layer in layers:
         for source in layer.storage.sources:
             if isinstance(source, nn.Parameter) and source.layout == torch.strided:
                 zeros[source] = source.detach() == 0
-        if followers:
-            is_dead = ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage))
-            zeros |= {param: (param.detach() == 0) & sharding.spread(is_dead, param) for param in followers}
+    zeros |= _tied_zeros(model, layers)
     return ZeroKeeper(optimizer, {param: mask for param, mask in zeros.items() if mask.any()})
+
+
+def _tied_zeros(model: nn.Module, layers: list[Layer]) -> dict[Tensor, Tensor]:
+    """Return the zeros in the biases and norms of dead rows. It warns of a norm that has some and cannot be placed."""
+    readable = (layer for layer in layers if not layer.storage.read().is_meta)
+    dead = {layer: ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage)) for layer in readable}
+    dead = {layer: rows for layer, rows in dead.items() if rows.any()}
+    outline = Outline(model)
+    norms = find_norms(outline, traced_dataflow(model, outline) if dead and outline.norms else Dataflow())
+    zeros: dict[Tensor, Tensor] = {}
+    doubts = []
+    for layer, rows in dead.items():
+        zeros |= {p: (p.detach() == 0) & sharding.spread(rows, p) for p in tied_parameters(layer, norms)}
+        if possible := [norm for norm in norms.possible.get(layer.adapter.module, ()) if _is_silenced(norm, rows)]:
+            doubts.append(norm_doubt(layer.name, possible, outline))
+    if doubts:
+        warnings.warn("\n  ".join(["keep_zeros lets the zeros of some norms change:", *doubts]), stacklevel=3)
+    return zeros
+
+
+def _is_silenced(norm: Any, rows: Tensor) -> bool:
+    """Whether the norm's scale is zero in all these rows."""
+    scale = sharding.whole(norm.weight.detach())
+    return scale.shape == rows.shape and not scale[rows.to(scale.device)].any()

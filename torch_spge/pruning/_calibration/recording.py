@@ -88,9 +88,8 @@ class _Recorder(TorchFunctionMode):
         self._padding, self._wanted, self._ahead = call.padding, wanted, set(wanted)
         self._depth, self._is_paused = 0, False
         self._arguments: list[Any] = []  # Those of the block that is running.
-        self._makers = (
-            private.weak_tensor_dictionary()
-        )  # For each activation, the step that made it or was given it last.
+        # For each activation, the step that made it or was given it last.
+        self._makers = private.weak_tensor_dictionary()
         self._dependent = private.weak_tensor_dictionary()  # The tensors that the chain had a part in.
         self._kept: dict[int, tuple[Any, _Known]] = {}  # All other values by id, and held so that it stays theirs.
 

@@ -6,10 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from ..._core import sharding
-from .find import Layer, take_inventory
-from .followers import find_followers
-from .skipping import Skipped, warn_of_skipped
+from .._core import sharding
+from .._core.row_structure import register
+from ._layers.find import Layer, take_inventory
+from ._layers.followers import find_followers
+from ._layers.skipping import Skipped, warn_of_skipped
+from ._structure.find import structure_finder
 
 
 def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str, Any]]:
@@ -33,6 +35,7 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
     failed = [Skipped(layer.name, layer.storage, why) for layer in inventory.layers if (why := layer.storage.obstacle)]
     warn_of_skipped("param_groups", sum(layer.weight.numel() for layer in layers), inventory.skipped, failed)
 
+    register([layer.weight for layer in layers], structure_finder(model, layers))
     names = {id(param): name for name, param in model.named_parameters()}
     followers = find_followers(model, layers)
     alike: dict[tuple[bool, bool, bool], list[Layer]] = defaultdict(list)
