@@ -1,6 +1,7 @@
 """Every matrix is pruned or listed with its reason, and the figures are those of the weights that are really used."""
 
 import copy
+import pickle
 import warnings
 
 import accelerate
@@ -8,7 +9,9 @@ import peft
 import pytest
 import torch
 from torch import nn
+from torch.distributed.fsdp import fully_shard
 from torch.nn.utils import parametrizations, parametrize, prune
+from transformers.pytorch_utils import Conv1D
 
 from tests.pruning.models import decoder, perceptron, train, zeros
 from torch_spge import param_groups, pruning
@@ -60,6 +63,78 @@ def test_a_layer_that_stays_dense_among_sparse_ones_is_listed():
     assert pruning.report(model).skipped == {}
     report = pruning.report(pruning.prune_model(model, [torch.randn(40, 8)], 0.5, exclude=["2"]))
     assert (list(report.layers), list(report.skipped)) == (["0.weight", "2.weight"], ["2.weight"])
+
+
+@pytest.mark.parametrize(
+    ("make", "shape"),
+    [
+        (lambda: nn.Linear(6, 4), (6,)),
+        (lambda: Conv1D(4, 6), (6,)),
+        (lambda: nn.Conv2d(6, 4, 2), (6, 3, 3)),
+        (lambda: nn.Conv1d(6, 4, 2, groups=2), (6, 3)),
+        (lambda: nn.Conv1d(6, 6, 2, groups=6), (6, 3)),
+        (lambda: nn.ConvTranspose2d(6, 4, 2), (6, 3, 3)),
+        (lambda: nn.ConvTranspose1d(6, 4, 2, groups=2), (6, 3)),
+    ],
+)
+def test_inputs_and_outputs_are_those_that_the_jacobian_has(make, shape, device):
+    layer = make().to(device)
+    layer.weight.data.view(-1)[torch.randperm(layer.weight.numel())[3:]] = 0
+    jacobian = torch.autograd.functional.jacobian(layer, torch.randn(shape, device=device))
+    pairs = jacobian.nonzero()[:, [len(shape), 0]].T.tolist()
+    report = pruning.report(layer)
+    assert [report.inputs, report.outputs] == [{"weight": sorted(set(positions))} for positions in pairs]
+
+
+class Experts(nn.Module):
+    def __init__(self, is_transposed):
+        super().__init__()
+        self.weight, self.is_transposed = nn.Parameter(torch.ones(3, 4, 6)), is_transposed
+
+
+def positions(model, name):
+    report = pruning.report(model)
+    assert report.inputs.keys() == report.outputs.keys() == report.layers.keys()
+    return report.inputs[name], report.outputs[name]
+
+
+def keeping(module, name, *entries):
+    weight = getattr(module, name).data.zero_()
+    for entry in entries:
+        weight[entry] = 1
+    return module
+
+
+def test_positions_in_weights_of_several_matrices():
+    attention = keeping(nn.MultiheadAttention(4, 2), "in_proj_weight", (1, 3), (10, 0))
+    assert positions(attention, "in_proj_weight") == ([0, 3], [1, 10])
+    assert positions(keeping(nn.GRU(4, 2), "weight_ih_l0", (5, 3)), "weight_ih_l0") == ([3], [5])
+    assert positions(keeping(Experts(False), "weight", (0, 3, 5), (2, 1, 5)), "weight") == ([5], [1, 3])
+    assert positions(keeping(Experts(True), "weight", (0, 3, 5), (2, 1, 5)), "weight") == ([1, 3], [5])
+    assert positions(keeping(nn.Linear(2, 2), "weight"), "weight") == ([], [])
+
+
+def test_positions_stay_through_to_sparse():
+    model = pruning.to_sparse(nn.Sequential(keeping(Conv1D(8, 16), "weight", (12, 1), (9, 1))))
+    assert model[0].weight.layout == torch.sparse_csr
+    assert positions(model, "0.weight") == ([9, 12], [1])
+
+
+def sharded_positions():
+    layer = keeping(nn.Linear(6, 4), "weight", (0, 5), (3, 2))
+    return positions(fully_shard(layer, mesh=torch.distributed.init_device_mesh("cpu", (2,))), "weight")
+
+
+def test_each_rank_gets_the_positions_of_the_whole_weight(both):
+    assert both(sharded_positions) == [([2, 5], [0, 3])] * 2
+
+
+def test_positions_do_not_count_in_a_comparison_and_an_older_report_has_none():
+    first, second = (pruning.report(keeping(nn.Linear(2, 2), "weight", (i, i))) for i in range(2))
+    assert first == second
+    del first.inputs, first.outputs
+    loaded = pickle.loads(pickle.dumps(first))
+    assert (loaded, loaded.inputs, loaded.outputs) == (second, {}, {})
 
 
 class Doubled(nn.Module):

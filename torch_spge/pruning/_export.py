@@ -24,12 +24,16 @@ class Report:
         layers: Each weight's shape and number of nonzeros, by name.
         skipped: The reason for each matrix that is not pruned, by name. A layer that is still dense among sparse ones
             is in both.
+        inputs: The sorted positions of the features or channels that each weight still reads, by name.
+        outputs: Those of the outputs for which it still has a nonzero.
     """
 
     layers: dict[str, tuple[torch.Size, int]]
     skipped: dict[str, str] = field(default_factory=dict)
     # The numbers of weights and of nonzeros in the matrices that are neither layers nor embeddings.
     _others: tuple[int, int] = (0, 0)
+    inputs: dict[str, list[int]] = field(default_factory=dict, compare=False)
+    outputs: dict[str, list[int]] = field(default_factory=dict, compare=False)
 
     @property
     def sparsity(self) -> float:
@@ -52,7 +56,7 @@ class Report:
         return "\n".join(lines + [f"skipped {name}: {reason}" for name, reason in self.skipped.items()])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"skipped": {}} | state)  # Format 1 has only the layers.
+        vars(self).update({"skipped": {}, "inputs": {}, "outputs": {}} | state)  # Format 1 has only the layers.
 
     def _totals(self, size: int = 0, nonzeros: int = 0) -> tuple[int, int]:
         """Return the layers' numbers of weights and of nonzeros, added to these."""
@@ -72,7 +76,8 @@ def report(model: nn.Module) -> Report:
     """Return the zeros in the weights that a model really uses. Print it for a table.
 
     `.sparsity` is their share in the layers, and `.overall` in all matrices but embeddings. `.layers` has each weight's
-    shape and number of nonzeros, and `.skipped` says why each other matrix is not pruned. Both go by name.
+    shape and number of nonzeros, and `.skipped` says why each other matrix is not pruned. `.inputs` and `.outputs` list
+    the positions of the features or channels that each weight still uses. All four go by name.
 
     Example:
         >>> layer = nn.Linear(4, 2)
@@ -82,25 +87,30 @@ def report(model: nn.Module) -> Report:
         weight   2 x 4        8         4  50.00%
         total                 8         4  50.00%
         overall               8         4  50.00%
+        >>> report(layer).outputs
+        {'weight': [1]}
     """
     inventory = take_inventory(model)
-    layers, dense, others = {}, {}, []
+    layers, dense, others, inputs, outputs = {}, {}, [], {}, {}
     skipped = {matrix.name: matrix.reason for matrix in inventory.skipped}
     for layer in inventory.layers:
-        shape, nonzeros = _counted(nonzeros_of(layer.name, layer.storage))
+        mask = nonzeros_of(layer.name, layer.storage)
+        shape, nonzeros = _counted(mask)
         is_dense = _share(shape.numel(), nonzeros) < _CHANCE
         if is_dense and not layer.storage.is_writable:
             skipped[layer.name] = str(layer.storage.obstacle)
             others.append((shape, nonzeros))
             continue
         layers[layer.name] = shape, nonzeros
+        inputs[layer.name], outputs[layer.name] = (used.nonzero()[:, 0].tolist() for used in layer.adapter.used(mask))
         if is_dense:
             dense[layer.name] = layer.storage.obstacle or STILL_DENSE
     if len(dense) < len(layers):
         skipped |= dense
     counted = (matrix for matrix in inventory.skipped if matrix.reason != EMBEDDING)
     others += [_counted(nonzeros_of(matrix.name, matrix.storage)) for matrix in counted]
-    return Report(layers, skipped, (sum(shape.numel() for shape, _ in others), sum(count for _, count in others)))
+    totals = sum(shape.numel() for shape, _ in others), sum(count for _, count in others)
+    return Report(layers, skipped, totals, inputs, outputs)
 
 
 def _counted(mask: Tensor) -> tuple[torch.Size, int]:

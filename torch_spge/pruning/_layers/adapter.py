@@ -26,6 +26,7 @@ class LayerAdapter(ABC):
     transposed = False  # Whether `in` and `out` change places in the stored shape.
     stacked = False  # Whether the matrices have an axis of their own, as in (experts, out, in).
     holds_experts = False  # Whether each matrix is an expert, which gets only the tokens that are routed to it.
+    splits_inputs = False  # Whether each matrix takes its own share of the input's features, as groups do.
 
     def __init__(self, module: Any, name: str) -> None:
         self.module, self.name, self.storage = module, name, stored(module, name)
@@ -82,6 +83,15 @@ class LayerAdapter(ABC):
         """Return whether each output has a true entry in a mask of the weight's shape, in the shape of a bias."""
         rows = self._arranged(mask).flatten(2).any(2)
         return rows if self.stacked else rows.flatten()
+
+    def used(self, mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Return whether each of the layer's inputs, and each of its outputs, has a true entry in such a mask."""
+        entries = self._arranged(mask)
+        inputs, outputs = entries.any(tuple(range(1, entries.ndim - 1))), entries.any(tuple(range(2, entries.ndim)))
+        return (
+            inputs.flatten() if self.splits_inputs else inputs.any(0),
+            outputs.any(0) if self.holds_experts else outputs.flatten(),
+        )
 
     def places(self) -> Tensor:
         """Return `matrix * width + input` for each entry of the weight, in its shape."""

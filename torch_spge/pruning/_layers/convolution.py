@@ -14,6 +14,8 @@ TRANSPOSED_CONVOLUTIONS = nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspo
 class Convolution(LayerAdapter):
     """A convolution in one to three dimensions."""
 
+    splits_inputs = True
+
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
         return ["weight"] if isinstance(module, CONVOLUTIONS) else []
