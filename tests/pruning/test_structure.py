@@ -221,6 +221,18 @@ def test_a_possible_head_is_named(widths, possible):
     )
 
 
+class Task(nn.Sequential):
+    def forward(self, x):
+        return self[1](self[0](x))
+
+
+@pytest.mark.parametrize("kind", [nn.Sequential, Task])
+def test_like_parts_that_end_as_wide_as_they_begin_may_all_be_heads(kind):
+    tasks = nn.ModuleList(kind(nn.Linear(8, 8), nn.Linear(8, 8)) for _ in range(2))
+    heads, _, doubts = found(net(untraceable, body=nn.Sequential(nn.Linear(4, 8)), tasks=tasks))
+    assert (heads, list(doubts)) == ({"tasks.1.1"}, ["tasks.0.1"])
+
+
 @pytest.mark.parametrize(
     ("kind", "first"), [("llama", "up_proj"), ("llama", "gate_proj"), ("bert", "intermediate"), ("gpt2", "c_fc")]
 )
