@@ -1,7 +1,9 @@
 """The share of zeros that each layer is to have: one for all, or a mapping from names."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NoReturn
 
 from torch import nn
 
@@ -32,9 +34,15 @@ def assign_shares(model: nn.Module, inventory: Inventory, sparsity: Sparsity) ->
     if not isinstance(sparsity, Mapping):
         return inventory, dict.fromkeys(inventory.layers, sparsity)
     named = parameters_named(model, "sparsity", sparsity)
-    for key in filter(sparsity.__getitem__, sparsity):
-        _require_a_layer(key, named[key], inventory)
-    shares = {layer: share for layer in inventory.layers if (share := _share(layer, sparsity, named))}
+    weights = {id(layer.weight) for layer in inventory.layers}
+    keys = defaultdict(list)  # Those that name each weight.
+    for key in sparsity:
+        if sparsity[key] and not named[key] & weights:
+            _refuse_key(key, named[key], inventory)
+        for weight in named[key] & weights:
+            keys[weight].append(key)
+    shares = {layer: _share(layer, keys[id(layer.weight)], sparsity, named) for layer in inventory.layers}
+    shares = {layer: share for layer, share in shares.items() if share}
     if not shares:
         raise ValueError(f"sparsity gives no layer a share above 0, got {sparsity!r}; give one to the layers to prune")
     dense = [Skipped(layer.name, layer.storage, EXCLUDED) for layer in inventory.layers if layer not in shares]
@@ -52,16 +60,14 @@ def _without_a_share(
     return set(map(id, model.parameters())) - chosen
 
 
-def _require_a_layer(key: str, params: set[int], inventory: Inventory) -> None:
-    if not any(id(layer.weight) in params for layer in inventory.layers):
-        reasons = (matrix.reason for matrix in inventory.skipped if id(matrix.storage.parameter) in params)
-        reason = next(reasons, "it holds no matrix")
-        raise ValueError(f"sparsity has {key!r}, which names no layer that can be pruned: {reason}. Leave that key out")
+def _refuse_key(key: str, params: set[int], inventory: Inventory) -> NoReturn:
+    reasons = (matrix.reason for matrix in inventory.skipped if id(matrix.storage.parameter) in params)
+    reason = next(reasons, "it holds no matrix")
+    raise ValueError(f"sparsity has {key!r}, which names no layer that can be pruned: {reason}. Leave that key out")
 
 
-def _share(layer: Layer, sparsity: Mapping[str, float], named: dict[str, set[int]]) -> float:
+def _share(layer: Layer, keys: list[str], sparsity: Mapping[str, float], named: dict[str, set[int]]) -> float:
     """Of the keys that name a layer, the narrowest counts: the one that names only a part of what the others do."""
-    keys = [key for key in sparsity if id(layer.weight) in named[key]]
     narrowest = {key: sparsity[key] for key in keys if not any(named[other] < named[key] for other in keys)}
     if len(set(narrowest.values())) > 1:
         raise ValueError(

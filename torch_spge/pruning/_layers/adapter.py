@@ -36,6 +36,11 @@ class LayerAdapter(ABC):
     def weight_names(module: nn.Module) -> Sequence[str]:
         """Return the names of the weights that a module of this kind may have, and none for any other module."""
 
+    @classmethod
+    def has_weight(cls, module: nn.Module, name: str) -> bool:
+        """Whether this is one of those names."""
+        return name in cls.weight_names(module)
+
     @property
     def weight(self) -> Tensor:
         """The stored tensor of the weight's shape."""
@@ -139,4 +144,6 @@ def register(kind: A) -> A:
 
 def adapter_for(module: nn.Module, name: str) -> LayerAdapter | None:
     """Return the adapter of one of the module's matrices, if it is the weight of a known kind of layer."""
-    return next((kind(module, name) for kind in _KINDS if name in kind.weight_names(module)), None)
+    if isinstance(module, torch.jit.ScriptModule):
+        return None
+    return next((kind(module, name) for kind in _KINDS if kind.has_weight(module, name)), None)

@@ -26,10 +26,14 @@ class FusedExperts(LayerAdapter):
 
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
-        is_mixture = _CLASS_NAMES.search(type(module).__name__) or any(hasattr(module, name) for name in _COUNTS)
         if hasattr(module, "kernel_size"):  # A convolution's weight has three dimensions too.
             return []
-        return [name for name in _stacks(module) if is_mixture or "expert" in name]
+        return [name for name in _stacks(module) if _is_named_as_experts(module, name)]
+
+    @classmethod
+    def has_weight(cls, module: nn.Module, name: str) -> bool:
+        # The name is tried first, since listing the weights for each of a module's many parameters is quadratic.
+        return _is_named_as_experts(module, name) and name in cls.weight_names(module)
 
     @property
     def bias_name(self) -> str:
@@ -53,6 +57,11 @@ class JoinedExperts(LayerAdapter):
     @property
     def count(self) -> int:
         return self.module.moe_num_experts
+
+
+def _is_named_as_experts(module: nn.Module, name: str) -> bool:
+    is_mixture = _CLASS_NAMES.search(type(module).__name__) or any(hasattr(module, count) for count in _COUNTS)
+    return bool(is_mixture) or "expert" in name
 
 
 def _stacks(module: nn.Module) -> dict[str, tuple[int, ...]]:

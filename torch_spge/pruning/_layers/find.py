@@ -2,6 +2,7 @@
 
 import difflib
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -17,6 +18,7 @@ from .skipping import Skipped
 from .storage import Storage, named_matrices
 
 _LORA = re.compile(r"lora_?(a|b|up|down|embedding_[ab])(\.|$)", re.IGNORECASE)
+_WILDCARD = re.compile(r"[*?[]")
 
 
 @dataclass(eq=False)
@@ -127,16 +129,28 @@ def parameters_named(model: nn.Module, argument: str, patterns: Iterable[str]) -
     params: dict[str, Tensor] = dict(model.named_parameters(remove_duplicate=False))
     params |= {name: storage.parameter for name, storage in named_matrices(model)}
     params = {bare_name(name): param for name, param in params.items()} | params
-    matches = {}
+    names, matches = sorted(params), {}
     for pattern in patterns:
         if not isinstance(pattern, str):
             raise ValueError(f"{argument} must list names, got {pattern!r}; take them from model.named_modules()")
-        matches[pattern] = {
-            id(p) for name, p in params.items() if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")
-        }
+        matches[pattern] = {id(params[name]) for name in _matching(names, pattern)}
         if not matches[pattern]:
             near = difflib.get_close_matches(pattern, [name for name, _ in model.named_modules() if name], cutoff=0)
             raise ValueError(
                 f"{argument} has {pattern!r}, which matches no module or parameter; the nearest are {near}"
             )
     return matches
+
+
+def _matching(names: list[str], pattern: str) -> list[str]:
+    """Return the sorted names that a pattern covers. Only those that begin as it does are tried."""
+    start = _WILDCARD.split(pattern)[0]
+    if start == pattern:
+        return _beginning(names, pattern, None) + _beginning(names, f"{pattern}.", len(pattern) + 1)
+    near = _beginning(names, start, len(start))
+    return [name for name in near if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]
+
+
+def _beginning(names: list[str], start: str, length: int | None) -> list[str]:
+    """Return the sorted names whose first characters, so many or all, are `start`."""
+    return names[bisect_left(names, start) : bisect_right(names, start, key=lambda name: name[:length])]
