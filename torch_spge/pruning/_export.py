@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._core import private, sharding
 from ._layers.find import take_inventory
-from ._layers.skipping import EMBEDDING, STILL_DENSE
+from ._layers.skipping import EMBEDDING, STILL_DENSE, warn_of_scripted
 from ._layers.storage import nonzeros_of
 from ._sparse_weight import SparseWeight
 
@@ -127,7 +127,9 @@ def to_sparse(model: nn.Module) -> nn.Module:
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
     replacements = []
     sharding.reshard(model)
-    for layer in take_inventory(model).layers:
+    inventory = take_inventory(model)
+    warn_of_scripted("to_sparse", inventory.skipped)
+    for layer in inventory.layers:
         if sharding.is_sharded(layer.weight):
             raise ValueError(f"to_sparse cannot compress {layer.name}, which is sharded; load the model whole")
         adapter = layer.adapter

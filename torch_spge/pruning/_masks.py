@@ -15,6 +15,7 @@ from .._core.devices import sent
 from .._core.precision import forget_casts
 from .._core.wrappers import bare_name, unwrap
 from ._layers.find import Layer, take_inventory
+from ._layers.skipping import warn_of_scripted
 from ._layers.storage import Storage, named_matrices, nonzeros_of
 from ._structure.dataflow import Dataflow
 from ._structure.find import norm_doubt, tied_parameters, traced_dataflow
@@ -26,7 +27,9 @@ _PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # What peft puts into 
 
 def masks(model: nn.Module) -> dict[str, Tensor]:
     """Return a mask, true at the nonzeros, for each layer's weight, by its name."""
-    return {layer.name: nonzeros_of(layer.name, layer.storage) for layer in take_inventory(model).layers}
+    inventory = take_inventory(model)
+    warn_of_scripted("masks", inventory.skipped)
+    return {layer.name: nonzeros_of(layer.name, layer.storage) for layer in inventory.layers}
 
 
 def apply_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> nn.Module:
@@ -144,18 +147,19 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
         tensor(1)
     """
     sharding.reshard(model)
-    layers, optimizer = take_inventory(model).layers, unwrap(optimizer)
+    inventory, optimizer = take_inventory(model), unwrap(optimizer)
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {type(optimizer).__name__}")
     trained = {id(param) for group in optimizer.param_groups for param in group["params"]}
     if trained.isdisjoint(map(id, model.parameters())):
         raise ValueError("optimizer has none of this model's parameters; pass the optimizer that trains the model")
+    warn_of_scripted("keep_zeros", inventory.skipped)
     zeros: dict[Tensor, Tensor] = {}
-    for layer in layers:
+    for layer in inventory.layers:
         for source in layer.storage.sources:
             if isinstance(source, nn.Parameter) and source.layout == torch.strided:
                 zeros[source] = source.detach() == 0
-    zeros |= _tied_zeros(model, layers)
+    zeros |= _tied_zeros(model, inventory.layers)
     return ZeroKeeper(optimizer, {param: mask for param, mask in zeros.items() if mask.any()})
 
 

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import dataclass
 
 from ..._core.wording import by_reason
-from .storage import Storage
+from .storage import Scripted, Storage, nonzeros_of
 
 EMBEDDING = "it is an embedding, or tied to one"
 TABLE = "it is a table of positions or tokens"
@@ -34,6 +34,13 @@ def unknown_kind(storage: Storage) -> str:
         return TABLE
     holder = type(storage.module).__name__
     return f"it is a parameter of {holder}, and no known layer's weight; use an nn.Linear for it, or exclude it"
+
+
+def warn_of_scripted(caller: str, left: list[Skipped]) -> None:
+    """Warn, at the line that called `caller`, of the matrices in TorchScript modules that have zeros."""
+    scripted = [matrix for matrix in left if isinstance(matrix.storage, Scripted)]
+    if reasons := {each.name: each.reason for each in scripted if not nonzeros_of(each.name, each.storage).all()}:
+        warnings.warn(f"{caller} leaves out the zeros of:{by_reason(reasons)}", stacklevel=3)
 
 
 def warn_of_skipped(caller: str, pruned: int, left: list[Skipped], failed: list[Skipped]) -> None:

@@ -165,8 +165,16 @@ class Quantized(Storage):
         return weight.dequantize() if weight.is_quantized else torch.ones_like(weight, dtype=torch.bool)
 
 
+class Scripted(Storage):
+    """A parameter of a module that TorchScript has compiled, which hides its kind of layer and its operations."""
+
+    obstacle = "it is in a TorchScript module; use that module as it was before torch.jit.script or trace"
+
+
 def stored(module: nn.Module, name: str) -> Storage:
     """Return the storage of a module's weight."""
+    if isinstance(module, torch.jit.ScriptModule):
+        return Scripted(module, name)
     if parametrize.is_parametrized(module, name):
         first, *others = module.parametrizations[name]  # type: ignore[index, misc]
         is_normed = private.is_weight_norm(first) and not others
@@ -203,6 +211,11 @@ def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
     """Yield each weight of two or more dimensions under its full name. A tied one comes once for each module."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}; pass the model, not its parameters")
+    if isinstance(model, torch.jit.ScriptModule):
+        raise TypeError(
+            f"model is a TorchScript module ({type(model).__name__}), whose layers cannot be told apart; pass the "
+            "model as it was before torch.jit.script or trace, and script it afterwards"
+        )
     sources: set[int] = set()  # What computed weights are made from.
     for prefix, module in model.named_modules():
         if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):

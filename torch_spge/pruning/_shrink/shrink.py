@@ -43,6 +43,12 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
     layers = take_inventory(model).layers
     if example is None and type(model).forward is not nn.Sequential.forward:
         raise ValueError(f"shrink needs an example to follow the units of a {type(model).__name__}; pass one batch")
+    for name, module in model.named_modules():
+        if isinstance(module, torch.jit.ScriptModule):
+            raise ValueError(
+                f"shrink cannot follow units through {name!r}, which is a TorchScript module; shrink the model "
+                "before torch.jit.script or trace"
+            )
     for name, param in model.named_parameters():
         if sharding.is_sharded(param) or param.is_meta:
             raise ValueError(f"shrink cannot resize {name}, which is sharded or offloaded; load the model whole")
