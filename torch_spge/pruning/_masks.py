@@ -165,10 +165,10 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
 
 def _tied_zeros(model: nn.Module, layers: list[Layer]) -> dict[Tensor, Tensor]:
     """Return the zeros in the biases and norms of dead rows. It warns of a norm that has some and cannot be placed."""
-    readable = (layer for layer in layers if not layer.storage.read().is_meta)
-    dead = {layer: ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage)) for layer in readable}
-    dead = {layer: rows for layer, rows in dead.items() if rows.any()}
     outline = Outline(model)
+    layers = [layer for layer in layers if outline.norms or layer.adapter.bias is not None]
+    dead = {layer: ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage)) for layer in layers}
+    dead = {layer: rows for layer, rows in dead.items() if rows.any()}
     norms = find_norms(outline, traced_dataflow(model, outline) if dead and outline.norms else Dataflow())
     zeros: dict[Tensor, Tensor] = {}
     doubts = []
