@@ -26,7 +26,8 @@ ORDERS = {
 APART = {("pruning", "optim"), ("pruning", "regression")}
 CHECKED = list(SOURCES)
 CHECKED = [m for m in CHECKED if not m.startswith(("optim.", "_thresholds.", "_core.row_"))]  # DELETE AT THE MERGE.
-NOT_TORCHS = {"_replace", "_hf_hook", "_censored", "_as", "_reverse", "_proj_weight"}
+NOT_TORCHS = {"_replace", "_hf_hook", "_censored"}
+SUFFIXES = {"_as", "_like", "_reverse", "_proj_weight"}  # The ends of public names.
 DOCUMENTED = {
     *("torch", "torch.distributed", "torch.fx", "torch.fx.proxy", "torch.overrides"),
     *("torch.nn", "torch.nn.functional", "torch.nn.utils", "torch.nn.utils.rnn"),
@@ -111,7 +112,7 @@ def test_torchs_private_names_are_in_one_file():
     found = {
         (module, name)
         for module in set(CHECKED) - {"_core.private"}
-        for name in set(private_names(trees[module])) - set(defined_names(trees[module])) - own - NOT_TORCHS
+        for name in set(private_names(trees[module])) - set(defined_names(trees[module])) - own - NOT_TORCHS - SUFFIXES
     }
     assert found == set()
 
