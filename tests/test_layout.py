@@ -24,9 +24,7 @@ ORDERS = {
     "_one_shot _shrink _masks _sparse_weight _export __init__",
 }
 APART = {("pruning", "optim"), ("pruning", "regression")}
-CHECKED = list(SOURCES)
-CHECKED = [m for m in CHECKED if not m.startswith(("optim.", "_thresholds.", "_core.row_"))]  # DELETE AT THE MERGE.
-NOT_TORCHS = {"_replace", "_hf_hook", "_censored"}
+NOT_TORCHS = {"_replace", "_asdict", "_fields", "_make", "_ledger", "_hf_hook", "_censored"}
 SUFFIXES = {"_as", "_like", "_reverse", "_proj_weight"}  # The ends of public names.
 DOCUMENTED = {
     *("torch", "torch.distributed", "torch.fx", "torch.fx.proxy", "torch.overrides"),
@@ -111,7 +109,7 @@ def test_torchs_private_names_are_in_one_file():
     own -= {*dir(torch.nn.Module()), *dir(torch.Tensor)}
     found = {
         (module, name)
-        for module in set(CHECKED) - {"_core.private"}
+        for module in set(SOURCES) - {"_core.private"}
         for name in set(private_names(trees[module])) - set(defined_names(trees[module])) - own - NOT_TORCHS - SUFFIXES
     }
     assert found == set()
@@ -125,7 +123,7 @@ def test_the_scan_sees_each_way_to_a_private_name(line):
 
 
 def test_importing_the_package_needs_only_torchs_documented_modules():
-    statements = [node for module in CHECKED for node in ast.parse(SOURCES[module].read_text()).body]
+    statements = [node for module in SOURCES for node in ast.parse(SOURCES[module].read_text()).body]
     used = {node.module for node in statements if isinstance(node, ast.ImportFrom) and not node.level}
     used |= {alias.name for node in statements if isinstance(node, ast.Import) for alias in node.names}
     assert {name for name in used if name.split(".")[0] == "torch"} <= DOCUMENTED

@@ -14,10 +14,13 @@ import pandas as pd
 import pytest
 import torch
 import torch.distributed.checkpoint as checkpoint
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 from tests.optim.mixed import mixed_rig
-from tests.optim.rig import Rig
+from tests.optim.rig import Rig, structure
 from tests.optim.untuned import Run
 from tests.pruning.models import zeros
 from torch_spge import AdaSPGE, SparsityScheduler, pruning
@@ -25,6 +28,8 @@ from torch_spge import AdaSPGE, SparsityScheduler, pruning
 FIXTURES = Path(__file__).parent / "fixtures"
 EDITED = "format1_ada_spge_edited.pt"  # Its threshold and some weights were changed just before it was saved.
 PICKLED = "format1_ada_spge.pickle"
+PICKLED_2 = "format2_ada_spge_2_4.pickle"
+TODAYS = ["format3_ada_spge.pt", "format3_ada_spge_rows.pt", "format3_ada_spge_columns.pt"]
 # The rigs have default settings, so that the others can only come from the file.
 RUNS = {
     "format1_spge.pt": lambda: Rig("SPGE"),
@@ -34,7 +39,10 @@ RUNS = {
     "format2_ada_spge.pt": lambda: Rig("AdaSPGE"),
     "format2_ada_spge_rows.pt": lambda: Rig("AdaSPGE"),
     "format2_ada_spge_raw.pt": lambda: Rig("AdaSPGE"),  # It began in format 1.
+    **dict.fromkeys(TODAYS, lambda: Rig("AdaSPGE")),
 }
+OLDER = [name for name in RUNS if "ada" in name and name not in TODAYS]
+SAME_NUMBERS = [name for name in RUNS if name not in OLDER]
 MIXED = "format1_ada_spge_mixed.pt"  # Its weights have changed groups since.
 OPTIONS = "lr", "betas", "weight_decay", "cap", "damping", "pattern"
 ESTIMATORS = ["format1_classifier.pickle", "format1_regressor.pickle", "format1_regressor_cv.pickle"]
@@ -47,15 +55,26 @@ EXPORTS = ["format1_to_sparse.pt"]
 
 
 def test_every_fixture_is_tested():
-    tested = {*RUNS, PICKLED, MIXED, *ESTIMATORS, *SOLUTIONS, CROSS_VALIDATED, OUTPUTS, SEEN, UNTUNED, *EXPORTS}
+    tested = {
+        *RUNS,
+        PICKLED,
+        PICKLED_2,
+        MIXED,
+        *ESTIMATORS,
+        *SOLUTIONS,
+        CROSS_VALIDATED,
+        OUTPUTS,
+        SEEN,
+        UNTUNED,
+        *EXPORTS,
+    }
     assert {path.name for path in FIXTURES.iterdir()} == tested
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", SAME_NUMBERS)
 def test_a_saved_run_goes_on_as_it_did(name):
-    saved, rig = torch.load(FIXTURES / name, weights_only=True), RUNS[name]()
-    rig.inputs, rig.targets = saved["data"]
-    torch.testing.assert_close(rig.load(saved["state"]).train(3).weights(), saved["three steps later"])
+    rig, wanted = resumed(name)
+    torch.testing.assert_close(rig.train(3).weights(), wanted)
 
 
 def test_an_untuned_run_goes_on_to_its_answer():
@@ -76,59 +95,136 @@ def resumed(name, order=("model", "optimizer", "scheduler")):
     return rig, saved["three steps later"]
 
 
+def latents_after_a_still_step(rig):
+    """A step that takes the edits and writes the weights, at a rate that moves nothing."""
+    rates = [group["lr"] for group in rig.optimizer.param_groups]
+    for group in rig.optimizer.param_groups:
+        group["lr"] = 1e-30
+    rig.optimizer.step(rig.closure)
+    for group, lr in zip(rig.optimizer.param_groups, rates, strict=True):
+        group["lr"] = lr
+    params = [param for group in rig.optimizer.param_groups for param in group["params"]]
+    return [rig.optimizer.state.get(param, {}).get("latent") for param in params]
+
+
+def check_migrated(rig, name):
+    """The run has its moments, its latents and its place on the ramp, and ends at its target."""
+    saved = torch.load(FIXTURES / name, weights_only=True)["state"]
+    params = [param for group in rig.optimizer.param_groups for param in group["params"]]
+    old, wanted = saved["optimizer"]["state"], {}
+    for index, param in enumerate(params):
+        for key in ("step", "exp_avg", "exp_avg_sq"):
+            torch.testing.assert_close(rig.optimizer.state[param][key], old[index][key], atol=0, rtol=0)
+        if (latent := old[index].get("latent", old[index].get("ungated"))) is not None:
+            wanted[index] = latent.where(param == old[index].get("written", param), param.detach())
+    if name == "format2_ada_spge.pt":  # Two weights were set to zero just before it was saved.
+        wanted[0][0, [3, 7]] = 0
+    assert rig.scheduler.last_epoch == saved["scheduler"]["last_epoch"]
+    latents = latents_after_a_still_step(rig)
+    torch.testing.assert_close({index: latents[index] for index in wanted}, wanted, atol=1e-20, rtol=0)
+    rig.train(rig.scheduler.total_steps)
+    weights = [rig.model[0].weight] if "rows" in name else [rig.model[0].weight, rig.model[2].weight]
+    assert zeros(*weights) == pytest.approx(saved["scheduler"]["target"], abs=0.5 / 144)
+
+
 @pytest.mark.parametrize("order", list(permutations(["model", "optimizer", "scheduler"])), ids="-".join)
-@pytest.mark.parametrize("steps", [0, 1])
-def test_a_run_of_format_1_goes_on_as_it_did_after_it_is_saved_again(order, steps):
-    rig, wanted = resumed(EDITED, order)
-    torch.save(rig.train(steps).state(), file := io.BytesIO())
+@pytest.mark.parametrize("name", OLDER)
+def test_a_run_of_an_older_format_loads_whole_in_any_order(name, order):
+    check_migrated(resumed(name, order)[0], name)
+
+
+@pytest.mark.parametrize("name", OLDER)
+def test_it_stays_whole_when_it_is_saved_again_at_once(name):
+    torch.save(resumed(name)[0].state(), file := io.BytesIO())
     state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    assert {group["format"] for group in state["optimizer"]["param_groups"]} == {state["scheduler"]["format"]} == {2}
-    assert any("written" in own for own in state["optimizer"]["state"].values()) == (steps == 0)
-    torch.testing.assert_close(resumed(EDITED, ())[0].load(state).train(3 - steps).weights(), wanted)
+    assert {group["format"] for group in state["optimizer"]["param_groups"]} == {state["scheduler"]["format"]} == {3}
+    check_migrated(resumed(name, ())[0].load(state), name)
 
 
-@pytest.mark.parametrize("part", ["optimizer", "scheduler"])
-@pytest.mark.filterwarnings("ignore:at a target")
-def test_either_part_of_format_1_makes_layers_compete_by_raw_magnitudes(part):
-    rig, _ = resumed("format1_ada_spge.pt", [part])
-    rig.model[2].weight.data.fill_(1e-6)
-    SparsityScheduler(rig.optimizer, 0.5, 1).step()
-    assert rig.model[2].weight.count_nonzero() == 1
+@pytest.mark.parametrize("name", OLDER)
+def test_it_has_todays_structure_after_a_step(name):
+    rig = resumed(name)[0].train(1)
+    options = {key: rig.optimizer.param_groups[0][key] for key in ("pattern", "bounds")}
+    assert structure(rig.state()) == structure(Rig("AdaSPGE", **options).train(1).state())
 
 
-def test_a_pickled_optimizer_of_format_1_goes_on_as_it_did():
-    rig, wanted = resumed(EDITED, ())
+@pytest.mark.parametrize("name", OLDER)
+def test_a_weight_that_is_edited_after_loading_it_replaces_its_latent(name):
+    rig = resumed(name)[0]
+    rig.model[0].weight.data.mul_(0.5).add_(0.001)
+    wanted = rig.model[0].weight.detach().clone()
+    assert latents_after_a_still_step(rig)[0].equal(wanted)
+
+
+def test_a_pickled_optimizer_of_format_1_loads_whole():
+    rig, _ = resumed(EDITED, ())
     rig.model, rig.optimizer, rig.scheduler = pickle.loads((FIXTURES / PICKLED).read_bytes())
-    torch.testing.assert_close(rig.train(3).weights(), wanted)
+    check_migrated(rig, EDITED)
+
+
+def test_a_pickled_optimizer_of_format_2_loads_whole():
+    rig, _ = resumed(EDITED, ())
+    rig.model, rig.optimizer, rig.scheduler = pickle.loads((FIXTURES / PICKLED_2).read_bytes())
+    wanted = [rig.optimizer.state[layer.weight]["latent"].clone() for layer in rig.model[::2]]
+    torch.testing.assert_close(latents_after_a_still_step(rig)[:2], wanted, atol=0, rtol=0)
+    assert pruning.report(rig.train(12).model).sparsity == 0.5
+
+
+def save_sharded(name, folder, options=None):
+    """Write the checkpoint that an older release would have."""
+    old, saved = resumed(name)[0], torch.load(FIXTURES / name, weights_only=True)["state"]
+    old.optimizer.state_dict = lambda: saved["optimizer"]
+    model, optimizer = get_state_dict(old.model, old.optimizer, options=options)
+    checkpoint.save({"model": model, "optimizer": optimizer, "scheduler": saved["scheduler"]}, checkpoint_id=folder)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", OLDER)
+def test_a_sharded_checkpoint_of_an_older_format_loads_as_the_manual_says(name, tmp_path):
+    save_sharded(name, tmp_path / "checkpoint")
+    dcp_to_torch_save(tmp_path / "checkpoint", tmp_path / "whole.pt")
+    check_migrated(resumed(name, ())[0].load(torch.load(tmp_path / "whole.pt", weights_only=True)), name)
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("flatten", [False, True])
 @pytest.mark.parametrize("name", ["format1_ada_spge.pt", "format2_ada_spge.pt", "format2_ada_spge_raw.pt"])
-def test_a_distributed_checkpoint_has_every_key_that_is_asked_of_it(name, flatten, tmp_path):
-    """That of format 1 has the weights as they were written too, which nothing asks for."""
-
-    def state(rig):
-        model, optimizer = get_state_dict(rig.model, rig.optimizer, options=options)
-        return {"model": model, "optimizer": optimizer, "scheduler": rig.scheduler.state_dict()}
-
-    (old, wanted), (new, _) = resumed(name), resumed(name, ())
-    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
-    old.optimizer.state_dict = lambda: torch.load(FIXTURES / name, weights_only=True)["state"]["optimizer"]
-    checkpoint.save(state(old), checkpoint_id=tmp_path)
-    checkpoint.load(loaded := state(new), checkpoint_id=tmp_path)
+def test_it_also_loads_with_a_planner_that_allows_missing_keys(name, flatten, tmp_path):
+    options, new = StateDictOptions(flatten_optimizer_state_dict=flatten), resumed(name, ())[0]
+    save_sharded(name, tmp_path, options)
+    model, optimizer = get_state_dict(new.model, new.optimizer, options=options)
+    loaded = {"model": model, "optimizer": optimizer, "scheduler": new.scheduler.state_dict()}
+    checkpoint.load(loaded, checkpoint_id=tmp_path, planner=checkpoint.DefaultLoadPlanner(allow_partial_load=True))
     parts = {"model_state_dict": loaded["model"], "optim_state_dict": loaded["optimizer"]}
     set_state_dict(new.model, new.optimizer, **parts, options=options)
     new.scheduler.load_state_dict(loaded["scheduler"])
-    torch.testing.assert_close(new.train(3).weights(), wanted)
+    check_migrated(new, name)
 
 
-def test_a_run_in_its_saved_groups_goes_on_as_it_did():
+def on_older_format(name):
+    rig = resumed(name, ["model"])[0]
+    fully_shard(rig.model, mesh=init_device_mesh("cpu", (2,)))
+    sharded, saved = Rig("AdaSPGE", model=rig.model), torch.load(FIXTURES / name, weights_only=True)
+    sharded.inputs, sharded.targets = saved["data"]
+    for part in ("optimizer", "scheduler"):
+        getattr(sharded, part).load_state_dict(saved["state"][part])
+    return sharded.train(6).weights().tolist()
+
+
+@pytest.mark.parametrize("name", OLDER)
+def test_whole_state_of_an_older_format_loads_into_shards(both, name):
+    first, second = both(on_older_format, name)
+    assert first == second == pytest.approx(resumed(name)[0].train(6).weights().tolist(), abs=1e-4)
+
+
+def test_a_run_in_its_saved_groups_keeps_its_latents():
     saved, rig = torch.load(FIXTURES / MIXED, weights_only=True), mixed_rig()
     names = [group["layer_names"] for group in saved["state"]["optimizer"]["param_groups"]]
     rig.optimizer = AdaSPGE([{"params": list(map(rig.model.get_parameter, own)), "layer_names": own} for own in names])
     rig.scheduler, (rig.inputs, rig.targets) = SparsityScheduler(rig.optimizer, 0.1, 1), saved["data"]
-    torch.testing.assert_close(rig.load(saved["state"]).train(3).weights(), saved["three steps later"])
+    latents = latents_after_a_still_step(rig.load(saved["state"]))
+    wanted = {index: own["latent"] for index, own in saved["state"]["optimizer"]["state"].items() if "latent" in own}
+    torch.testing.assert_close({index: latents[index] for index in wanted}, wanted, atol=0, rtol=0)
 
 
 def test_a_run_loads_whole_into_todays_groups_and_ends_as_a_new_one_would():
@@ -139,7 +235,8 @@ def test_a_run_loads_whole_into_todays_groups_and_ends_as_a_new_one_would():
     for group in old["param_groups"]:
         for name, index in zip(group["layer_names"], group["params"], strict=True):
             own = rig.optimizer.state.get(rig.model.get_parameter(name), {})
-            torch.testing.assert_close(own, old["state"].get(index, {}), atol=0, rtol=0)
+            wanted = {key: value for key, value in old["state"].get(index, {}).items() if key != "written"}
+            torch.testing.assert_close({key: own[key] for key in wanted}, wanted, atol=0, rtol=0)
     for group in rig.optimizer.param_groups:
         like = old["param_groups"][0 if group["sparse"] else -1]
         assert [group[key] for key in OPTIONS] == [like[key] for key in OPTIONS]

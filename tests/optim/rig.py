@@ -72,3 +72,13 @@ def outranked(optimizer, weight):
     for group, lr in zip(optimizer.param_groups, rates, strict=True):
         group["lr"] = lr
     return optimizer
+
+
+def structure(saved):
+    """Return the keys, lengths and shapes of saved state, which must hold nothing but tensors, numbers and strings."""
+    if isinstance(saved, dict):
+        return {key: structure(value) for key, value in saved.items()}
+    if isinstance(saved, list | tuple):
+        return list(map(structure, saved))
+    assert saved is None or type(saved) in (int, float, bool, str) or torch.is_tensor(saved), saved
+    return (saved.shape, saved.dtype) if torch.is_tensor(saved) else None

@@ -50,10 +50,10 @@ def same(first, second):
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
 
-def test_the_state_is_three_copies():
+def test_the_state_is_three_copies_and_a_mask():
     optimizer = half_cut()
     for state in (optimizer.state[weights(optimizer)[0]], optimizer.state_dict()["state"][0]):
-        assert sum(value.numel() for value in state.values() if torch.is_tensor(value)) == 3 * 64
+        assert sum(value.nbytes for value in state.values() if torch.is_tensor(value)) == (3 * 4 + 1) * 64
 
 
 def reloaded(optimizer):
@@ -114,22 +114,16 @@ def test_weights_on_a_bound_are_not_taken_for_edits(device):
     assert optimizer.state[x]["latent"].tolist() == pytest.approx([-3, -2, 0.1, 2, 3])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("pattern", PATTERNS)
-@pytest.mark.parametrize("cap", [1, 1.2])
-def test_other_rounding_is_not_taken_for_an_edit(dtype, pattern, cap, device):
-    """The norms of lines come out an ulp or two larger or smaller, or else the weights that were shrunk do."""
-    for sign in (-1, 1):
-        optimizer = half_cut(device, dtype, pattern=pattern, cap=cap)
-        before = latents(optimizer)
-        with pytest.MonkeyPatch.context() as patch:
-            if pattern in ("rows", "columns"):
-                patch.setattr(torch.Tensor, "sqrt_", lambda x, sign=sign: x.sqrt() * (1 + sign * 2.0**-22))
-            elif dtype == torch.float32:
-                for x, z in zip(weights(optimizer), before, strict=True):
-                    x.data.copy_(x.where(x == z, x * (1 + sign * 2.0**-22)))
-            step(optimizer)
-        same(latents(optimizer), before)
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_other_rounding_is_not_taken_for_an_edit(sign, device):
+    """The weights that were shrunk come out an ulp or two larger or smaller."""
+    optimizer = half_cut(device)
+    before = latents(optimizer)
+    for x, z in zip(weights(optimizer), before, strict=True):
+        assert ((x != z) & (x != 0)).any()
+        x.data.copy_(x.where(x == z, x * (1 + sign * 2.0**-22)))
+    step(optimizer)
+    same(latents(optimizer), before)
 
 
 @pytest.mark.parametrize(("saved", "loaded"), [(torch.bfloat16, torch.float32), (torch.float32, torch.float16)])
@@ -185,12 +179,13 @@ def test_a_compiled_step_tells_edits_from_other_weights():
     same(latents(optimizer), wanted)
 
 
-def test_state_without_its_groups_gets_a_warning():
-    old = half_cut()
-    new = AdaSPGE(weights(old))
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_state_tells_edits_apart_without_its_groups(pattern):
+    old = half_cut(pattern=pattern, cap=2)
+    new = AdaSPGE(weights(old), betas=(0, 0.9), weight_decay=0)
     new.load_state_dict(old.state_dict() | {"param_groups": new.state_dict()["param_groups"]})
-    with pytest.warns(UserWarning, match="without the param_groups.*load both"):
-        step(new)
+    step(new)
+    same(latents(new), latents(old))
 
 
 def test_a_group_that_turns_dense_goes_on_from_its_latents_and_edits():

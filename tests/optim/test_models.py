@@ -90,12 +90,11 @@ def test_a_unit_that_returns_comes_back_whole():
     torch.testing.assert_close(list(rig.model.parameters()), list(dense.parameters()))
 
 
-def test_a_followers_edit_stands():
+def test_a_tied_parameters_edit_stands():
     rig = Rig("AdaSPGE", model=normed(), pattern="rows", lr=1e-9).train(12)
     unit = rig.model[0].weight.norm(dim=1).argmax()
-    before = float(rig.model[1].weight.detach()[unit])
     rig.model[1].weight.data[unit] = 7
-    assert float(rig.train(1).model[1].weight.detach()[unit]) == pytest.approx(7 * before)
+    assert float(rig.train(1).model[1].weight.detach()[unit]) == pytest.approx(7)
 
 
 def test_a_run_by_rows_resumes_exactly():

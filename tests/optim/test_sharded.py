@@ -17,7 +17,7 @@ from torch.profiler import profile
 
 from tests.optim.rig import Rig, make, network
 from torch_spge import SPGE, AdaSPGE, MuScheduler, SparsityScheduler, losses, param_groups, pruning, step
-from torch_spge.optim import _batch
+from torch_spge._core import private
 
 
 @cache
@@ -165,12 +165,12 @@ def test_ranks_restart_together(both):
 
 
 def on_older_torch():
-    unflatten = _batch._unflatten_dense_tensors
+    unflatten = private.unflatten
 
     def older(flat, tensors):
         return [part if part.numel() else flat.new_empty(0) for part in unflatten(flat, tensors)]
 
-    with patch.object(_batch, "_unflatten_dense_tensors", older):
+    with patch.object(private, "unflatten", older):
         return on_training((2,), [Shard(0)], "global", {})
 
 

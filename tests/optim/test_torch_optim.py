@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import ChainedScheduler, ConstantLR, LinearLR, One
 
 from tests.optim.rig import Rig, network, outranked
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
-from torch_spge.optim import ada_spge
+from torch_spge.optim._sparse import update
 
 either = pytest.mark.parametrize("kind", ["SPGE", "AdaSPGE"])
 
@@ -108,7 +108,7 @@ def test_a_compiled_step_settles_while_its_rates_change(kind, schedule, options)
     counter = CompileCounter()
     weights, counts = run(lambda step: torch.compile(step, backend=counter))
     torch.testing.assert_close(weights, run(lambda step: step)[0])
-    assert counts[3] == counts[-1] < 8
+    assert counts[2] == counts[7] and counts[8] == counts[-1] < 8  # The mask is held from the ninth step on.
     assert (counter.op_count > 20) == (kind == "AdaSPGE")
 
 
@@ -128,7 +128,7 @@ def test_a_compiled_step_keeps_like_parameters_apart(breaks_graph, monkeypatch):
         return params
 
     if breaks_graph:
-        monkeypatch.setattr(ada_spge, "project_", torch.compiler.disable(ada_spge.project_))
+        monkeypatch.setattr(update, "project_", torch.compiler.disable(update.project_))
     torch._dynamo.reset()
     counter = CompileCounter()
     torch.testing.assert_close(run(lambda step: torch.compile(step, backend=counter)), run(lambda step: step))

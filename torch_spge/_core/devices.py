@@ -61,3 +61,12 @@ def sent(tensor: Tensor, device: torch.device) -> Tensor:
     Apple's devices may read the source after it has been freed.
     """
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
+def refuse_capture(owner: object) -> None:
+    """Refuse a step inside the capture of a CUDA graph, which would replay its counters and rates as they are now."""
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            f"{type(owner).__name__}.step cannot be captured in a CUDA graph, which would freeze its step count and "
+            "its rates; capture the forward and backward passes alone, and step outside the graph"
+        )

@@ -43,6 +43,22 @@ def foreach_max(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     return torch._foreach_max(list(tensors))
 
 
+def fused_adam_(
+    params: Sequence[Tensor],
+    gradients: Sequence[Tensor],
+    means: Sequence[Tensor],
+    squares: Sequence[Tensor],
+    beta1: Any,
+    beta2: Any,
+    eps: Any,
+) -> None:
+    """Take Adam's step in one pass, at a rate of 1 and so late in a run that no bias is left to correct."""
+    steps = [means[0].new_full((), 1e30, dtype=torch.float32)] * len(means)
+    options: Any = {"lr": 1.0, "beta1": beta1, "beta2": beta2, "eps": eps, "weight_decay": 0.0}
+    lists = map(list, (params, gradients, means, squares, (), steps))
+    torch._fused_adam_(*lists, **options, amsgrad=False, maximize=False)  # type: ignore[call-overload]
+
+
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
     """Return many tensors as one flat one, without a Python call for each."""
     return torch._utils._flatten_dense_tensors(tensors)
@@ -126,6 +142,11 @@ def compiled_original(module: nn.Module) -> nn.Module | None:
 def is_compiler_loaded() -> bool:
     """Whether anything can have been compiled. The compiler is slow to import, so this does not import it."""
     return "torch._dynamo" in sys.modules
+
+
+def any_number_of_compilations() -> AbstractContextManager[Any]:
+    """Return a context in which a function is compiled for each kind of arguments. By default it is for only eight."""
+    return torch._dynamo.config.patch(recompile_limit=torch._dynamo.config.accumulated_recompile_limit)
 
 
 def inner_schedulers(scheduler: Any) -> Sequence[Any]:

@@ -5,10 +5,12 @@ optimizers would save.
 """
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
+
+from . import private
 
 
 class RowStructure(NamedTuple):
@@ -25,14 +27,14 @@ class RowStructure(NamedTuple):
     doubts: dict[str, str]
 
 
-_FINDERS = WeakIdKeyDictionary()
+_finders = cache(private.weak_tensor_dictionary)
 
 
 def register(weights: Iterable[Tensor], find: Callable[[], RowStructure]) -> None:
     """Note how to find the structure of these weights' model. `find` must hold no strong reference to a weight."""
-    _FINDERS.update((weight, find) for weight in weights)
+    _finders().update((weight, find) for weight in weights)
 
 
 def row_structure(weight: Tensor) -> RowStructure | None:
     """Return the structure of a weight's model, if `param_groups` has seen it."""
-    return _FINDERS[weight]() if weight in _FINDERS else None
+    return _finders()[weight]() if weight in _finders() else None

@@ -13,7 +13,7 @@ from torch import Tensor
 from .devices import sent
 
 
-def is_sharded(tensor: Tensor) -> bool:
+def is_sharded(tensor: Any) -> bool:
     """Whether `tensor` is a DTensor. Their module is slow to import, and none can exist before it is loaded."""
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)

@@ -5,17 +5,15 @@ from torch import Tensor
 
 from .._core.wrappers import reusable
 
-
-def firm(magnitude: Tensor, threshold: float | Tensor, cap: float, out: Tensor | None = None) -> Tensor:
-    """Return `min(magnitude, max(magnitude - threshold, 0) * cap / (cap - 1))`. At `cap=1` it is a hard threshold."""
-    excess = torch.sub(magnitude, threshold, out=out).relu_()
-    if cap == 1:
-        return excess.sign_().mul_(magnitude)
-    return torch.minimum(excess.mul_(cap / (cap - 1)), magnitude, out=reusable(excess))
+_STEEP = 2.0**60  # At this slope the line passes every value above the threshold, however near.
 
 
-def unfirm(magnitude: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
-    """Return the magnitude that `firm` takes to this one, and at the least one that it does not take to zero."""
-    latent = torch.maximum(magnitude * ((cap - 1) / cap) + threshold, magnitude)
-    # A few roundings more, where the sum alone could round back to the threshold.
-    return latent * (1 + 8 * torch.finfo(latent.dtype).eps * (magnitude <= threshold))
+def slope_of(cap: float) -> float:
+    """Return the slope of the line that reaches the identity at `cap` times the threshold. 1 is a hard threshold."""
+    return _STEEP if cap == 1 else cap / (cap - 1)
+
+
+def firm(magnitude: Tensor, threshold: float | Tensor, slope: float | Tensor) -> Tensor:
+    """Return `min(magnitude, (magnitude - threshold) * slope)`. The caller clamps what is negative."""
+    line = (magnitude - threshold).mul_(slope)
+    return torch.minimum(line, magnitude, out=reusable(line))

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import checks, sharding
-from .firm import firm
-from .select import running_count
+from .firm import firm, slope_of
 
 _NETWORK = 8  # Blocks up to this long are sorted by comparing whole slices, which beats a sort along a short axis.
 
@@ -38,10 +37,6 @@ class Pattern:
     def check(self, name: str, shape: torch.Size) -> None:
         """Refuse a weight that cannot take the pattern."""
 
-    def needs_whole(self, weight: Tensor) -> bool:
-        """Whether a rank cannot apply the pattern to its own part of a sharded weight."""
-        return False
-
     def magnitudes(self, z: Tensor, like: Tensor | None = None) -> Tensor:
         """Return the size of each cell, in a shape that broadcasts to z's. z may be this rank's part of `like`."""
         return z.abs()
@@ -54,12 +49,14 @@ class Pattern:
         """Return z with its cells at `new` magnitudes. It may overwrite `new`."""
         return new.copysign_(z)
 
-    def threshold(
-        self, z: Tensor, threshold: float | Tensor, cap: float, like: Tensor | None = None, out: Tensor | None = None
-    ) -> Tensor:
-        """Return the firm threshold of z's cells. `out` is scratch for their magnitudes, and may be `threshold`."""
-        magnitudes = self.magnitudes(z, like)
-        return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), cap, out))
+    def above(self, z: Tensor, threshold: float | Tensor, like: Tensor | None = None) -> Tensor:
+        """Return the mask of the cells that a threshold keeps. z may be this rank's part of `like`."""
+        return self.magnitudes(z, like) > threshold
+
+    def threshold(self, z: Tensor, threshold: float | Tensor, cap: float) -> Tensor:
+        """Return the firm threshold of z's cells."""
+        magnitudes = self.magnitudes(z)
+        return self.rescale(z, magnitudes, firm(magnitudes, self.cutoff(magnitudes, threshold), slope_of(cap)).relu_())
 
 
 @dataclass(frozen=True)
@@ -104,39 +101,42 @@ class Blocks(Pattern):
                 f"of {self.m}; name it in exclude"
             )
 
-    def needs_whole(self, weight: Tensor) -> bool:
-        return sharding.splits_runs(weight, self.input_axis, self.m)
-
     def cutoff(self, magnitudes: Tensor, threshold: float | Tensor) -> Tensor:
         # A block's n largest are never cut, so an infinite threshold gives the pattern itself.
-        blocks = self.blocks(magnitudes)
-        return self.edge(blocks).clamp(max=threshold).expand_as(blocks).reshape(magnitudes.shape)
+        places = self._places(magnitudes)
+        edges = self._edge(places).clamp(max=threshold).expand_as(places)
+        return edges.movedim(0, self.input_axis + 1).reshape(magnitudes.shape)
 
-    def winners(self, magnitudes: Tensor) -> Tensor:
-        """Return the mask of each block's n largest. Of equals, the later wins."""
-        blocks = self.blocks(magnitudes)
-        edge = self.edge(blocks)
-        return ((blocks > edge) | self.tied_winners(blocks, edge)).reshape(magnitudes.shape)
+    def above(self, z: Tensor, threshold: float | Tensor, like: Tensor | None = None) -> Tensor:
+        magnitudes = z.abs()
+        return self.winners(magnitudes, like).logical_or_(magnitudes > threshold)
 
-    def blocks(self, values: Tensor) -> Tensor:
-        """Return a view with the inputs' axis split in two: the blocks, and the places in each."""
-        return values.unflatten(self.input_axis, (values.shape[self.input_axis] // self.m, self.m))
+    def winners(self, magnitudes: Tensor, like: Tensor | None = None) -> Tensor:
+        """Return the mask of each block's n largest. Of equals, the later wins. They may be a part of `like`."""
+        if sharding.splits_runs(like, self.input_axis, self.m):
+            return sharding.share(self.winners(sharding.assemble(magnitudes, like)), like)
+        places = self._places(magnitudes)
+        # Each weight counts those of its block that it beats. It starts with all the later ones, and loses some.
+        later = torch.arange(self.m - 1, -1, -1, dtype=torch.int16, device=places.device)
+        beaten = later.view(-1, *[1] * (places.ndim - 1)).repeat(1, *places.shape[1:])
+        for gap in range(1, self.m):
+            later_wins = (places[gap:] >= places[:-gap]).to(torch.int16)
+            beaten[gap:].add_(later_wins)
+            beaten[:-gap].sub_(later_wins)
+        return (beaten >= self.m - self.n).movedim(0, self.input_axis + 1).reshape(magnitudes.shape)
 
-    def edge(self, blocks: Tensor) -> Tensor:
+    def _places(self, values: Tensor) -> Tensor:
+        """Return a view whose first axis is the place in a block, and whose inputs' axis runs over the blocks."""
+        blocks = values.unflatten(self.input_axis, (values.shape[self.input_axis] // self.m, self.m))
+        return blocks.movedim(self.input_axis + 1, 0)
+
+    def _edge(self, places: Tensor) -> Tensor:
         """Return the largest loser of each block."""
-        along = self.input_axis + 1
         if self.m > _NETWORK:
             if 2 * self.n < self.m:  # The shorter list takes less memory.
-                return blocks.topk(self.n + 1, along, sorted=False).values.amin(along, keepdim=True)
-            return blocks.topk(self.m - self.n, along, largest=False, sorted=False).values.amax(along, keepdim=True)
-        return _kth_smallest_slice([blocks.narrow(along, place, 1) for place in range(self.m)], self.m - self.n)
-
-    def tied_winners(self, blocks: Tensor, edge: Tensor) -> Tensor:
-        """Return the mask of the winners that equal their block's edge."""
-        along = self.input_axis + 1
-        spare = self.m - self.n - (blocks < edge).sum(along, keepdim=True, dtype=torch.int32)
-        tied = blocks == edge
-        return tied.logical_and_(running_count(tied, along) > spare)
+                return places.topk(self.n + 1, 0, sorted=False).values.amin(0)
+            return places.topk(self.m - self.n, 0, largest=False, sorted=False).values.amax(0)
+        return _kth_smallest_slice([places[place] for place in range(self.m)], self.m - self.n)
 
 
 def as_pattern(pattern: Any, transposed: bool = False, stacked: bool = False) -> Pattern:

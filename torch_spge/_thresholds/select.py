@@ -1,15 +1,16 @@
 """Choosing the smallest of many magnitudes: exactly, with ties broken by position, and without waiting for a device."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import private
 from .._core.devices import sent
 
-_STRIDE = 61  # Between sampled values. It is prime, so a sample does not fall on a few columns.
+STRIDE = 61  # Between sampled values. It is prime, so a sample does not fall on a few columns.
 _DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the values are searched.
 
 
@@ -26,12 +27,45 @@ def kth_smallest(values: Tensor, k: int) -> Tensor:
 
 def _narrowed(values: np.ndarray, k: int) -> tuple[np.ndarray, int]:
     """Return a band of values that holds the k-th smallest, guessed from a sample, and its rank there."""
-    sample, place = np.sort(values[::_STRIDE]), k // _STRIDE
-    reach = int(_DEVIATIONS * (place * (1 - k / len(values))) ** 0.5) + 2
-    below = values < sample[max(place - reach, 0)]
-    band = values[(values <= sample[min(place + reach, len(sample) - 1)]) & ~below]
+    low, high = _band(values[::STRIDE], k / len(values))
+    below = values < low
+    band = values[(values <= high) & ~below]
     rank = k - int(np.count_nonzero(below))
     return (band, rank) if 1 <= rank <= len(band) else (values, k)
+
+
+def _band(sample: np.ndarray, share: float) -> tuple[float, float]:
+    """Return two values between which this quantile of all the values most likely lies."""
+    sample, place = np.sort(sample), int(share * len(sample))
+    reach = int(_DEVIATIONS * (place * (1 - share)) ** 0.5) + 2
+    low, high = place - reach, place + reach
+    return sample[low] if low >= 0 else -np.inf, sample[high] if high < len(sample) else np.inf
+
+
+def largest_in_one_pass(
+    parts: Iterable[Tensor], sample: Tensor, zeros: int, size: int
+) -> tuple[Tensor, list[Tensor]] | None:
+    """Return the largest of the `zeros` smallest of `size` values on the CPU, and each flat part's mask without them.
+
+    A part is read once and then dropped, since fresh memory for all would cost more than the selection. Only a band of
+    values around the sample's quantile is kept. The result is None if that has missed.
+    """
+    low, high = _band(sample.numpy(), zeros / size)
+    masks, places, bands = [], [], []
+    for values in (part.numpy() for part in parts):
+        masks.append(mask := ~(values < low))
+        places.append(np.flatnonzero(mask & (values <= high)))
+        bands.append(values[places[-1]])
+        zeros -= len(mask) - int(np.count_nonzero(mask))
+    band = np.concatenate(bands)
+    if not 1 <= zeros <= len(band):
+        return None
+    threshold = np.partition(band, zeros - 1)[zeros - 1]
+    kept = band > threshold
+    kept[np.flatnonzero(band == threshold)[zeros - np.count_nonzero(band < threshold) :]] = True
+    for mask, own, flags in zip(masks, places, np.split(kept, np.cumsum(list(map(len, bands)))), strict=False):
+        mask[own] = flags
+    return sample.new_full((), float(threshold)), list(map(torch.from_numpy, masks))
 
 
 def least_reaching(count_up_to: Callable[[Tensor], Tensor], k: int, like: Tensor) -> Tensor:
@@ -47,12 +81,14 @@ def least_reaching(count_up_to: Callable[[Tensor], Tensor], k: int, like: Tensor
 
 def count(flags: Tensor) -> Tensor:
     """Return the number of true flags. A sum first converts them all, so it is taken in the least type that will do."""
+    if flags.is_cpu:
+        return flags.new_full((), int(np.count_nonzero(flags.numpy())), dtype=torch.long)
     return flags.sum(dtype=_counting_type(flags)).long()
 
 
-def running_count(flags: Tensor, axis: int = 0) -> Tensor:
+def running_count(flags: Tensor) -> Tensor:
     """Return the number of true flags up to each one."""
-    return flags.to(_counting_type(flags)).cumsum_(axis)
+    return flags.to(_counting_type(flags)).cumsum_(0)
 
 
 def _counting_type(flags: Tensor) -> torch.dtype:
@@ -62,9 +98,19 @@ def _counting_type(flags: Tensor) -> torch.dtype:
 def last_largest(values: Tensor, lengths: Sequence[int]) -> Tensor:
     """Return the place of the last maximum in each part of flat `values`, in the same launches for any number."""
     parts = split(values, lengths)
-    tops = [top.expand(len(part)) for top, part in zip(torch._foreach_max(parts), parts, strict=True)]
+    if values.is_cpu:
+        ends = zip(accumulate(lengths), parts, strict=True)
+        return values.new_tensor(
+            [end - 1 - _last_largest_from_end(part.numpy()) for end, part in ends], dtype=torch.long
+        )
+    tops = [top.expand(len(part)) for top, part in zip(private.foreach_max(parts), parts, strict=True)]
     counts = running_count(values == (torch.cat(tops) if len(tops) > 1 else tops[0]))
     return torch.searchsorted(counts, torch.stack([part[-1] for part in split(counts, lengths)]))
+
+
+def _last_largest_from_end(values: np.ndarray) -> int:
+    is_largest = values == values.max()
+    return len(values) - 1 - int(np.flatnonzero(is_largest)[-1]) if is_largest.any() else 0
 
 
 def survivors(values: Tensor, threshold: Tensor, spare: Tensor) -> Tensor:

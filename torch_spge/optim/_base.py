@@ -16,7 +16,9 @@ from ._regroup import regrouped
 _NEAR_MISS = 0.8  # difflib's ratio: "lamda" and "beta" reach it, while "name" and "initial_lr" do not.
 _MISNOMERS = {"lambda": "lam", "lamda": "lam", "lambd": "lam", "lambda_": "lam", "lmbda": "lam", "box": "bounds"}
 _FOREIGN_KEYS = {"max_momentum", "base_momentum", "weight_decay"}  # Trainers' keys that look like ours.
-_OPTIONAL_KEYS = {"differentiable", "average"}  # Defaults that a saved group may lack. torch adds the first on loading.
+# A saved group may lack these. torch adds the first on loading, and the others are not in every format.
+_OPTIONAL_KEYS = {"differentiable", "average", "fused", "held_threshold", "choosing_inputs"}
+_OF_COLUMNS = "saliency", "input_scale"  # State with an entry for each column.
 
 
 class CheckedOptimizer(torch.optim.Optimizer):
@@ -38,8 +40,6 @@ class CheckedOptimizer(torch.optim.Optimizer):
             if param.is_complex():
                 raise ValueError(f"params must be real, got {param.dtype}; optimise torch.view_as_real of it instead")
         self._check_group(group)
-        if group.get("pattern") != "rows":  # Format 1 has no such key, so only the groups that need it keep it.
-            group.pop("followers", None)
         self.param_groups.append(group)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -48,17 +48,23 @@ class CheckedOptimizer(torch.optim.Optimizer):
         If it has the same parameters in other groups, they are matched by name.
         """
         tensors: dict[Tensor, dict[str, Tensor]] = {}
-        attributes: dict[str, Any] = {}
 
         def take_out(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             given = copy.deepcopy(given)
-            saved, own = given["param_groups"], regrouped(given, self.param_groups)
-            tensors.update(self._take_tensors(own))
-            attributes.update(self._take_attributes(saved, own))
-            return own | {"param_groups": [group | {"format": FORMAT} for group in own["param_groups"]]}
+            for saved in given["param_groups"]:
+                check_format(
+                    saved, self, [key for key in (*self._initial, *self.defaults) if key not in _OPTIONAL_KEYS]
+                )
+            self._migrate_(given)
+            given = regrouped(given, self.param_groups)
+            for saved, group in zip(given["param_groups"], self.param_groups, strict=False):
+                self._adopt_(saved, group)
+                for index, param in zip(saved["params"], group["params"], strict=False):
+                    if state := given["state"].get(index):
+                        tensors[param] = {key: state.pop(key) for key in _checked_tensors(state, param)}
+            return given
 
         def put_back(_: Any) -> None:
-            vars(self).update(attributes)
             for param, saved in tensors.items():
                 self.state[param].update({key: _fitted(value, param) for key, value in saved.items()})
 
@@ -66,20 +72,13 @@ class CheckedOptimizer(torch.optim.Optimizer):
         with self.register_load_state_dict_pre_hook(take_out), self.register_load_state_dict_post_hook(put_back, True):
             super().load_state_dict(state_dict)
 
-    def _take_tensors(self, state_dict: dict[str, Any]) -> dict[Tensor, dict[str, Tensor]]:
-        """Check `state_dict`, and take each parameter's tensors out of it."""
-        keys = [*self._initial, *(key for key in self.defaults if key not in _OPTIONAL_KEYS)]
-        tensors = {}
-        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
-            check_format(saved, self, keys)
-            for index, param in zip(saved["params"], group["params"], strict=False):
-                if state := state_dict["state"].get(index):
-                    tensors[param] = {key: state.pop(key) for key in _checked_tensors(state, param)}
-        return tensors
+    def _migrate_(self, state_dict: dict[str, Any]) -> None:
+        """Bring saved state of an older format to today's."""
 
-    def _take_attributes(self, saved: list[Group], state_dict: dict[str, Any]) -> dict[str, Any]:
-        """Take out of `state_dict` what the optimizer keeps beside torch's state. `saved` are its groups as saved."""
-        return {}
+    def _adopt_(self, saved: Group, group: Group) -> None:
+        """Make a saved group ready to replace `group`. JSON and torch's full state dicts turn tuples into lists."""
+        saved.update({key: tuple(saved[key]) for key in ("betas", "bounds") if isinstance(saved.get(key), list)})
+        saved["format"] = FORMAT
 
     def _check_group(self, group: Group) -> None:
         """Check the group's options, and replace them with plain Python values."""
@@ -105,9 +104,13 @@ def _drop_repeats(group: Group) -> None:
 
 
 def _fitted(value: Tensor, param: Tensor) -> Tensor:
-    """Return saved state on its parameter's device, and with its strides, which foreach operations need."""
-    dtype = value.dtype if value.dtype == wide(param.dtype) else param.dtype
-    if value.stride() == param.stride() or sharding.is_sharded(param):
+    """Return saved state on its parameter's device, sharded as that is, and with its strides."""
+    dtype = value.dtype if value.dtype in (torch.bool, wide(param.dtype)) else param.dtype
+    if value.shape != param.shape:
+        return value.to(param.device, wide(param.dtype))
+    if sharding.is_sharded(param):
+        return (value if sharding.is_sharded(value) else sharding.spread(value, param)).to(param.device, dtype)
+    if value.stride() == param.stride():
         return value.to(param.device, dtype)
     return torch.empty_like(param, dtype=dtype).copy_(value)
 
@@ -116,7 +119,7 @@ def _checked_tensors(state: dict[str, Any], param: Tensor) -> dict[str, Tensor]:
     """Return the tensors in a parameter's saved state, which must have its shape."""
     tensors = {key: value for key, value in state.items() if isinstance(value, Tensor)}
     for key, value in tensors.items():
-        if value.shape != param.shape:
+        if value.shape != param.shape and key not in _OF_COLUMNS:
             raise ValueError(
                 f"state_dict holds {key!r} of shape {tuple(value.shape)} for a parameter of shape "
                 f"{tuple(param.shape)}; load it into an optimizer of the model that saved it"

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 
-from .._core import sharding
+from .._core import private, sharding
 from .._core.box import Bound, Box
 from .._core.devices import sent
 from .._core.placed_box import placed_box
@@ -47,6 +46,11 @@ class Batch:
         if len(params) > 1 and (self._sharded or not (params[0].is_cpu or all(map(Tensor.is_contiguous, params)))):
             self._strides = [_dense_strides(part) for part in self._parts]
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of a joined tensor."""
+        return self._parts[0].shape if len(self._parts) == 1 else (sum(part.numel() for part in self._parts),)
+
     def local(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Return this rank's part of one tensor for each parameter."""
         return [sharding.local(tensor) for tensor in tensors] if self._sharded else list(tensors)
@@ -56,7 +60,7 @@ class Batch:
         parts = self.local(tensors)
         if self._strides:
             parts = [_in_memory_order(part, strides) for part, strides in zip(parts, self._strides, strict=True)]
-        joined = parts[0] if len(parts) == 1 else _flatten_dense_tensors(parts)
+        joined = parts[0] if len(parts) == 1 else private.flatten(parts)
         return joined.float() if widen and joined.element_size() < 4 else joined
 
     def split(self, joined: Tensor) -> list[Tensor]:
@@ -64,17 +68,24 @@ class Batch:
         if len(self._parts) == 1:
             return [joined]
         if not self._strides:
-            return list(_unflatten_dense_tensors(joined, self._parts))
+            return list(private.unflatten(joined, self._parts))
         # This also mends the shape that older releases of torch give an empty shard.
-        pieces = zip(_unflatten_dense_tensors(joined, self._parts), self._parts, self._strides, strict=True)
+        pieces = zip(private.unflatten(joined, self._parts), self._parts, self._strides, strict=True)
         return [piece.as_strided(part.shape, strides) for piece, part, strides in pieces]
 
     def write_(self, joined: Tensor, tensors: Sequence[Tensor]) -> None:
         """Copy `joined` into one tensor for each parameter."""
         if joined is not tensors[0]:
             dtype = tensors[0].dtype
-            torch._foreach_copy_(self.local(tensors), self.split(joined if joined.dtype == dtype else joined.to(dtype)))
+            private.foreach_copy_(
+                self.local(tensors), self.split(joined if joined.dtype == dtype else joined.to(dtype))
+            )
         forget_casts()
+
+    def store_(self, joined: Tensor, tensors: Sequence[Tensor]) -> None:
+        """Do the same with what `join` gave without widening. That of one parameter is the tensor itself."""
+        if len(tensors) > 1:
+            private.foreach_copy_(self.local(tensors), self.split(joined))
 
     def each(self, values: Sequence[Number] | Tensor) -> Number:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 
 def check_format(saved: dict[str, Any], owner: object, keys: Iterable[str]) -> None:

@@ -13,11 +13,6 @@ from .._core.box import checked_box, require_zero
 Group = dict[str, Any]
 
 
-def is_pruned(group: Group) -> bool:
-    """Whether AdaSPGE thresholds the group. The rows of the last layer are the model's outputs, so they stay."""
-    return bool(group["sparse"]) and not (group["last"] and group["pattern"] == "rows")
-
-
 def is_penalised(group: Group) -> bool:
     """Whether SPGE's penalty acts on the group."""
     return bool(group.get("lam") and group.get("sparse", True))

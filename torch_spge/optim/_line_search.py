@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import step
+from .._core import private
 from .._core.placed_box import placed_box
 from ..penalty import capped_l1
 from . import _closure
@@ -239,4 +240,4 @@ class LineSearch:
 
 def _signature(groups: list[Group], betas: list[float]) -> tuple[list[float], list[int]]:
     """Return what changes if a step's y is not the one that was foreseen: its betas, and the writes to x so far."""
-    return betas, [param._version for group in groups for param in trainable(group)]
+    return betas, [private.version(param) for group in groups for param in trainable(group)]

@@ -11,7 +11,15 @@ from .._core.wording import listed
 from .._core.wrappers import bare_name
 from ._groups import Group
 
-_OF_MEMBERS = "layer_names", "param_names", "transposed", "stacked", "last", "followers"  # All else is an option.
+_OF_MEMBERS = (
+    "layer_names",
+    "param_names",
+    "transposed",
+    "stacked",
+    "last",
+    "heads",
+    "tied_parameters",
+)  # All else is an option.
 
 
 class _Home(NamedTuple):
@@ -19,11 +27,6 @@ class _Home(NamedTuple):
 
     group: Group
     place: int
-
-    @property
-    def threshold(self) -> float:
-        threshold = self.group["threshold"] if self.group["sparse"] else 0.0
-        return threshold[self.place] if isinstance(threshold, list) else threshold
 
 
 def regrouped(state_dict: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
@@ -54,8 +57,6 @@ def _migrated(group: Group, saved: list[Group], homes: dict[str, _Home]) -> Grou
     result = {key: value for key, value in options.items() if key not in _OF_MEMBERS}
     result |= {key: group[key] for key in _OF_MEMBERS if key in group}
     result["params"] = [home.group["params"][home.place] for home in members]
-    if isinstance(result.get("threshold"), list):
-        result["threshold"] = [home.threshold for home in members]
     return result
 
 

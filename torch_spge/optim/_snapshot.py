@@ -6,8 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
+from .._core import private
 from .._core.wrappers import unwrap
-from ._groups import Group, has_joined, is_penalised, is_pruned, named, with_gradient
+from ._groups import Group, has_joined, is_penalised, named, with_gradient
+from ._sparse.groups import named_pruned, pruned
 from .continuation_scheduler import ContinuationScheduler
 from .mu_scheduler import MuScheduler
 from .sparsity_scheduler import SparsityScheduler
@@ -74,7 +76,8 @@ def snapshot(optimizer: Any, scheduler: Any) -> Snapshot:
             scalars |= {"spge/slope": None, "spge/v": None}
         scalars |= _of_h_test(scheduler._last_phase) | {"loss": scheduler._state.now.loss if scheduler._steps else None}
 
-    weights = {name: param for position, group in shown.items() for name, param in named(group, position)}
+    members = named_pruned if "cap" in first and pruned(first) else named
+    weights = {name: param for position, group in shown.items() for name, param in members(group, position)}
     weights = {name: param for name, param in weights.items() if param.numel()}
     joined = {name: param for name, param in weights.items() if has_joined(param, optimizer)}
     return Snapshot(settings, scalars, joined or weights)
@@ -102,10 +105,10 @@ def _ours(scheduler: Any) -> Iterator[Any]:
         yield scheduler
     elif hasattr(scheduler, "scheduler"):
         yield from _ours(scheduler.scheduler)
-    for inner in getattr(scheduler, "_schedulers", ()):
+    for inner in private.inner_schedulers(scheduler):
         yield from _ours(inner)
 
 
 def _is_sparse(group: Group) -> bool:
     """Whether an AdaSPGE thresholds the group, or an SPGE penalises it."""
-    return is_pruned(group) if "cap" in group else is_penalised(group)
+    return bool(pruned(group)) if "cap" in group else is_penalised(group)

@@ -1,23 +1,24 @@
 """The optimizer for sparse networks."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._core import checks
-from .._core.box import Box, project_
+from .._core.box import Box
+from .._core.devices import refuse_capture
+from .._core.precision import forget_casts
 from .._core.private import eager
-from .._core.wrappers import reusable
 from ._base import CheckedOptimizer
-from ._followers import ungated
 from ._format import FORMAT
-from ._groups import Group, check_bounds, gradients, is_pruned, with_gradient
-from ._latents import check_pattern, group_batches, read_latents, write_latents
-from ._ledger import Ledger, without_ledger
-from ._plan import Plan
+from ._groups import Group, check_bounds
+from ._sparse import rows, saving
+from ._sparse.groups import check_pattern, pruned
+from ._sparse.kernels import require_compiler, with_tensors
+from ._sparse.step import Plan, apply_patterns_, finish_, plans, run_plan_
+from ._sparse.update import update_
 
 __all__ = ["AdaSPGE"]
 
@@ -32,13 +33,15 @@ class AdaSPGE(CheckedOptimizer):
     Args:
         params: Parameters, or the groups of `param_groups`.
         lr: As in AdamW, like `betas`, `eps` and `weight_decay`.
-        threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it, and under its global scope gives each
-            parameter a scale that multiplies it.
-        cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold.
+        threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it, and gives each parameter a scale that
+            multiplies it. A mask that the scheduler holds lasts until you set another threshold.
+        cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold, which a pattern always has.
         damping: The latents of zero weights take this share of Adam's move. Their decay is whole.
         pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs. With the groups of
             `param_groups`, a row's bias and batch norm go to zero with it.
         bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
+        fused: Whether to compile the update and the threshold into one kernel. That takes some seconds at the first
+            steps, and needs a C++ compiler, or Triton on a GPU. Loading a state dict does not change it.
 
     Example:
         >>> x = torch.nn.Parameter(torch.tensor([2.0, 0.125]))
@@ -49,8 +52,16 @@ class AdaSPGE(CheckedOptimizer):
         [1.9375, 0.0]
     """
 
-    # What param_groups says of a group.
-    _initial: ClassVar[Group] = {"sparse": True, "transposed": False, "last": False}
+    _initial: ClassVar[Group] = {
+        # param_groups writes these.
+        "sparse": True,
+        "transposed": False,
+        "last": False,
+        # The scheduler writes these: the threshold at which it has selected the masks that are held, and whether the
+        # choice of columns is open.
+        "held_threshold": None,
+        "choosing_inputs": False,
+    }
 
     def __init__(
         self,
@@ -65,6 +76,7 @@ class AdaSPGE(CheckedOptimizer):
         damping: float = 0.5,
         pattern: str | None = None,
         bounds: Box | None = None,
+        fused: bool = False,
     ) -> None:
         defaults = {
             "lr": lr,
@@ -76,106 +88,85 @@ class AdaSPGE(CheckedOptimizer):
             "damping": damping,
             "pattern": pattern,
             "bounds": bounds,
+            "fused": fused,
         }
-        self._ledger = Ledger()
         super().__init__(params, defaults)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_ledger": vars(self._ledger)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "defaults" in state:  # A pickle or a copy. `load_state_dict` comes here too, without them.
-            state = state | {"_ledger": Ledger(**state.get("_ledger", {"is_raw": True}))}
-            for group in state["param_groups"]:
-                group["format"] = FORMAT
+        if "defaults" in state and state["param_groups"][0]["format"] < FORMAT:  # `load_state_dict` has no defaults.
+            state = saving.migrated_pickle(state)
         super().__setstate__(state)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned."""
+        self._check()
         value = None
         if closure is not None:
             with torch.enable_grad():
                 value = closure()
-        plans = self._plans(torch.compiler.is_compiling())
-        with ungated(self.state, self.param_groups):
-            _update_all(plans)
+        if torch.compiler.is_compiling():  # The caller's compiler gets the arithmetic alone, as one graph.
+            waiting, arguments = self._plan_all()
+            _update_all_(arguments)
+            self._finish(waiting)
+        else:
+            for plan in plans(self.state, self.param_groups):
+                run_plan_(plan)
+            self._finish([])
         return value
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the state, with the thresholds as plain numbers."""
-
-        def make_plain(_: Any, state: dict[str, Any]) -> None:
-            for group in state["param_groups"]:
-                if isinstance(group["threshold"], Tensor):
-                    group["threshold"] = group["threshold"].tolist()
-            self._ledger.save(state["param_groups"], self.param_groups)
-
-        with self.register_state_dict_post_hook(make_plain, prepend=True):  # Before the user's hooks.
+        """Return the state as tensors, numbers and strings. It has the same structure at any step."""
+        with self.register_state_dict_post_hook(lambda _, state: saving.make_plain_(state), prepend=True):
             return super().state_dict()
 
-    def _take_attributes(self, saved: list[Group], state_dict: dict[str, Any]) -> dict[str, Any]:
-        groups = state_dict["param_groups"] = list(map(without_ledger, state_dict["param_groups"]))
-        pairs = list(zip(groups, self.param_groups, strict=False))
-        params = {index: p for own, group in pairs for index, p in zip(own["params"], group["params"], strict=False)}
-        ledger = Ledger.loaded(saved, params)
-        for own, group in pairs:
-            if own["format"] == 1 and len(own["params"]) == len(group["params"]):
-                ledger.assume_applied(own | {"params": group["params"]})
-        return {"_ledger": ledger}
-
     @eager
-    def _plans(self, is_compiled: bool) -> Iterable[Plan]:
-        """Check the options, and return a plan for each batch. Uncompiled, each is made in its turn, to save memory."""
+    def _check(self) -> None:
+        refuse_capture(self)
         for position, group in enumerate(self.param_groups):
             _check_options(group)
+            if "heads" not in group:  # The pattern may have been set since.
+                rows.find_structure_(group, warn=True)
             check_pattern(group, position)
-        work = [(group, batch) for group in self.param_groups for batch in group_batches(group, with_gradient(group))]
-        plans = (Plan.of_next_step(self.state, self._ledger, group, batch) for group, batch in work)
-        return [plan.with_tensors() for plan in plans] if is_compiled else plans
+
+    @eager
+    def _plan_all(self) -> tuple[list[Plan], list[list[Any]]]:
+        waiting = list(plans(self.state, self.param_groups, is_compiled=True))
+        return waiting, [
+            [with_tensors(own, plan.batch) for own in plan.arguments] for plan in waiting if plan.arguments
+        ]
+
+    @eager
+    def _finish(self, waiting: list[Plan]) -> None:
+        for plan in waiting:
+            finish_(plan)
+        apply_patterns_(self.state, self.param_groups)
+        forget_casts()
+
+    def _migrate_(self, state_dict: dict[str, Any]) -> None:
+        saving.migrate_(state_dict)
+
+    def _adopt_(self, saved: Group, group: Group) -> None:
+        super()._adopt_(saved, group)
+        saved["fused"] = group["fused"]
+        if len(saved.get("layer_names", ())) == len(group["params"]):
+            own = saved | {key: group[key] for key in ("params", "layer_names") if key in group}
+            rows.find_structure_(own, warn=False)
+            saved.update(own | {"params": saved["params"]})
 
     def _check_group(self, group: Group) -> None:
         group.update(_check_options(group))
         group["threshold"] = checks.number("threshold", group["threshold"], ends="[]")
+        rows.find_structure_(group, warn=True)
         check_pattern(group, len(self.param_groups))
-        check_bounds(group, hold_zero=is_pruned(group))
+        check_bounds(group, hold_zero=bool(pruned(group)))
+        for device in {param.device for param in group["params"] if group["fused"] and not param.is_meta}:
+            require_compiler(device)
 
 
-def _update_all(plans: Iterable[Plan]) -> None:
-    """This is the one graph of a compiled step."""
-    for plan in plans:
-        _update(plan)
-
-
-def _update(plan: Plan) -> None:
-    group, batch = plan.group, plan.batch
-    move = _adam(plan)
-    if not plan.moves:
-        return
-    z = read_latents(plan.states, batch, plan.last, plan.box)
-    if plan.cut.thresholds is not None and group["damping"] != 1:
-        # A weight that is zero with its latent, as after a zero initialisation, has not been cut.
-        cut = z.sign().sub_(batch.join(batch.params).sign()).abs_()
-        move.addcmul_(move, cut, value=group["damping"] - 1)
-    if plan.decay is not None:
-        move.add_(z, alpha=plan.decay)
-    write_latents(plan.states, batch, project_(z.sub_(move), plan.box), plan.cut, plan.box)
-
-
-def _adam(plan: Plan) -> Tensor:
-    """Advance the moments, and return Adam's move."""
-    batch, beta2 = plan.batch, plan.group["betas"][1]
-    means = batch.local([state["exp_avg"] for state in plan.states])
-    squares = batch.local([state["exp_avg_sq"] for state in plan.states])
-    grads = batch.local(gradients(batch.params))
-    if grads[0].dtype != means[0].dtype:
-        grads = batch.split(batch.join(grads))
-    torch._foreach_lerp_(means, grads, plan.blend)
-    mean, square, gradient = batch.join(means), batch.join(squares), batch.join(grads)
-    batch.write_(square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2), squares)
-    # On the CPU this root takes a third of the time of sqrt, which goes through MKL.
-    denominator = square.rsqrt().reciprocal_().add_(plan.eps)
-    return torch.div(mean, denominator, out=reusable(denominator)).mul_(plan.length)
+def _update_all_(arguments: list[list[Any]]) -> None:
+    for own in arguments:
+        update_(*own)
 
 
 def _check_options(group: Group) -> Group:
@@ -188,4 +179,5 @@ def _check_options(group: Group) -> Group:
         "cap": checks.number("cap", group["cap"], 1),
         "damping": checks.number("damping", group["damping"], 0, 1, "[]"),
         "sparse": checks.choice("sparse", group["sparse"], (True, False)),
+        "fused": checks.choice("fused", group["fused"] or False, (True, False)),
     }

@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._core import checks, sharding
+from .._core.devices import refuse_capture
 from .._core.private import eager
 from ..losses import SmoothedLoss
 from ._closure import read_together, restoring
@@ -127,6 +128,7 @@ class ContinuationScheduler:
     @torch.no_grad()
     def step(self) -> None:
         """Follow a step of the optimizer. After every tenth it calls the closure, and may change the parameters."""
+        refuse_capture(self)
         if self.done or self.optimizer.param_groups[0]["steps"] == self._seen:
             return
         ends_stage, is_last = (self._steps + 1) % RULE.steps_per_stage == 0, self._steps + 1 >= self.max_steps

@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .. import step
-from .._core import checks, sharding
-from .._core.devices import read
+from .._core import checks, private, sharding
+from .._core.devices import read, refuse_capture
 from .._core.private import eager
 from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
@@ -103,6 +103,7 @@ class MuScheduler:
         With `lr=None` it needs no value, since the line search has computed it. At the end of a run it warns if every
         penalised entry is zero, or if many are stuck below v.
         """
+        refuse_capture(self)
         had_stopped = self._has_stopped
         self._test(value)
         if self._has_stopped and not had_stopped:
@@ -225,7 +226,7 @@ class MuScheduler:
 
 def require_smoothed(loss: Any) -> SmoothedLoss:
     """Return the SmoothedLoss that `loss` is, or that `torch.compile` has wrapped in it."""
-    loss = getattr(loss, "_orig_mod", loss)
+    loss = (isinstance(loss, torch.nn.Module) and private.compiled_original(loss)) or loss
     if not isinstance(loss, SmoothedLoss):
         raise TypeError(
             f"loss must be a SmoothedLoss, got {loss!r}; take one from torch_spge.losses, which has SquaredLoss for "

@@ -1,6 +1,5 @@
 """The schedule of AdaSPGE's threshold."""
 
-import math
 import warnings
 from functools import partial
 from typing import Any
@@ -10,31 +9,34 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
+from .._core.devices import refuse_capture
+from .._core.precision import forget_casts
 from .._core.private import eager
 from .._core.wording import listed
 from .._core.wrappers import is_called_by_accelerate, unwrap
-from .._thresholds.patterns import Blocks, Pattern, as_share, require_share
-from ._contests import cut_each_layer_, cut_globally_
-from ._followers import ungated
+from .._thresholds.patterns import Blocks, Lines, Pattern, as_share, require_share
 from ._format import FORMAT, check_format
-from ._groups import Group, has_joined, is_pruned, named, trainable
-from ._latents import group_pattern
+from ._groups import Group, trainable
+from ._sparse import inspection
+from ._sparse.groups import group_pattern, is_held, named_pruned, trained_pruned
+from ._sparse.selection import Request, select_
 from .ada_spge import AdaSPGE
 
 __all__ = ["SparsityScheduler"]
 
 _SAVED = ("target", "total_steps", "start", "end", "scope", "last_epoch")
-_RAMP_UPDATES = 60  # The threshold is chosen at least this often along the ramp,
-_LONGEST_WAIT = 8  # and at least once in this many steps. It moves little between them.
-_LOOK_INTERVAL = 100  # Steps between looks at the weights off the CPU, where a look waits for the device.
-_NEARLY_EMPTY = 0.1  # Of the average share of nonzeros. A layer that loses a fair contest keeps more than this.
+_RAMP_SELECTIONS = 60  # The fewest along the ramp.
+_SELECTION_INTERVAL = 8  # The most steps between two selections. Few weights would change sides in fewer.
+_SETTLING = 0.8  # The share of a run without a ramp after which its rows and columns stay, so that it recovers.
 
 
 class SparsityScheduler(LRScheduler):
     """Sets the threshold of `AdaSPGE` so that the share of zeros follows a cubic ramp to `target`.
 
-    From the ramp's end on, the count of zeros is exact after each `step`. Of equal weights the earlier go first.
-    It warns once of layers that the others have nearly emptied. Its steps leave the learning rate alone.
+    From the ramp's end on, the count of zeros is exact after each `step`: it selects the zeros at every eighth, and
+    the optimizer holds them in between. Of equal weights the earlier go first. A row or a column that a ramp has
+    pruned does not return. It warns once of layers that the others have nearly emptied, and of inputs whose units
+    differ too much for a fair choice of columns. Its steps leave the learning rate alone.
     It is an `LRScheduler` so that trainers, accelerate, `ChainedScheduler` and `SequentialLR` accept it.
 
     Args:
@@ -49,6 +51,7 @@ class SparsityScheduler(LRScheduler):
     """
 
     _has_warned = False
+    _counts = -1, -1  # The weights and their nonzeros after the last selection at the target. -1 is unknown.
     _seen: int | None = None  # The optimizer's count of updates when accelerate last called.
 
     def __init__(
@@ -72,6 +75,7 @@ class SparsityScheduler(LRScheduler):
         self.last_epoch = 0
         if not self._groups():
             self._explain_nothing_to_prune()
+        self._open_choice()
 
     @property
     def sparsity(self) -> float:
@@ -82,22 +86,33 @@ class SparsityScheduler(LRScheduler):
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         """Advance the ramp, choose the threshold, and apply it to the parameters."""
+        refuse_capture(self)
         if self._is_repeated():
             return
         groups, steps = self._groups(), self.last_epoch + 1
-        self._refuse_nan(steps)
         share = self._share(steps)
-        ramp_steps = int((self.end - self.start) * self.total_steps)
-        wait = max(min(ramp_steps // _RAMP_UPDATES, _LONGEST_WAIT), 1)
-        if share and (share == self.target or steps % wait == 0):
-            # From the ramp's end each step has a contest, but the layers' scales move little.
-            rescale = self._is_on_ramp(steps) or steps % _LONGEST_WAIT == 0
-            cut_ = cut_each_layer_ if self.scope == "layer" else partial(cut_globally_, rescale=rescale)
-            with ungated(self.optimizer.state, self.optimizer.param_groups):
-                cut_(self.optimizer.state, self.optimizer._ledger, groups, partial(self._exact, share))
-        if share == self.target and not self._has_warned:
-            self._warn_of_emptied(steps)
+        is_reached = share == self.target
+        weights = [(name, x) for name, x in self._pruned() if x.requires_grad and x.numel()]
+        readable = inspection.readable(weights, steps)
+        for name, weight in readable:
+            inspection.refuse_nan(name, weight)
+
+        def counts() -> tuple[int, int]:
+            counted = sum(inspection.nonzeros(x) for _, x in weights) if len(readable) == len(weights) else -1
+            return sum(x.numel() for _, x in weights), counted
+
+        due = self._due_at_target(groups, steps, *counts()) if is_reached else self._due_on_ramp(groups, steps)
+        if share and due:
+            request = Request(partial(self._exact, share), self.scope, is_reached, self._lines_return(steps))
+            select_(self.optimizer.state, self.optimizer.param_groups, due, request)
+            forget_casts()
+            self._counts = counts() if is_reached else (-1, -1)
+        if is_reached and not self._has_warned and self._is_an_end(steps):
+            for doubt in inspection.doubts(self.optimizer.state, readable, self.target):
+                warnings.warn(doubt, stacklevel=5)  # Past the decorators.
+                self._has_warned = True
         self.last_epoch = steps
+        self._open_choice()
 
     def get_last_lr(self) -> list[Any]:
         """Return the optimizer's learning rates, for trainers that log them."""
@@ -107,7 +122,8 @@ class SparsityScheduler(LRScheduler):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the settings and the step count. The threshold is in the optimizer's state."""
-        return {"format": FORMAT} | {key: getattr(self, key) for key in _SAVED}
+        counts = dict(zip(("weights", "nonzeros"), self._counts, strict=True))
+        return {"format": FORMAT} | {key: getattr(self, key) for key in _SAVED} | counts
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from `state_dict`."""
@@ -115,8 +131,7 @@ class SparsityScheduler(LRScheduler):
         for key in _SAVED:
             setattr(self, key, state_dict[key])
         self._seen = None
-        if state_dict["format"] == 1:
-            self.optimizer._ledger.is_raw = True
+        self._counts = state_dict.get("weights", -1), state_dict.get("nonzeros", -1)
 
     @property
     def _step_count(self) -> int:
@@ -152,6 +167,34 @@ class SparsityScheduler(LRScheduler):
             return 0.0
         return self.target * (1 - ((last - steps) / (last - first)) ** 3)
 
+    def _lines_return(self, steps: int) -> bool:
+        """Whether pruned rows and columns may return at this step."""
+        return self._share(1) == self.target and not _SETTLING * self.total_steps < steps <= self.total_steps
+
+    def _due_on_ramp(self, groups: list[Group], steps: int) -> list[Group]:
+        """Return the groups whose masks this step selects."""
+        ramp_steps = int((self.end - self.start) * self.total_steps)
+        return [] if steps % max(min(ramp_steps // _RAMP_SELECTIONS, _SELECTION_INTERVAL), 1) else groups
+
+    def _due_at_target(self, groups: list[Group], steps: int, weights: int, nonzeros: int) -> list[Group]:
+        """Return the same from the ramp's end on. All are due if an edit or a new layer has changed the counts."""
+        has_changed = weights != self._counts[0] or nonzeros not in (-1, self._counts[1])
+        if has_changed or self._is_on_ramp(steps) or not all(map(is_held, groups)):
+            return groups
+        if steps % _SELECTION_INTERVAL and steps != self.total_steps:
+            return []
+        return [group for group in groups if self._lines_return(steps) or not isinstance(group_pattern(group), Lines)]
+
+    def _open_choice(self) -> None:
+        """Tell the groups whether the coming step still counts for the choice of columns."""
+        is_open = self._is_on_ramp(self.last_epoch + 1) or self._lines_return(self.last_epoch + 1)
+        for group in self.optimizer.param_groups:
+            group["choosing_inputs"] = is_open and group["pattern"] == "columns"
+
+    def _is_an_end(self, steps: int) -> bool:
+        """Whether to look for what needs a warning: as the ramp or the run ends, and when a device is read anyway."""
+        return self._is_on_ramp(steps) or steps == self.total_steps or steps % inspection.READ_INTERVAL == 0
+
     def _is_on_ramp(self, steps: int) -> bool:
         """Whether no earlier step has reached the target."""
         return steps == 1 or self._share(steps - 1) < self.target
@@ -161,7 +204,7 @@ class SparsityScheduler(LRScheduler):
         return pattern.share if isinstance(pattern, Blocks) and share == self.target else share
 
     def _groups(self) -> list[Group]:
-        groups = [group for group in self.optimizer.param_groups if is_pruned(group) and trainable(group)]
+        groups = [group for group in self.optimizer.param_groups if trained_pruned(group)]
         for group in groups:
             require_share("target", self.target, group_pattern(group))
             sharding.require_reachable(group["params"][0])
@@ -170,7 +213,7 @@ class SparsityScheduler(LRScheduler):
     def _pruned(self) -> list[tuple[str, Tensor]]:
         """Return the parameters of the pruned groups with their names, frozen ones too."""
         groups = enumerate(self.optimizer.param_groups)
-        return [pair for position, group in groups if is_pruned(group) for pair in named(group, position)]
+        return [pair for position, group in groups for pair in named_pruned(group, position)]
 
     def _explain_nothing_to_prune(self) -> None:
         """Refuse the optimizer, unless it trains other parameters and has frozen layers that may join later."""
@@ -178,40 +221,10 @@ class SparsityScheduler(LRScheduler):
         if not frozen or not any(map(trainable, self.optimizer.param_groups)):
             raise ValueError(
                 "optimizer has no trainable weight to prune; check exclude and the groups' 'sparse', "
-                "and note that pattern='rows' leaves the last layer whole"
+                "and note that pattern='rows' leaves the model's heads whole"
             )
         warnings.warn(
             f"nothing is pruned while {listed(frozen)} are frozen, and LoRA adapters never are; unfreeze them, or "
             "prune them with prune_model",
             stacklevel=3,
         )
-
-    def _warn_of_emptied(self, steps: int) -> None:
-        """Look when the wait for a device is due anyway. The CPU also looks as the ramp ends, and as the run does."""
-        is_an_end = self._is_on_ramp(steps) or steps == self.total_steps
-        if not (is_an_end or steps % _LOOK_INTERVAL == 0):
-            return
-        emptied = []
-        for name, param in self._pruned():
-            if param.requires_grad and param.numel() and _may_look(param, steps):
-                kept = int(sharding.reduce_(sharding.local(param).count_nonzero(), param)) / param.numel()
-                if kept <= _NEARLY_EMPTY * (1 - self.target):
-                    emptied.append(f"{name} (keeps {kept:.2%})")
-        if emptied:
-            warnings.warn(
-                f"at a target of {self.target:.1%} zeros, training has nearly emptied {listed(emptied)}, since layers "
-                "compete for the nonzeros; pass scope='layer', or name these in exclude",
-                stacklevel=6,  # Past the decorators of `step`.
-            )
-            self._has_warned = True
-
-    def _refuse_nan(self, steps: int) -> None:
-        for name, param in self._pruned():
-            if has_joined(param, self.optimizer) and _may_look(param, steps):
-                total = sharding.reduce_(sharding.local(param).sum(dtype=torch.float32), param).item()
-                if math.isnan(total):
-                    raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
-
-
-def _may_look(param: Tensor, steps: int) -> bool:
-    return param.is_cpu or (steps % _LOOK_INTERVAL == 0 and not param.is_meta)

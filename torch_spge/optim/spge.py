@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .. import step
-from .._core import checks, sharding
+from .._core import checks, private, sharding
 from .._core.box import Box
-from .._core.devices import read, sent
+from .._core.devices import read, refuse_capture, sent
 from .._core.private import eager
 from .._core.wrappers import unwrap
 from ._base import CheckedOptimizer
@@ -117,6 +117,7 @@ class SPGE(CheckedOptimizer):
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return what the closure returned at y. With a number for `lr` it is called only there."""
+        refuse_capture(self)
         for group in self.param_groups:
             _check_options(group)
         searches = any(group["lr"] is None for group in self.param_groups)
@@ -184,7 +185,7 @@ class SPGE(CheckedOptimizer):
             if _tests_overshoot(group):
                 part = batch.total(step.overshoot(x, y, x_next))
                 overshoot = part if overshoot is None else overshoot + sent(part, overshoot.device)
-            torch._foreach_copy_(batch.local(previous), batch.local(batch.params))
+            private.foreach_copy_(batch.local(previous), batch.local(batch.params))
             batch.write_(x_next, batch.params)
         return overshoot
 

@@ -9,7 +9,6 @@ from torch import nn
 from .._core import sharding
 from .._core.row_structure import register
 from ._layers.find import Layer, take_inventory
-from ._layers.followers import find_followers
 from ._layers.skipping import Skipped, warn_of_skipped
 from ._structure.find import structure_finder
 
@@ -36,15 +35,12 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
     warn_of_skipped("param_groups", sum(layer.weight.numel() for layer in layers), inventory.skipped, failed)
 
     register([layer.weight for layer in layers], structure_finder(model, layers))
-    names = {id(param): name for name, param in model.named_parameters()}
-    followers = find_followers(model, layers)
     alike: dict[tuple[bool, bool, bool], list[Layer]] = defaultdict(list)
     for layer in layers:
         alike[layer.adapter.transposed, layer.adapter.stacked, layer.last].append(layer)
     groups = []
     for (transposed, stacked, last), members in alike.items():
         group = _group({layer.name: layer.weight for layer in members}, sparse=True, transposed=transposed, last=last)
-        group["followers"] = {layer.name: [names[id(param)] for param in followers[layer]] for layer in members}
         if stacked:  # Format 1 has no such key, so only the groups that need it get it.
             group["stacked"] = True
         groups.append(group)

@@ -1,15 +1,15 @@
 """The numbers by which weights compete. They may lie on several devices and ranks, and are counted where they lie."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
-from .._core import sharding
-from .._core.devices import sent
-from .._thresholds import select
+from ..._core import sharding
+from ..._core.devices import sent
+from ..._thresholds import select
 
 
 class Scores:
@@ -24,7 +24,7 @@ class Scores:
     """
 
     def __init__(self, parts: Iterable[Tensor], likes: Sequence[Tensor]) -> None:
-        self.parts = list(parts)
+        self.parts, self._likes = list(parts), likes
         dtype = reduce(torch.promote_types, (part.dtype for part in self.parts))
         alike = defaultdict(list)
         for place, like in enumerate(likes):
@@ -56,3 +56,12 @@ class Scores:
             for joined, like in self._joined
         ]
         return reduce(torch.add, (sent(count, bound.device) for count in counts))
+
+    def survivors(self, threshold: Tensor, zeros: int) -> Iterator[Tensor]:
+        """Yield the mask of each part that leaves out `zeros` scores: those below `threshold`, and the first at it."""
+        spare = zeros - self.count(torch.lt, threshold)
+        for part, like in zip(self.parts, self._likes, strict=True):
+            bound, spare = sent(threshold, part.device), sent(spare, part.device)
+            counts, place = sharding.of_each_part(select.count(part == bound), like)
+            yield select.survivors(part, bound, (spare - counts[:place].sum()).clamp(0, len(part)))
+            spare = spare - counts.sum()

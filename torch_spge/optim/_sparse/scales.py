@@ -12,25 +12,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import sharding
-from .._core.devices import sent
-from ._batch import Batch
-from ._groups import Group
+from ..._core import private
+from ..._core.devices import sent
+from .._batch import Batch
+from .._groups import Group
 
 # Of a typical layer's `sqrt(g * s)`. Two layers that empty each other get no gradients, and so would never return.
 _FLOOR = 0.25
 
 
-def norms(states: list[dict[str, Any]], batch: Batch, z: Tensor, like: Tensor) -> Tensor:
+def norms(states: list[dict[str, Any]], batch: Batch, z: Tensor) -> Tensor:
     """Return the squared norms of each parameter's latents and of its root second moment, of shape (2, parameters).
 
-    z holds the joined latents, and is sharded as `like` is. Unlike a sum, a norm is the same on any number of threads.
+    z holds the joined latents. Unlike torch's sums, its norms and NumPy's sums are the same on any number of threads.
     """
-    roots = torch._foreach_norm(torch._foreach_sqrt(batch.local([own["exp_avg_sq"] for own in states])))
-    squares = torch.stack([*torch._foreach_norm(batch.split(z)), *roots]).square_().view(2, -1)
-    sharding.reduce_(squares[0], like)
-    batch.total(squares[1])
-    return squares
+    moments = batch.local([own["exp_avg_sq"] for own in states])
+    # The CPU's 1-norm is slow.
+    sums = [own.new_full((), own.numpy().sum()) for own in moments] if z.is_cpu else private.foreach_norm(moments, 1)
+    table = torch.stack([*private.foreach_norm(batch.split(z)), *sums]).view(2, -1)
+    table[0].square_()
+    return batch.total(table)
 
 
 def scales(squares: list[Tensor], members: list[tuple[Group, Tensor, int]]) -> Tensor:
@@ -47,17 +48,6 @@ def scales(squares: list[Tensor], members: list[tuple[Group, Tensor, int]]) -> T
     logs = (table / counts).log_().mul_(0.5)
     importance = _around_typical(logs.sum(0).mul_(0.5), counts[0]).clamp_(min=math.log(_FLOOR))
     return _around_typical(logs[0] - importance, counts[0]).exp_()
-
-
-def thresholds(threshold: Tensor, factor: Tensor) -> Tensor:
-    """Return the largest magnitude whose rounded product with each factor is at most `threshold`.
-
-    So a weight is cut exactly if its score is. The quotient is at most one float away from it.
-    """
-    near = threshold / factor
-    result = torch.where(near * factor <= threshold, near, near.nextafter(near / 2))
-    above = near.nextafter(near * 2)
-    return torch.where(above * factor <= threshold, above, result)
 
 
 def _around_typical(logs: Tensor, sizes: Tensor) -> Tensor:

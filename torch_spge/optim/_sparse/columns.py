@@ -1,0 +1,81 @@
+"""Choosing a layer's inputs, whatever their units.
+
+Let z be a column's latents, g their gradient and m Adam's mean of g.
+
+A column competes by its *saliency*: the running mean of `max(-z . g, 0)`, by which a batch's loss would rise without
+it, to first order. An input in other units leaves that product as it is.
+
+Adam moves all weights at one speed, so those of an input in small units would never grow large enough to compete. So
+while the choice is open, a column's steps are divided by its *input scale*. An optimizer sees no inputs, and one
+rank's would not be another's. The scale is therefore taken from the gradient's noise, `|g - m|`, which grows with the
+input and not with its relevance. It is the most that this has been beside the other columns', so a hidden unit that
+falls silent gets no large steps.
+
+Both are whole on every rank, in the shape of the columns' norms.
+"""
+
+import math
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ..._core import sharding
+from ..._thresholds.patterns import Lines
+from .._batch import wide
+from .._groups import Group
+from .groups import group_pattern
+
+KEYS = "saliency", "input_scale"
+_RATE = 0.02  # The newest batch's share of the saliency.
+_LEAST_SCALE = 1e-6  # Below this an input is taken for rounding.
+_TRUST = 0.1  # The first gradients of a short column may be small by chance, so the least scale falls at this rate.
+
+
+def is_choosing(group: Group) -> bool:
+    """Whether a scheduler is choosing among the group's columns."""
+    return group["pattern"] == "columns" and group["choosing_inputs"]
+
+
+def initial_state(group: Group, param: Tensor) -> dict[str, Tensor]:
+    """Return what a weight holds before it has had a gradient."""
+    summed = cast(Lines, group_pattern(group)).summed_axes(param)
+    shape = [1 if axis in summed else length for axis, length in enumerate(param.shape)]
+    return {key: torch.zeros(shape, dtype=wide(param.dtype), device=param.device) for key in KEYS}
+
+
+def observe_(own: dict[str, Any], group: Group, param: Tensor, gradient: Tensor) -> Tensor:
+    """Take in this rank's part of a gradient, and return the scales of its columns."""
+    axes = cast(Lines, group_pattern(group)).summed_axes(param)
+
+    def total(entries: Tensor) -> Tensor:
+        return sharding.assemble(sharding.reduce_(entries.sum(axes, keepdim=True), param, axes), param, axes)
+
+    own["saliency"].lerp_(total(sharding.local(own["latent"]) * gradient).neg_().relu_(), _RATE)
+    if own["step"]:
+        noise = (gradient - sharding.local(own["exp_avg"]) / (1 - group["betas"][0] ** own["step"])).square_()
+        torch.maximum(own["input_scale"], _relative(total(noise).sqrt_()), out=own["input_scale"])
+    length = param.numel() / own["input_scale"].numel()
+    least = max(math.exp(-_TRUST * own["step"] * math.sqrt(length)), _LEAST_SCALE)
+    return sharding.share(_relative(own["input_scale"]).clamp_(min=least), param)
+
+
+def by_saliency(own: dict[str, Any], norms: Tensor) -> Tensor:
+    """Return the columns' saliencies at the size of their norms. A layer that has had no gradient keeps its norms."""
+    return torch.where(own["saliency"].any(), _relative(own["saliency"]) * _root_mean_square(norms), norms)
+
+
+def dominance(own: dict[str, Any]) -> float:
+    """Return how far the inputs' root mean square scale is above their median one. This waits for the device."""
+    if "input_scale" not in own:
+        return 1.0
+    scales = own["input_scale"][own["input_scale"] > 0]
+    return float(_root_mean_square(scales) / scales.median()) if len(scales) else 1.0
+
+
+def _relative(values: Tensor) -> Tensor:
+    return (values / _root_mean_square(values)).nan_to_num_(0.0)
+
+
+def _root_mean_square(values: Tensor) -> Tensor:
+    return values.square().mean().sqrt()

@@ -1,0 +1,53 @@
+"""What the scheduler reads back from the weights: on the CPU at any step, and elsewhere seldom, since that waits."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._core import sharding
+from ..._core.wording import listed
+from ..._thresholds import select
+from . import columns
+from .state import State
+
+Named = list[tuple[str, Tensor]]
+
+READ_INTERVAL = 100  # Steps between reads off the CPU.
+_NEARLY_EMPTY = 0.1  # Of the average share of nonzeros. A layer that merely matters less keeps more than this.
+_DOMINANCE = 2.5  # Inputs this far above the median scale start with a lead that training does not undo.
+
+
+def readable(weights: Named, steps: int) -> Named:
+    """Return the weights that this step may read."""
+    return [(name, x) for name, x in weights if x.is_cpu or (steps % READ_INTERVAL == 0 and not x.is_meta)]
+
+
+def refuse_nan(name: str, weight: Tensor) -> None:
+    """Refuse a weight that has diverged."""
+    if math.isnan(sharding.reduce_(sharding.local(weight).sum(dtype=torch.float32), weight).item()):
+        raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
+
+
+def nonzeros(weight: Tensor) -> int:
+    """Return the number of a weight's nonzeros, over all ranks."""
+    return int(sharding.reduce_(select.count(sharding.local(weight).bool()), weight))
+
+
+def doubts(state: State, weights: Named, target: float) -> list[str]:
+    """Return what the user should hear of weights that have reached the target."""
+    shares = {name: nonzeros(weight) / weight.numel() for name, weight in weights}
+    emptied = [f"{name} (keeps {kept:.2%})" for name, kept in shares.items() if kept <= _NEARLY_EMPTY * (1 - target)]
+    unequal = [name for name, weight in weights if columns.dominance(state.get(weight, {})) > _DOMINANCE]
+    found = []
+    if emptied:
+        found.append(
+            f"at a target of {target:.1%} zeros, training has nearly emptied {listed(emptied)}, since layers "
+            "compete for the nonzeros; pass scope='layer', or name these in exclude"
+        )
+    if unequal:
+        found.append(
+            f"some inputs of {listed(unequal)} are in far larger units than most, which favours them in the choice "
+            "of columns; standardise the inputs"
+        )
+    return found

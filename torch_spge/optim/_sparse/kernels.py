@@ -1,0 +1,96 @@
+"""Running a function of `update.py`: as it is, in tiles that fit the CPU's cache, or compiled into one kernel."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._core import private
+from ..._thresholds import select
+from .._batch import Batch
+from .update import Weights
+
+# The entries of a tile on the CPU. Larger tiles leave the cache, and smaller ones cost more in calls than they save.
+_TILE = 2**18
+_FUSED_TILE = 2**20
+_NEUTRAL = {"threshold": 0.0, "decay": 1.0, "damping": 1.0}  # What None stands for. Each None is another kernel.
+
+
+def run_(
+    function: Callable[..., None], batch: Batch, weights: Weights, *others: Any, fused: bool = False, tiles: int = 1
+) -> None:
+    """Call `function(weights, *others)`, whose arguments are named tuples of what broadcasts to the weights.
+
+    Off the CPU, a joined batch goes in this many `tiles`. More take less memory, and more launches.
+    """
+    x, arguments, call = weights.x, (weights, *others), function
+    if fused and x.numel() and not x.is_meta:
+        arguments, call = tuple(with_tensors(own, batch) for own in arguments), partial(_call_compiled, function)
+    if x.is_cpu:
+        tiles = min(math.ceil(x.numel() / (_FUSED_TILE if fused else _TILE)), len(x)) if x.ndim else 1
+    elif fused or len(batch.params) == 1:
+        tiles = 1
+    for tile, *rest in zip(*(_tiles(own, x, tiles) for own in arguments), strict=True) if tiles > 1 else [arguments]:
+        if tile.mask is None or not x.is_cpu:
+            call(tile, *rest)
+        else:  # The CPU's kernels are slow on bools beside floats.
+            numbers = tile.mask.view(torch.uint8).to(batch.dtype)
+            call(tile._replace(mask=numbers), *rest)
+            tile.mask.copy_(numbers)
+
+
+def with_tensors(arguments: Any, batch: Batch) -> Any:
+    """Return a named tuple with its numbers as tensors. The compiler would compile again for each value of a number."""
+    values = (_NEUTRAL.get(name) if value is None else value for name, value in arguments._asdict().items())
+    return arguments._make(batch.placed(value) if isinstance(value, float) else value for value in values)
+
+
+def require_compiler(device: torch.device) -> None:
+    """Refuse `fused=True` for a device on which nothing compiles."""
+    try:
+        compiles = _compiled(_is_compiled)(torch.ones(8, device=device))[1]
+    except Exception as error:  # The compiler has several kinds of its own.
+        reason = str(error).strip().partition("\n")[0]
+        raise RuntimeError(
+            f"fused=True needs torch.compile, which fails on {device.type} ({reason}); install a C++ compiler, and "
+            "Triton for a GPU, or pass fused=False"
+        ) from error
+    if not compiles:
+        raise RuntimeError("fused=True needs torch.compile, which is turned off; turn it on, or pass fused=False")
+
+
+def _is_compiled(x: Tensor) -> tuple[Tensor, bool]:
+    return x + 1, torch.compiler.is_compiling()
+
+
+@cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, dynamic=True, fullgraph=function is not _is_compiled)
+
+
+def _call_compiled(function: Callable[..., None], weights: Weights, *others: Any) -> None:
+    with private.any_number_of_compilations():
+        _compiled(function)(*(_flattened(own, weights.x) for own in (weights, *others)))
+
+
+def _tiles(arguments: Any, x: Tensor, count: int) -> list[Any]:
+    lengths = [(len(x) + place) // count for place in range(count)]
+    fields = (select.split(v.expand_as(x), lengths) if _has_entries(v) else [v] * count for v in arguments)
+    return list(map(arguments._make, zip(*fields, strict=True)))
+
+
+def _flattened(arguments: Any, x: Tensor) -> Any:
+    """Return the tensors as vectors, in the order of x's memory, so that one kernel serves every shape."""
+    order = sorted(range(x.ndim), key=x.stride, reverse=True)
+    if not x.permute(order).is_contiguous():  # A vector would be a copy, and what is written to it would be lost.
+        return arguments._make(value.detach() if isinstance(value, Tensor) else value for value in arguments)
+    return arguments._make(
+        v.expand_as(x).permute(order).reshape(-1).detach() if _has_entries(v) else v for v in arguments
+    )
+
+
+def _has_entries(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0
