@@ -353,7 +353,20 @@ def test_steps(run):
     table, temporary = run()
     assert 4 < max(temporary["At its end"]) < 16
     assert table["Reads"][1:] == [0, 0, 1, 1]
-    assert table["State over weights"] == [2, 3, "", 1, ""]
+    assert table["State over weights"] == [2, 3.25, "", 1, ""]
+
+
+def test_large_step(run):
+    times, counts = run()
+    assert len(times["Over AdamW"]) == 5
+    assert set(counts["Waits"]) == {0}
+    assert max(counts["Bytes a pruned weight"][:3]) <= 400
+
+
+def test_inputs(run):
+    (table,) = run()
+    assert table["Chosen by"] == ["AdaSPGE", "Forest"] * 3
+    assert min(table["Accuracy of a new network"]) > 0.5  # Guessing gives 0.1.
 
 
 def test_a_device_that_cannot_be_used_is_refused(monkeypatch, capsys):

@@ -12,7 +12,7 @@ import torch
 import transformers
 from matplotlib.figure import Figure
 from scipy.optimize import brute
-from sklearn.datasets import load_diabetes, load_sample_image
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_sample_image
 from sklearn.model_selection import train_test_split
 from statsmodels.datasets import fair
 from tokenizers import Tokenizer, models, pre_tokenizers
@@ -56,6 +56,12 @@ def test_sparse_training(run):
     output = run("sparse_training")
     assert number(output, "total") == 90
     assert number(output, "shrunk, sparse") == number(output, "trained") > 0.95
+
+
+def test_select_inputs(run):
+    heading, *names = run("select_inputs").splitlines()
+    assert number(heading, "accuracy") > 0.93
+    assert len({name.strip() for name in names} & set(load_breast_cancer().feature_names)) == len(names) == 4
 
 
 def test_path(run, monkeypatch):
