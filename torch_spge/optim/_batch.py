@@ -18,9 +18,9 @@ from .._core.precision import forget_casts
 Number = float | Tensor  # A scalar that may lie on a device.
 
 # On the CPU a tensor this large gains nothing from company. Elsewhere launches cost more than copies.
-_ALONE_ON_CPU = 2**14
-# A batch stops growing here, which bounds a step's temporary memory.
-_FULL = 2**24
+_ALONE_ON_CPU = 2**17
+# A batch stops growing here, which bounds a step's temporary memory, and on the CPU keeps it in the cache.
+_FULL, _FULL_ON_CPU = 2**24, 2**18
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:
@@ -152,7 +152,7 @@ def batches(params: Iterable[Tensor]) -> list[Batch]:
         if (kind := _kind(param)) is None:
             alone.append([param])
             continue
-        if sizes[kind] >= _FULL:
+        if sizes[kind] >= (_FULL_ON_CPU if param.is_cpu else _FULL):
             kinds[kind].append([])
             sizes[kind] = 0
         kinds[kind][-1].append(param)

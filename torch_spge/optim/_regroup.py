@@ -11,15 +11,8 @@ from .._core.wording import listed
 from .._core.wrappers import bare_name
 from ._groups import Group
 
-_OF_MEMBERS = (
-    "layer_names",
-    "param_names",
-    "transposed",
-    "stacked",
-    "last",
-    "heads",
-    "tied_parameters",
-)  # All else is an option.
+# These keys of a group describe its parameters. All others are options.
+_OF_MEMBERS = "layer_names", "param_names", "transposed", "stacked", "last", "heads", "tied_parameters"
 
 
 class _Home(NamedTuple):

@@ -9,20 +9,8 @@ from ..._thresholds.patterns import Pattern, as_pattern
 from .._batch import Batch, Number
 from .._groups import Group, named
 
-_OPTIONS = (
-    "sparse",
-    "pattern",
-    "lr",
-    "threshold",
-    "held_threshold",
-    "betas",
-    "eps",
-    "weight_decay",
-    "cap",
-    "damping",
-    "bounds",
-    "fused",
-)
+_OPTIONS = "sparse", "pattern", "lr", "betas", "eps", "weight_decay", "cap", "damping", "bounds", "fused"
+_THRESHOLDS = "threshold", "held_threshold"
 
 
 def pruned(group: Group) -> list[Tensor]:
@@ -52,7 +40,8 @@ def merged(groups: list[Group]) -> list[Group]:
     """Return the groups, with neighbours joined that have no pattern and the same options. Never write to these."""
     result: list[Group] = []
     for group in groups:
-        if result and not group["pattern"] and all(_is_same(group[key], result[-1][key]) for key in _OPTIONS):
+        keys = *_OPTIONS, *_THRESHOLDS
+        if result and not group["pattern"] and all(_is_same(group[key], result[-1][key]) for key in keys):
             result[-1] = result[-1] | {"params": result[-1]["params"] + group["params"]}
         else:
             result.append(group)
@@ -60,13 +49,12 @@ def merged(groups: list[Group]) -> list[Group]:
 
 
 def _is_same(first: Any, second: Any) -> bool:
+    """Whether two values of an option are known to be one, without reading a tensor. Lists go with their groups."""
     if isinstance(first, tuple) and isinstance(second, tuple):
         return all(map(_is_same, first, second))
-    return (
-        not is_listed(first)
-        if first is second
-        else isinstance(first, float) and isinstance(second, float) and first == second
-    )
+    if isinstance(first, float) and isinstance(second, float):
+        return first == second
+    return first is second and not is_listed(first)
 
 
 def group_pattern(group: Group) -> Pattern:
@@ -85,8 +73,7 @@ def check_pattern(group: Group, position: int) -> None:
 
 def is_held(group: Group) -> bool:
     """Whether the group keeps the masks that a scheduler has selected. It does until its threshold is replaced."""
-    held, threshold = group["held_threshold"], group["threshold"]
-    return _is_same(held, threshold)
+    return _is_same(group["held_threshold"], group["threshold"])
 
 
 def is_listed(threshold: Any) -> bool:

@@ -14,8 +14,8 @@ from .._batch import Batch
 from .update import Weights
 
 # The entries of a tile on the CPU. Larger tiles leave the cache, and smaller ones cost more in calls than they save.
-_TILE = 2**18
-_FUSED_TILE = 2**20
+_TILE = 2**19
+_FUSED_TILE = 2**22
 _NEUTRAL = {"threshold": 0.0, "decay": 1.0, "damping": 1.0}  # What None stands for. Each None is another kernel.
 
 

@@ -15,11 +15,11 @@ from ..._core import sharding
 from ..._core.devices import sent
 from ..._thresholds import select
 from ..._thresholds.patterns import Blocks, Lines, Pattern
+from ..._thresholds.scores import Scores
 from .._batch import Batch, batches_in_order
 from .._groups import Group
 from . import columns, rows, scales
 from .groups import group_pattern, merged, trained_pruned
-from .scores import Scores
 from .state import State, apply_mask_, prepare_, read_latents_
 
 _RETURN = 0.1  # Where pruned lines may return, their scores count this much. A swap of lines upsets the model.
@@ -73,7 +73,7 @@ class Part:
 
 
 def select_(state: State, all_groups: list[Group], groups: list[Group], request: Request) -> None:
-    """Select and apply the masks of `groups`, and set their thresholds. Tied parameters may lie in any of all."""
+    """Select and apply the masks of `groups`, and set their thresholds. Tied parameters may lie in `all_groups`."""
     for pattern in dict.fromkeys(group["pattern"] for group in groups):
         alike = [group for group in groups if group["pattern"] == pattern]
         members = [(group, batch) for group in merged(alike) for batch in _batches(group, request.scope)]
@@ -112,26 +112,22 @@ def _select_among_(
         level, masks = _complete_blocks(parts) if is_complete else _entries(parts, zeros)
     results, row_masks = [], dict[Tensor, Tensor]()
     for part, mask in zip(parts, masks, strict=True):
-        row_masks |= {part.param: mask} if part.group["pattern"] == "rows" else {}
+        if part.group["pattern"] == "rows":
+            row_masks[part.param] = mask
         group, levels = part.group, part.batch.placed(level)
         if shrinks := part.largest is not None and group["cap"] != 1:
             # The largest weight stays whole. If all that is kept tied with it, as on a bound, all would shrink to 0.
             levels = levels.minimum(part.largest / group["cap"])
         thresholds = part.scales * levels
-        apply_mask_(
-            part.states,
-            group,
-            part.batch,
-            _without_zeros(mask, part, level),
-            part.batch.numbers(thresholds) if shrinks else (),
-        )
+        applied = part.batch.numbers(thresholds) if shrinks else ()
+        apply_mask_(part.states, group, part.batch, _without_zeros(mask, part, level), applied)
         results.append((part, thresholds))
     rows.mask_tied_(state, all_groups, row_masks)
     return level, results
 
 
 def _without_zeros(mask: Tensor, part: Part, level: Tensor) -> Tensor:
-    """Leave weights whose latents are 0 as they are, where those are too many. A layer's last one is raised anyway."""
+    """Take latents of 0 out of a mask, where they are more than the share of zeros. A layer keeps one even so."""
     if part.group["pattern"]:
         return mask & part.latents().bool()
     if level.is_cpu and level > 0:

@@ -7,9 +7,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..._core import sharding
-from ..._core.devices import sent
-from ..._thresholds import select
+from .._core import sharding
+from .._core.devices import sent
+from . import select
 
 
 class Scores:
