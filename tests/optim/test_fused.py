@@ -43,6 +43,19 @@ def test_the_latents_of_half_precision_weights_keep_their_digits(device):
     check(device, torch.bfloat16)
 
 
+def test_a_weight_may_change_its_layout_during_a_run(device):
+    results = []
+    for fused in (True, False):
+        x = nn.Parameter(torch.arange(48.0, device=device).view(2, 6, 2, 2))
+        optimizer = AdaSPGE([x], 0.5, threshold=9.0, fused=fused)
+        for layout in (torch.contiguous_format, torch.channels_last, torch.channels_last):
+            x.data = x.data.contiguous(memory_format=layout)
+            x.grad = x.detach().cos()
+            optimizer.step()
+        results.append((x, optimizer.state[x]))
+    torch.testing.assert_close(*results, check_stride=False)
+
+
 def test_it_stays_as_it_was_made_when_state_is_loaded():
     saved = Rig("AdaSPGE").train(2).state()
     assert all(group["fused"] for group in Rig("AdaSPGE", fused=True).load(saved).optimizer.param_groups)

@@ -105,7 +105,7 @@ def _drop_repeats(group: Group) -> None:
 
 def _fitted(value: Tensor, param: Tensor) -> Tensor:
     """Return saved state on its parameter's device, sharded as that is, and with its strides."""
-    dtype = value.dtype if value.dtype in (torch.bool, wide(param.dtype)) else param.dtype
+    dtype = value.dtype if value.dtype in (torch.bool, param.dtype) else wide(param.dtype)
     if value.shape != param.shape:
         return value.to(param.device, wide(param.dtype))
     if sharding.is_sharded(param):

@@ -16,6 +16,7 @@ from .update import Weights
 # The entries of a tile on the CPU. Larger tiles leave the cache, and smaller ones cost more in calls than they save.
 _TILE = 2**19
 _FUSED_TILE = 2**22
+_WRITTEN = "x", "latent", "mask", "exp_avg", "exp_avg_sq"
 _NEUTRAL = {"threshold": 0.0, "decay": 1.0, "damping": 1.0}  # What None stands for. Each None is another kernel.
 
 
@@ -71,25 +72,26 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch.compile(function, dynamic=True, fullgraph=function is not _is_compiled)
 
 
-def _call_compiled(function: Callable[..., None], weights: Weights, *others: Any) -> None:
+def _call_compiled(function: Callable[..., None], *arguments: Any) -> None:
+    """Pass vectors in the order of the weights' memory, so that one kernel serves every shape."""
+    x = arguments[0].x
+    order = sorted(range(x.ndim), key=x.stride, reverse=True)
+    written = (value for own in arguments for name in _WRITTEN if (value := getattr(own, name, None)) is not None)
+    flattens = all(value.permute(order).is_contiguous() for value in written)  # A vector of another would be a copy.
+
+    def passed(value: Any) -> Any:
+        if flattens and _has_entries(value):
+            value = value.expand_as(x).permute(order).reshape(-1)
+        return value.detach() if isinstance(value, Tensor) else value
+
     with private.any_number_of_compilations():
-        _compiled(function)(*(_flattened(own, weights.x) for own in (weights, *others)))
+        _compiled(function)(*(own._make(map(passed, own)) for own in arguments))
 
 
 def _tiles(arguments: Any, x: Tensor, count: int) -> list[Any]:
     lengths = [(len(x) + place) // count for place in range(count)]
     fields = (select.split(v.expand_as(x), lengths) if _has_entries(v) else [v] * count for v in arguments)
     return list(map(arguments._make, zip(*fields, strict=True)))
-
-
-def _flattened(arguments: Any, x: Tensor) -> Any:
-    """Return the tensors as vectors, in the order of x's memory, so that one kernel serves every shape."""
-    order = sorted(range(x.ndim), key=x.stride, reverse=True)
-    if not x.permute(order).is_contiguous():  # A vector would be a copy, and what is written to it would be lost.
-        return arguments._make(value.detach() if isinstance(value, Tensor) else value for value in arguments)
-    return arguments._make(
-        v.expand_as(x).permute(order).reshape(-1).detach() if _has_entries(v) else v for v in arguments
-    )
 
 
 def _has_entries(value: Any) -> bool:
