@@ -100,6 +100,28 @@ def test_weights_that_tie_on_a_bound_keep_their_size_between_selections():
         assert x.tolist() == pytest.approx([0] * 5 + [1] * 5, abs=1e-5)
 
 
+@pytest.mark.parametrize("bounds", [(-1, 1), (0, torch.ones(10))], ids=str)
+def test_weights_that_all_press_on_a_bound_keep_their_order(bounds):
+    x = nn.Parameter(torch.linspace(0.9, 0.1, 10))
+    optimizer = AdaSPGE([x], 0.05, weight_decay=0, bounds=bounds)
+    scheduler = SparsityScheduler(optimizer, 0.5, 50, start=0)
+    for _ in range(400):
+        x.grad = -torch.ones(10)
+        optimizer.step()
+        scheduler.step()
+    assert x.tolist() == [1] * 5 + [0] * 5
+
+
+@pytest.mark.parametrize(("rival", "wins"), [(1.1, False), (1.5, True)])
+def test_a_block_swaps_only_for_a_clear_gain(rival, wins):
+    x = nn.Parameter(torch.tensor([[2.0, 1.0, 0.5, 0.1]]))
+    optimizer = AdaSPGE([x], pattern="2:4")
+    SparsityScheduler(optimizer, 0.5, 1).step()
+    optimizer.state[x]["latent"][0, 2] = rival
+    SparsityScheduler(optimizer, 0.5, 1).step()
+    assert x.tolist() == [[2, 0, rival, 0] if wins else [2, 1, 0, 0]]
+
+
 @pytest.mark.parametrize("pattern", [None, "2:4", "rows", "columns"])
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
 def test_tiles_change_no_value(pattern, layout, monkeypatch):

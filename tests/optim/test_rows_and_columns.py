@@ -48,10 +48,27 @@ def test_so_they_are_with_full_batches_and_in_a_linear_model(options):
     assert error < 0.05
 
 
-def test_inputs_that_dwarf_the_others_get_one_warning():
-    with pytest.warns(UserWarning, match=r"some inputs of 0\.weight are in far larger units.*standardise") as said:
-        chosen(torch.tensor([1.0] * 10 + [100, 100]))
+@pytest.mark.parametrize("units", [[1] * 10 + [100] * 2, [2] * 3 + [30] * 9], ids=["a few", "most"])
+def test_inputs_in_large_units_get_one_warning(units):
+    with pytest.warns(UserWarning, match=r"some inputs of 0\.weight are in large units.*standardise") as said:
+        chosen(torch.tensor(units))
     assert [warning.filename for warning in said] == [__file__]
+
+
+@pytest.mark.filterwarnings("error:some inputs")
+def test_a_batch_norm_is_not_taken_for_large_units():
+    model, x = nn.Sequential(nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Linear(8, 1)), torch.randn(200, 6)
+    train(model, x, x[:, :3].sum(1, keepdim=True), "columns", 0.5, exclude=["2"])
+    assert pruning.report(model).inputs["0.weight"] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("pattern", ["rows", "columns"])
+def test_an_edit_brings_a_pruned_line_back_in_anothers_place(pattern):
+    rig = Rig("AdaSPGE", pattern=pattern, schedule={"scope": "layer"}).train(10)
+    x = rig.model[0].weight.data
+    x[place := tuple((x == 0).nonzero()[0])] = 5
+    rig.train(1)
+    assert (float(x[place]), int(x.count_nonzero())) == (pytest.approx(5, abs=0.1), 48)
 
 
 def test_with_no_ramp_a_column_that_was_pruned_by_mistake_returns():

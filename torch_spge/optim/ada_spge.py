@@ -40,8 +40,8 @@ class AdaSPGE(CheckedOptimizer):
         pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs. With the groups of
             `param_groups`, a row's bias and batch norm go to zero with it.
         bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
-        fused: Whether to compile the update and the threshold into one kernel. That takes some seconds at the first
-            steps, and needs a C++ compiler, or Triton on a GPU. Loading a state dict does not change it.
+        fused: Whether to compile the update and the threshold into one kernel. That takes some seconds in each phase
+            of a run, and needs a C++ compiler, or Triton on a GPU. Loading a state dict does not change it.
 
     Example:
         >>> x = torch.nn.Parameter(torch.tensor([2.0, 0.125]))

@@ -108,7 +108,7 @@ class SparsityScheduler(LRScheduler):
             forget_casts()
             self._counts = counts() if is_reached else (-1, -1)
         if is_reached and not self._has_warned and self._is_an_end(steps):
-            for doubt in inspection.doubts(self.optimizer.state, readable, self.target):
+            for doubt in inspection.doubts(self.optimizer.state, self.optimizer.param_groups, readable, self.target):
                 warnings.warn(doubt, stacklevel=5)  # Past the decorators.
                 self._has_warned = True
         self.last_epoch = steps

@@ -29,6 +29,8 @@ from .groups import group_pattern
 KEYS = "saliency", "input_scale"
 _RATE = 0.02  # The newest batch's share of the saliency.
 _LEAST_SCALE = 1e-6  # Below this an input is taken for rounding.
+_DOMINANCE = 2.5  # The most that the inputs' root mean square scale may be above their median one.
+_LARGE = 10, 1e4  # Inputs of this size are too large. Beyond it, a batch norm has more likely cancelled the bias.
 _TRUST = 0.1  # The first gradients of a short column may be small by chance, so the least scale falls at this rate.
 
 
@@ -60,17 +62,24 @@ def observe_(own: dict[str, Any], group: Group, param: Tensor, gradient: Tensor)
     return sharding.share(_relative(own["input_scale"]).clamp_(min=least), param)
 
 
-def by_saliency(own: dict[str, Any], norms: Tensor) -> Tensor:
-    """Return the columns' saliencies at the size of their norms. A layer that has had no gradient keeps its norms."""
-    return torch.where(own["saliency"].any(), _relative(own["saliency"]) * _root_mean_square(norms), norms)
+def magnitudes(own: dict[str, Any], group: Group, norms: Tensor) -> Tensor:
+    """Return the columns' saliencies at the size of their norms. A layer that has had no gradient keeps its norms.
+
+    Once the choice is closed, only an edit opens it again, of which the saliencies know nothing.
+    """
+    values = own["saliency"] if is_choosing(group) else norms * own["input_scale"]
+    return torch.where(values.any(), _relative(values) * _root_mean_square(norms), norms)
 
 
-def dominance(own: dict[str, Any]) -> float:
-    """Return how far the inputs' root mean square scale is above their median one. This waits for the device."""
-    if "input_scale" not in own:
-        return 1.0
-    scales = own["input_scale"][own["input_scale"] > 0]
-    return float(_root_mean_square(scales) / scales.median()) if len(scales) else 1.0
+def is_unfair(own: dict[str, Any], of_bias: dict[str, Any]) -> bool:
+    """Whether some inputs are so large that their initial weights give them a lead. This waits for the device."""
+    if "input_scale" not in own or not len(scales := own["input_scale"][own["input_scale"] > 0]):
+        return False
+    if _root_mean_square(scales) > _DOMINANCE * scales.median():
+        return True
+    # A bias has an input of 1, so the gradients' sizes compare as the inputs' do.
+    size, unit = (float(sharding.whole(each.get("exp_avg_sq", scales * 0).mean())) ** 0.5 for each in (own, of_bias))
+    return _LARGE[0] * unit < size < _LARGE[1] * unit
 
 
 def _relative(values: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._core import sharding
 from ..._core.wording import listed
 from ..._thresholds import select
+from .._groups import Group, named
 from . import columns
 from .state import State
 
@@ -15,7 +16,6 @@ Named = list[tuple[str, Tensor]]
 
 READ_INTERVAL = 100  # Steps between reads off the CPU.
 _NEARLY_EMPTY = 0.1  # Of the average share of nonzeros. A layer that merely matters less keeps more than this.
-_DOMINANCE = 2.5  # Inputs this far above the median scale start with a lead that training does not undo.
 
 
 def readable(weights: Named, steps: int) -> Named:
@@ -34,11 +34,14 @@ def nonzeros(weight: Tensor) -> int:
     return int(sharding.reduce_(select.count(sharding.local(weight).bool()), weight))
 
 
-def doubts(state: State, weights: Named, target: float) -> list[str]:
+def doubts(state: State, groups: list[Group], weights: Named, target: float) -> list[str]:
     """Return what the user should hear of weights that have reached the target."""
     shares = {name: nonzeros(weight) / weight.numel() for name, weight in weights}
     emptied = [f"{name} (keeps {kept:.2%})" for name, kept in shares.items() if kept <= _NEARLY_EMPTY * (1 - target)]
-    unequal = [name for name, weight in weights if columns.dominance(state.get(weight, {})) > _DOMINANCE]
+    states = {name: state.get(x, {}) for place, group in enumerate(groups) for name, x in named(group, place)}
+    unequal = [
+        name for name, _ in weights if columns.is_unfair(states[name], states.get(name.replace("weight", "bias"), {}))
+    ]
     found = []
     if emptied:
         found.append(
@@ -47,7 +50,7 @@ def doubts(state: State, weights: Named, target: float) -> list[str]:
         )
     if unequal:
         found.append(
-            f"some inputs of {listed(unequal)} are in far larger units than most, which favours them in the choice "
+            f"some inputs of {listed(unequal)} are in large units, which favours them in the choice "
             "of columns; standardise the inputs"
         )
     return found

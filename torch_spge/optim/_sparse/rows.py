@@ -29,7 +29,10 @@ def find_structure_(group: Group, *, warn: bool) -> None:
     group["heads"] = [name for name, own in found.items() if name in own.heads]
     group["tied_parameters"] = {name: list(own.tied_parameters.get(name, ())) for name, own in found.items()}
     if warn and (doubts := dict.fromkeys(own.doubts[name] for name, own in found.items() if name in own.doubts)):
-        warnings.warn("\n  ".join(["pattern='rows' cannot be sure of this model's structure:", *doubts]), stacklevel=6)
+        warnings.warn(
+            "\n  ".join(["pattern='rows' cannot trace this model, and may prune rows that must stay:", *doubts]),
+            stacklevel=6,
+        )
 
 
 def leaders(groups: list[Group]) -> dict[Tensor, Group]:

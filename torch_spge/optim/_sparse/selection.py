@@ -22,7 +22,9 @@ from . import columns, rows, scales
 from .groups import group_pattern, merged, trained_pruned
 from .state import State, apply_mask_, prepare_, read_latents_
 
-_RETURN = 0.1  # Where pruned lines may return, their scores count this much. A swap of lines upsets the model.
+# A pattern swaps weights at their whole size, which upsets the model. So it does so only for a clear gain.
+_LEAD = 0.25  # Under N:M, a kept weight counts this much more.
+_RETURN = 0.1  # Where pruned rows or columns may return, they count this much.
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ def _protected_scores(part: Part) -> Tensor:
     """Return flat scores that are infinite where a weight must stay: a block's winners, or a parameter's largest."""
     pattern, scores = group_pattern(part.group), part.scores_(part.latents().abs())
     if isinstance(pattern, Blocks):
-        return scores.masked_fill_(pattern.winners(scores, part.param), torch.inf).flatten()
+        return scores.masked_fill_(_winners(part, scores), torch.inf).flatten()
     scores = scores.flatten()
     places = select.last_largest(scores, part.lengths) if len(scores) else scores.new_zeros(0, dtype=torch.long)
     part.largest = largest = scores[places]
@@ -190,9 +192,15 @@ def _protected_scores(part: Part) -> Tensor:
     return scores.index_copy_(0, places, largest.masked_fill(is_largest, torch.inf))
 
 
+def _winners(part: Part, magnitudes: Tensor) -> Tensor:
+    """Return the mask of each block's largest, among which a weight that is kept has a lead."""
+    ahead = magnitudes.addcmul(magnitudes, sharding.local(part.states[0]["mask"]), value=_LEAD)
+    return cast(Blocks, group_pattern(part.group)).winners(ahead, part.param)
+
+
 def _complete_blocks(parts: list[Part]) -> tuple[Tensor, Iterator[Tensor]]:
     """N:M at its own share, where all the losers go. The threshold is the largest that there is."""
-    masks = (cast(Blocks, group_pattern(own.group)).winners(own.latents().abs(), own.param) for own in parts)
+    masks = (_winners(own, own.latents().abs()) for own in parts)
     return parts[0].scales.new_full((), torch.inf), masks
 
 
@@ -218,7 +226,7 @@ def _line_scores(part: Part, may_return: bool) -> Tensor:
     def norms(values: Tensor) -> Tensor:
         return sharding.assemble(pattern.magnitudes(values, part.param), part.param, pattern.summed_axes(z))
 
-    sizes = norms(z) if pattern.rows else columns.by_saliency(own, norms(z))
+    sizes = norms(z) if pattern.rows else columns.magnitudes(own, part.group, norms(z))
     scores, is_kept = part.scores_(sizes), norms(sharding.local(part.param).sign().to(z.dtype)) > 0
     # Of lines that may not return, the longest go last, so that rounding to the nearest count never spares one.
     return scores.where(is_kept, scores * _RETURN if may_return else -scores.numel() / part.param.numel())

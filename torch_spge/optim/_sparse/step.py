@@ -106,7 +106,8 @@ def _plan(
         direction = means[0].new_zeros(batch.shape)
         private.fused_adam_(batch.split(direction), grads, means, squares, beta1, beta2, eps)
     else:
-        moments = Moments(*(batch.join(own, widen=False) for own in (grads, means, squares)), 1 - beta1, 1 - beta2, eps)
+        gradient, mean, square = (batch.join(own, widen=False) for own in (grads, means, squares))
+        moments = Moments(gradient, mean, square, 1 - beta1, 1 - beta2, eps)
     if weights is None:
         if moments is not None:
             adam_(moments)

@@ -82,7 +82,7 @@ def update_(weights: Weights, step: Step, moments: Moments | None = None) -> Non
         _move_(z, direction, step.length * step.damping)
         _move_(z, direction, step.length * (1 - step.damping), mask)
     del direction
-    project_(z, (weights.lower, weights.upper))
+    project_(z, (_widened(weights.lower, -1, weights, step), _widened(weights.upper, 1, weights, step)))
     if mask is not None and step.cutoff is not None:
         _into(mask, torch.gt, z.abs(), step.cutoff)
     write_(weights._replace(threshold=step.threshold))
@@ -151,6 +151,17 @@ def _made(weights: Weights, z: Tensor, out: Tensor | None = None) -> Tensor:
         return sizes.where(z >= 0, -sizes)  # The compiler's copysign would take a quarter of a step on the CPU.
     x = _into(sizes if out is None else out, torch.copysign, sizes, z)
     return project_(x, (weights.lower, weights.upper))
+
+
+def _widened(bound: Bound, side: int, weights: Weights, step: Step) -> Bound:
+    """Return a bound on the latents: the weights' own unless that is 0, and `cap * threshold` more.
+
+    Pruned latents would otherwise catch up with the kept ones on the bound, and position would decide between them.
+    """
+    if bound is None or step.threshold is None:
+        return bound
+    wider = bound + step.threshold * (side * weights.slope / (weights.slope - 1))
+    return bound.where(bound == 0, wider) if isinstance(bound, Tensor) else bound and wider
 
 
 def _least(dtype: torch.dtype) -> float:
