@@ -126,7 +126,7 @@ def take_edits_(weights: Weights) -> None:
         del shrunk
     else:
         is_unedited = expected == x
-        if is_compiled:  # A compiler may skip a rounding whose bits nothing reads.
+        if is_compiled and x.element_size() == 2:  # A compiler may skip a rounding whose bits nothing reads.
             is_unedited |= expected.view(torch.int16) == x.view(torch.int16)
     del expected
     _into(z, torch.where, is_unedited, z, x)
