@@ -17,6 +17,7 @@ from .counting import counting, temporary_bytes
 from .harness import table, timed
 from .problems import PLANTED
 from .speed import ours
+from .step_costs import STEPS, repeated
 
 OPTIMIZERS: dict[str, Callable[..., Any]] = {
     "AdamW(foreach=True)": partial(torch.optim.AdamW, foreach=True),
@@ -40,13 +41,14 @@ def steps(options: Namespace) -> None:
             calls["MuScheduler"] = partial(MuScheduler(optimizer, losses.L1Loss()).step, params[0].new_ones(()))
         optimizer.step()
         memory[name] = sum(getattr(v, "nbytes", 0) for v in optimizer.state[params[0]].values()) / params[0].nbytes
-    seconds = np.median([[timed(call)[0] for call in calls.values()] for _ in range(51)], axis=0)
+    seconds = np.median([[timed(repeated, call)[0] / STEPS for call in calls.values()] for _ in range(5)], axis=0)
 
     def rows() -> Iterator[list[Any]]:
         for (name, call), own in zip(calls.items(), seconds, strict=True):
             with counting() as counts:
-                call()
-            yield [name, 1e3 * own, own / seconds[0], counts.reads, counts.launches, memory.get(name, "")]
+                repeated(call)
+            each = counts.reads / STEPS, counts.launches / STEPS
+            yield [name, 1e3 * own, own / seconds[0], *each, memory.get(name, "")]
 
     table(
         (f"A step on {count} tensors of 32 x 32", "ms", "Over AdamW", "Reads", "Launches", "State over weights"), rows()
