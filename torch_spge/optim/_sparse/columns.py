@@ -77,8 +77,11 @@ def is_unfair(own: dict[str, Any], of_bias: dict[str, Any]) -> bool:
         return False
     if _root_mean_square(scales) > _DOMINANCE * scales.median():
         return True
+    if "exp_avg_sq" not in of_bias:
+        return False
     # A bias has an input of 1, so the gradients' sizes compare as the inputs' do.
-    size, unit = (float(sharding.whole(each.get("exp_avg_sq", scales * 0).mean())) ** 0.5 for each in (own, of_bias))
+    moments = own["exp_avg_sq"], of_bias["exp_avg_sq"]
+    size, unit = (math.sqrt(sharding.reduce_(sharding.local(v).sum(), v) / v.numel()) for v in moments)
     return _LARGE[0] * unit < size < _LARGE[1] * unit
 
 
