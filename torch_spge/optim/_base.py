@@ -18,7 +18,6 @@ _MISNOMERS = {"lambda": "lam", "lamda": "lam", "lambd": "lam", "lambda_": "lam",
 _FOREIGN_KEYS = {"max_momentum", "base_momentum", "weight_decay"}  # Trainers' keys that look like ours.
 # A saved group may lack these. torch adds the first on loading, and the others are not in every format.
 _OPTIONAL_KEYS = {"differentiable", "average", "fused", "held_threshold", "choosing_inputs"}
-_OF_COLUMNS = "saliency", "input_scale"  # State with an entry for each column.
 
 
 class CheckedOptimizer(torch.optim.Optimizer):
@@ -27,6 +26,7 @@ class CheckedOptimizer(torch.optim.Optimizer):
     # Keys that each group starts with, beside the constructor's. They are all there from the start, since
     # torch.distributed.checkpoint loads only the keys that it finds.
     _initial: ClassVar[Group] = {}
+    _of_any_shape: ClassVar[tuple[str, ...]] = ()  # Keys of state that need not have its parameter's shape.
 
     def add_param_group(self, param_group: Group) -> None:
         """Check a group of parameters and add it. A refused group leaves the optimizer as it was."""
@@ -61,7 +61,9 @@ class CheckedOptimizer(torch.optim.Optimizer):
                 self._adopt_(saved, group)
                 for index, param in zip(saved["params"], group["params"], strict=False):
                     if state := given["state"].get(index):
-                        tensors[param] = {key: state.pop(key) for key in _checked_tensors(state, param)}
+                        tensors[param] = {
+                            key: state.pop(key) for key in _checked_tensors(state, param, self._of_any_shape)
+                        }
             return given
 
         def put_back(_: Any) -> None:
@@ -115,11 +117,11 @@ def _fitted(value: Tensor, param: Tensor) -> Tensor:
     return torch.empty_like(param, dtype=dtype).copy_(value)
 
 
-def _checked_tensors(state: dict[str, Any], param: Tensor) -> dict[str, Tensor]:
-    """Return the tensors in a parameter's saved state, which must have its shape."""
+def _checked_tensors(state: dict[str, Any], param: Tensor, exempt: tuple[str, ...]) -> dict[str, Tensor]:
+    """Return the tensors in a parameter's saved state, which must have its shape unless they are `exempt`."""
     tensors = {key: value for key, value in state.items() if isinstance(value, Tensor)}
     for key, value in tensors.items():
-        if value.shape != param.shape and key not in _OF_COLUMNS:
+        if value.shape != param.shape and key not in exempt:
             raise ValueError(
                 f"state_dict holds {key!r} of shape {tuple(value.shape)} for a parameter of shape "
                 f"{tuple(param.shape)}; load it into an optimizer of the model that saved it"

@@ -14,7 +14,7 @@ from .._core.private import eager
 from ._base import CheckedOptimizer
 from ._format import FORMAT
 from ._groups import Group, check_bounds
-from ._sparse import rows, saving
+from ._sparse import columns, rows, saving
 from ._sparse.groups import check_pattern, pruned
 from ._sparse.kernels import require_compiler, with_tensors
 from ._sparse.step import Plan, apply_patterns_, finish_, plans, run_plan_
@@ -62,6 +62,7 @@ class AdaSPGE(CheckedOptimizer):
         "held_threshold": None,
         "choosing_inputs": False,
     }
+    _of_any_shape = columns.KEYS
 
     def __init__(
         self,

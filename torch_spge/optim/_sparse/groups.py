@@ -9,8 +9,10 @@ from ..._thresholds.patterns import Pattern, as_pattern
 from .._batch import Batch, Number
 from .._groups import Group, named
 
-_OPTIONS = "sparse", "pattern", "lr", "betas", "eps", "weight_decay", "cap", "damping", "bounds", "fused"
-_THRESHOLDS = "threshold", "held_threshold"
+_OPTIONS = (
+    *("sparse", "pattern", "lr", "betas", "eps", "weight_decay", "cap", "damping", "bounds", "fused"),
+    *("threshold", "held_threshold"),
+)
 
 
 def pruned(group: Group) -> list[Tensor]:
@@ -40,8 +42,7 @@ def merged(groups: list[Group]) -> list[Group]:
     """Return the groups, with neighbours joined that have no pattern and the same options. Never write to these."""
     result: list[Group] = []
     for group in groups:
-        keys = *_OPTIONS, *_THRESHOLDS
-        if result and not group["pattern"] and all(_is_same(group[key], result[-1][key]) for key in keys):
+        if result and not group["pattern"] and all(_is_same(group[key], result[-1][key]) for key in _OPTIONS):
             result[-1] = result[-1] | {"params": result[-1]["params"] + group["params"]}
         else:
             result.append(group)

@@ -25,7 +25,7 @@ from .._batch import Batch, Number, wide
 from .._groups import Group
 from . import columns
 from .kernels import run_
-from .update import Weights, take_edits_, write_
+from .update import ROUNDING, Weights, take_edits_, write_
 
 State = dict[Tensor, dict[str, Any]]
 
@@ -35,7 +35,7 @@ _TILES = 8  # They keep what a selection holds at once under 16 bytes a weight.
 
 
 def prepare_(own: dict[str, Any], group: Group, param: Tensor, is_masked: bool) -> dict[str, Any]:
-    """Return a parameter's state, having given it the keys, the cap and the precision that it now needs."""
+    """Return a parameter's state, having given it the keys that it now needs."""
     dtype = wide(param.dtype)
     if "step" not in own:
         own["step"] = 0
@@ -124,8 +124,7 @@ def _bring_up_to_date_(own: dict[str, Any], group: Group, param: Tensor) -> None
         own["mask"].copy_(param != 0)
         own.update(threshold=0.0, cap=float(group["cap"]))
     batch = Batch([param])
-    run_(write_, batch, weights := _joined([own], group, batch))
-    batch.store_(weights.x, [param])
+    run_(write_, batch, _joined([own], group, batch))
 
 
 def _go_on_from_latent_(own: dict[str, Any], group: Group, param: Tensor) -> None:
@@ -142,7 +141,7 @@ def _take_edits_as_written_(own: dict[str, Any], group: Group, param: Tensor) ->
     latent = own["latent"]
     if (written := own.pop("written", None)) is not None:
         # Those formats took norms, which round otherwise on another device.
-        is_unedited = (param == written.to(param.dtype)) | ((param - written).abs() <= 1e-5 * latent.abs())
+        is_unedited = (param == written.to(param.dtype)) | ((param - written).abs() <= ROUNDING * latent.abs())
     else:
         dtype = next(dtype for dtype, bits in PRECISION.items() if bits == own["weight_bits"])
         batch = Batch([written := torch.empty_like(param, dtype=dtype)])

@@ -16,7 +16,7 @@ from ..._thresholds.firm import firm
 from .._batch import Number
 
 # Of the latent of a shrunk or pruned weight. A smaller change passes for rounding, as when ranks average their weights.
-_ROUNDING = 1e-5
+ROUNDING = 1e-5
 
 
 class Weights(NamedTuple):
@@ -122,7 +122,7 @@ def take_edits_(weights: Weights) -> None:
     if x.dtype == z.dtype:
         # An unshrunk weight gives 0 / 0, and so takes its latent's place whether it was edited or not.
         shrunk = z * (expected != z)
-        is_unedited = expected.sub_(x).div_(shrunk).abs_() <= _ROUNDING
+        is_unedited = expected.sub_(x).div_(shrunk).abs_() <= ROUNDING
         del shrunk
     else:
         is_unedited = expected == x
