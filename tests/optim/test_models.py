@@ -40,6 +40,13 @@ def test_an_unfrozen_layer_that_cannot_take_the_pattern_is_refused_by_name():
     assert torch.equal(rig.weights(), before)
 
 
+def test_nan_in_a_layer_that_has_been_frozen_since_it_trained_is_refused():
+    rig = Rig("AdaSPGE").train(2)
+    rig.model[0].requires_grad_(False).weight[0, 0] = torch.nan
+    with pytest.raises(ValueError, match=r"diverged: 0\.weight"):
+        rig.schedule()
+
+
 def test_a_model_that_is_all_frozen_is_refused():
     with pytest.raises(ValueError, match="no trainable weight"):
         SparsityScheduler(AdaSPGE(param_groups(perceptron().requires_grad_(False))), 0.5, 10)

@@ -16,7 +16,7 @@ from .._core.wording import listed
 from .._core.wrappers import is_called_by_accelerate, unwrap
 from .._thresholds.patterns import Blocks, Lines, Pattern, as_share, require_share
 from ._format import FORMAT, check_format
-from ._groups import Group, trainable
+from ._groups import Group, has_joined, trainable
 from ._sparse import inspection
 from ._sparse.groups import group_pattern, is_held, named_pruned, trained_pruned
 from ._sparse.selection import Request, select_
@@ -92,9 +92,10 @@ class SparsityScheduler(LRScheduler):
         groups, steps = self._groups(), self.last_epoch + 1
         share = self._share(steps)
         is_reached = share == self.target
-        weights = [(name, x) for name, x in self._pruned() if x.requires_grad and x.numel()]
+        joined = [(name, x) for name, x in self._pruned() if has_joined(x, self.optimizer)]
+        weights = [(name, x) for name, x in joined if x.requires_grad and x.numel()]
         readable = inspection.readable(weights, steps)
-        for name, weight in readable:
+        for name, weight in inspection.readable(joined, steps):
             inspection.refuse_nan(name, weight)
 
         def counts() -> tuple[int, int]:
