@@ -25,8 +25,6 @@ LONG = "the price in $ of a square metre of land, less $ paid in tax, in year "
 @pytest.fixture(autouse=True)
 def no_windows():
     pyplot.switch_backend("agg")
-    yield
-    pyplot.close("all")
 
 
 def assert_legible(ax, texts):
