@@ -43,7 +43,7 @@ def foreach_max(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     return torch._foreach_max(list(tensors))
 
 
-def fused_adam_(
+def fused_adamw_(
     params: Sequence[Tensor],
     gradients: Sequence[Tensor],
     means: Sequence[Tensor],
@@ -51,12 +51,14 @@ def fused_adam_(
     beta1: Any,
     beta2: Any,
     eps: Any,
+    lr: Any = 1.0,
+    decay: float = 0.0,
 ) -> None:
-    """Take Adam's step in one pass, at a rate of 1 and so late in a run that no bias is left to correct."""
+    """Take AdamW's step in one pass, so late in a run that no bias is left to correct. `decay` includes the rate."""
     steps = [means[0].new_full((), 1e30, dtype=torch.float32)] * len(means)
-    options: Any = {"lr": 1.0, "beta1": beta1, "beta2": beta2, "eps": eps, "weight_decay": 0.0}
+    options: Any = {"lr": lr, "beta1": beta1, "beta2": beta2, "eps": eps, "weight_decay": decay / lr}
     lists = map(list, (params, gradients, means, squares, (), steps))
-    torch._fused_adam_(*lists, **options, amsgrad=False, maximize=False)  # type: ignore[call-overload]
+    torch._fused_adamw_(*lists, **options, amsgrad=False, maximize=False)  # type: ignore[call-overload]
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:

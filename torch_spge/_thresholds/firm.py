@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._core.scratch import scratch
 from .._core.wrappers import reusable
 
 _STEEP = 2.0**60  # At this slope the line passes every value above the threshold, however near.
@@ -14,6 +15,6 @@ def slope_of(cap: float) -> float:
 
 
 def firm(magnitude: Tensor, threshold: float | Tensor, slope: float | Tensor) -> Tensor:
-    """Return `min(magnitude, (magnitude - threshold) * slope)`. The caller clamps what is negative."""
-    line = (magnitude - threshold).mul_(slope)
+    """Return `min(magnitude, (magnitude - threshold) * slope)`. It may lie in scratch, and be negative."""
+    line = torch.sub(magnitude, threshold, out=scratch("result", magnitude)).mul_(slope)
     return torch.minimum(line, magnitude, out=reusable(line))

@@ -117,13 +117,16 @@ class Blocks(Pattern):
             return sharding.share(self.winners(sharding.assemble(magnitudes, like)), like)
         places = self._places(magnitudes)
         # Each weight counts those of its block that it beats. It starts with all the later ones, and loses some.
-        later = torch.arange(self.m - 1, -1, -1, dtype=torch.int16, device=places.device)
+        counts = torch.int8 if self.m <= 2**7 else torch.int32
+        later = torch.arange(self.m - 1, -1, -1, dtype=counts, device=places.device)
         beaten = later.view(-1, *[1] * (places.ndim - 1)).repeat(1, *places.shape[1:])
+        flags = torch.empty_like(beaten, dtype=torch.bool)
         for gap in range(1, self.m):
-            later_wins = (places[gap:] >= places[:-gap]).to(torch.int16)
+            later_wins = torch.ge(places[gap:], places[:-gap], out=flags[gap:]).to(counts)
             beaten[gap:].add_(later_wins)
             beaten[:-gap].sub_(later_wins)
-        return (beaten >= self.m - self.n).movedim(0, self.input_axis + 1).reshape(magnitudes.shape)
+        wins = beaten.sub_(self.m - self.n - 1).clamp_(min=0).bool()
+        return torch.stack([wins[place] for place in range(self.m)], self.input_axis + 1).reshape(magnitudes.shape)
 
     def _places(self, values: Tensor) -> Tensor:
         """Return a view whose first axis is the place in a block, and whose inputs' axis runs over the blocks."""

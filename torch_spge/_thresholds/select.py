@@ -17,21 +17,12 @@ _DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the v
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Return the k-th smallest of flat `values`, counting from 1. NaN counts as the largest."""
     if values.is_cpu:  # NumPy's selection is several times faster than kthvalue.
-        band, k = _narrowed(values.numpy(), k)
-        return torch.from_numpy(np.partition(band, k - 1)[k - 1 : k].copy())[0]
+        found = largest_in_one_pass([values], values[::STRIDE], k, len(values))
+        return found[0] if found else torch.from_numpy(np.partition(values.numpy(), k - 1)[k - 1 : k].copy())[0]
     # kthvalue runs one thread block on a flat CUDA tensor, and is refused in deterministic mode.
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.max()
     return values.topk(len(values) - k + 1, sorted=False).values.nan_to_num_(torch.inf, torch.inf).min()
-
-
-def _narrowed(values: np.ndarray, k: int) -> tuple[np.ndarray, int]:
-    """Return a band of values that holds the k-th smallest, guessed from a sample, and its rank there."""
-    low, high = _band(values[::STRIDE], k / len(values))
-    below = values < low
-    band = values[(values <= high) & ~below]
-    rank = k - int(np.count_nonzero(below))
-    return (band, rank) if 1 <= rank <= len(band) else (values, k)
 
 
 def _band(sample: np.ndarray, share: float) -> tuple[float, float]:
@@ -53,8 +44,9 @@ def largest_in_one_pass(
     low, high = _band(sample.numpy(), zeros / size)
     masks, places, bands = [], [], []
     for values in (part.numpy() for part in parts):
-        masks.append(mask := ~(values < low))
-        places.append(np.flatnonzero(mask & (values <= high)))
+        mask, is_near = values < low, values <= high
+        places.append(np.flatnonzero(np.greater(is_near, mask, out=is_near)))
+        masks.append(np.logical_not(mask, out=mask))
         bands.append(values[places[-1]])
         zeros -= len(mask) - int(np.count_nonzero(mask))
     band = np.concatenate(bands)

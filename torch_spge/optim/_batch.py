@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import groupby
 from typing import Any
 
@@ -93,8 +94,7 @@ class Batch:
             if len(set(values)) == 1:
                 return values[0]
             if self._parts[0].is_cpu:
-                numbers = np.array(values, np.float64 if self.dtype == torch.float64 else np.float32)
-                return torch.from_numpy(numbers.repeat([part.numel() for part in self._parts]))
+                return torch.from_numpy(_repeated(tuple(values), tuple(map(Tensor.numel, self._parts)), self.dtype))
             values = self.vector(values)
         if isinstance(values, Tensor):
             values = [values[place] for place in range(len(values))]
@@ -170,6 +170,12 @@ def _kind(param: Tensor) -> Any:
     if param.numel() >= (_ALONE_ON_CPU if param.is_cpu else _FULL):
         return None
     return param.device, param.dtype, sharding.layout(param)
+
+
+@lru_cache(maxsize=4)
+def _repeated(values: tuple[float, ...], counts: tuple[int, ...], dtype: torch.dtype) -> np.ndarray:
+    """Repeat each value. The thresholds are the same from one selection to the next, and are only read."""
+    return np.array(values, np.float64 if dtype == torch.float64 else np.float32).repeat(counts)
 
 
 def _dense_strides(tensor: Tensor) -> tuple[int, ...]:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import private
+from ..._core import private, scratch
 from ..._thresholds import select
 from .._batch import Batch
 from .update import Weights
 
 # The entries of a tile on the CPU. Larger tiles leave the cache, and smaller ones cost more in calls than they save.
-_TILE = 2**19
-_FUSED_TILE = 2**22
+_TILE = 2**20
+_FUSED_TILE = scratch.ENTRIES
 _WRITTEN = "x", "latent", "mask", "exp_avg", "exp_avg_sq"
 _NEUTRAL = {"threshold": 0.0, "decay": 1.0, "damping": 1.0}  # What None stands for. Each None is another kernel.
 
@@ -37,8 +37,8 @@ def run_(
     for tile, *rest in zip(*(_tiles(own, x, tiles) for own in arguments), strict=True) if tiles > 1 else [arguments]:
         if tile.mask is None or not x.is_cpu:
             call(tile, *rest)
-        else:  # The CPU's kernels are slow on bools beside floats.
-            numbers = tile.mask.view(torch.uint8).to(batch.dtype)
+        else:
+            numbers = scratch.as_numbers(tile.mask, batch.dtype)
             call(tile._replace(mask=numbers), *rest)
             tile.mask.copy_(numbers)
 

@@ -19,16 +19,16 @@ from .._groups import Group
 
 # Of a typical layer's `sqrt(g * s)`. Two layers that empty each other get no gradients, and so would never return.
 _FLOOR = 0.25
+_ROW = 1024
 
 
 def norms(states: list[dict[str, Any]], batch: Batch, z: Tensor) -> Tensor:
     """Return the squared norms of each parameter's latents and of its root second moment, of shape (2, parameters).
 
-    z holds the joined latents. Unlike torch's sums, its norms and NumPy's sums are the same on any number of threads.
+    z holds the joined latents. The result is the same on any number of threads, so that ranks agree.
     """
     moments = batch.local([own["exp_avg_sq"] for own in states])
-    # The CPU's 1-norm is slow.
-    sums = [own.new_full((), own.numpy().sum()) for own in moments] if z.is_cpu else private.foreach_norm(moments, 1)
+    sums = map(_sum, moments) if z.is_cpu else private.foreach_norm(moments, 1)  # The CPU's 1-norm is slow.
     table = torch.stack([*private.foreach_norm(batch.split(z)), *sums]).view(2, -1)
     table[0].square_()
     return batch.total(table)
@@ -48,6 +48,12 @@ def scales(squares: list[Tensor], members: list[tuple[Group, Tensor, int]]) -> T
     logs = (table / counts).log_().mul_(0.5)
     importance = _around_typical(logs.sum(0).mul_(0.5), counts[0]).clamp_(min=math.log(_FLOOR))
     return _around_typical(logs[0] - importance, counts[0]).exp_()
+
+
+def _sum(values: Tensor) -> Tensor:
+    """Sum by rows, since threads share out the rows of a matrix, but would split a single sum."""
+    rows, rest = values.flatten().split([values.numel() // _ROW * _ROW, values.numel() % _ROW])
+    return values.new_full((), rows.view(-1, _ROW).sum(1).numpy().sum() + rest.numpy().sum())
 
 
 def _around_typical(logs: Tensor, sizes: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._core import sharding
 from ..._core.devices import sent
+from ..._core.scratch import as_numbers, scratch
 from ..._thresholds import select
 from ..._thresholds.patterns import Blocks, Lines, Pattern
 from ..._thresholds.scores import Scores
@@ -167,20 +168,27 @@ def _entries_anywhere(parts: list[Part], zeros: int) -> tuple[Tensor, Iterable[T
 
 
 def _entries_on_cpu(parts: list[Part], zeros: int) -> tuple[Tensor, Iterable[Tensor]] | None:
-    """Return the same in a fraction of the time, or None. A sample would know nothing of a block's winners."""
+    """Return the same in a fraction of the time, or None where a block's winners or a layer's last must stay."""
     if not all(own.param.is_cpu and not sharding.is_sharded(own.param) and not own.group["pattern"] for own in parts):
         return None
     pairs = (pair for part in parts for pair in zip(part.states, part.scales.tolist(), strict=True))
     sample = torch.cat([own["latent"].flatten()[:: select.STRIDE] / scale for own, scale in pairs]).abs_()
     size = sum(sum(part.lengths) for part in parts)
-    return select.largest_in_one_pass(map(_protected_scores, parts), sample, zeros, size)
+
+    def scores(part: Part) -> Tensor:
+        flat = part.scores_(torch.abs(z := part.latents(), out=scratch("result", z))).flatten()
+        part.largest = torch.stack([own.amax() for own in select.split(flat, part.lengths)])
+        return flat
+
+    found = select.largest_in_one_pass(map(scores, parts), sample, zeros, size)
+    return found if found and all(cast(Tensor, part.largest).amin() > found[0] for part in parts) else None
 
 
 def _protected_scores(part: Part) -> Tensor:
     """Return flat scores that are infinite where a weight must stay: a block's winners, or a parameter's largest."""
     pattern, scores = group_pattern(part.group), part.scores_(part.latents().abs())
     if isinstance(pattern, Blocks):
-        return scores.masked_fill_(_winners(part, scores), torch.inf).flatten()
+        return scores.masked_fill_(_winners(part), torch.inf).flatten()
     scores = scores.flatten()
     places = select.last_largest(scores, part.lengths) if len(scores) else scores.new_zeros(0, dtype=torch.long)
     part.largest = largest = scores[places]
@@ -192,16 +200,17 @@ def _protected_scores(part: Part) -> Tensor:
     return scores.index_copy_(0, places, largest.masked_fill(is_largest, torch.inf))
 
 
-def _winners(part: Part, magnitudes: Tensor) -> Tensor:
+def _winners(part: Part) -> Tensor:
     """Return the mask of each block's largest, among which a weight that is kept has a lead."""
-    ahead = magnitudes.addcmul(magnitudes, sharding.local(part.states[0]["mask"]), value=_LEAD)
+    z, mask = part.latents(), sharding.local(part.states[0]["mask"])
+    sizes = torch.abs(z, out=scratch("result", z))
+    ahead = sizes.addcmul_(sizes, as_numbers(mask, z.dtype) if z.is_cpu else mask, value=_LEAD)
     return cast(Blocks, group_pattern(part.group)).winners(ahead, part.param)
 
 
 def _complete_blocks(parts: list[Part]) -> tuple[Tensor, Iterator[Tensor]]:
     """N:M at its own share, where all the losers go. The threshold is the largest that there is."""
-    masks = (_winners(own, own.latents().abs()) for own in parts)
-    return parts[0].scales.new_full((), torch.inf), masks
+    return parts[0].scales.new_full((), torch.inf), map(_winners, parts)
 
 
 def _lines(parts: list[Part], zeros: int, may_return: bool) -> tuple[Tensor, Iterator[Tensor]]:

@@ -20,7 +20,7 @@ class Plan(NamedTuple):
     """The update of one batch.
 
     Attributes:
-        arguments: Those of `update_`. There are none if the learning rate is 0, so that only the moments move.
+        arguments: Those of `update_`. There are none if torch's kernel has taken the step, or the learning rate is 0.
         moments: The joined ones, unless they have been advanced where they lie.
         thresholds: The new one of each parameter.
     """
@@ -92,19 +92,24 @@ def _plan(
 ) -> Plan:
     """`holds` says whether the batch's mask is held, and is None without one."""
     lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
-    weights, grads = joined_weights(states, group, batch) if lr else None, batch.local(gradients(batch.params))
+    params, grads = batch.local(batch.params), batch.local(gradients(batch.params))
+    is_adamw = "latent" not in states[0] and group["bounds"] is None
     roots = [(1 - beta2 ** (own["step"] + 1)) ** 0.5 for own in states]
     lengths = [lr * root / (1 - beta1 ** (own["step"] + 1)) for own, root in zip(states, roots, strict=True)]
     eps, length = batch.each([float(group["eps"]) * root for root in roots]), batch.each(lengths)
+    means, squares = (batch.local([own[key] for own in states]) for key in ("exp_avg", "exp_avg_sq"))
+    if lr and is_adamw and not is_compiled and suits_torchs_kernel((params, grads, means, squares), eps, length):
+        private.fused_adamw_(params, grads, means, squares, beta1, beta2, eps, length, lr * group["weight_decay"])
+        return Plan(group, batch, states, (), None, [])
+
+    weights = joined_weights(states, group, batch) if lr else None
     if is_pruned and lr and columns.is_choosing(group):
         scale = columns.observe_(states[0], group, batch.params[0], grads[0])
         eps, length = eps * scale, length / scale
-
-    means, squares = (batch.local([own[key] for own in states]) for key in ("exp_avg", "exp_avg_sq"))
     direction = moments = None
-    if len(states) > 1 and not is_compiled and suits_torchs_kernel(grads, means, squares, eps):  # They need no joining.
-        direction = means[0].new_zeros(batch.shape)
-        private.fused_adam_(batch.split(direction), grads, means, squares, beta1, beta2, eps)
+    if len(states) > 1 and not is_compiled and suits_torchs_kernel((grads, means, squares), eps):
+        direction = means[0].new_zeros(batch.shape)  # The moments need no joining.
+        private.fused_adamw_(batch.split(direction), grads, means, squares, beta1, beta2, eps)
     else:
         gradient, mean, square = (batch.join(own, widen=False) for own in (grads, means, squares))
         moments = Moments(gradient, mean, square, 1 - beta1, 1 - beta2, eps)

@@ -4,7 +4,7 @@ A weight has been edited if it differs from what its latent gives. The threshold
 compares, which round alike on every device and under a compiler.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._core import private
 from ..._core.box import Bound, project_
+from ..._core.scratch import scratch
 from ..._thresholds.firm import firm
 from .._batch import Number
 
@@ -84,7 +85,7 @@ def update_(weights: Weights, step: Step, moments: Moments | None = None) -> Non
     del direction
     project_(z, (_widened(weights.lower, -1, weights, step), _widened(weights.upper, 1, weights, step)))
     if mask is not None and step.cutoff is not None:
-        _into(mask, torch.gt, z.abs(), step.cutoff)
+        _into(mask, torch.gt, torch.abs(z, out=scratch("spare", z)), step.cutoff)
     write_(weights._replace(threshold=step.threshold))
 
 
@@ -92,21 +93,22 @@ def adam_(moments: Moments) -> Tensor:
     """Advance the moments, and return the direction `-exp_avg / (sqrt(exp_avg_sq) + eps)`."""
     gradient, mean, square, one_minus_beta1, one_minus_beta2, eps = moments
     gradient = gradient.to(mean.dtype)
-    if not torch.compiler.is_compiling() and suits_torchs_kernel([gradient], [mean], [square], eps):
-        direction = torch.zeros_like(mean)
-        private.fused_adam_([direction], [gradient], [mean], [square], 1 - one_minus_beta1, 1 - one_minus_beta2, eps)
+    if not torch.compiler.is_compiling() and suits_torchs_kernel(([gradient], [mean], [square]), eps):
+        direction = torch.zeros_like(mean) if (spare := scratch("spare", mean)) is None else spare.zero_()
+        private.fused_adamw_([direction], [gradient], [mean], [square], 1 - one_minus_beta1, 1 - one_minus_beta2, eps)
         return direction
-    mean.lerp_(gradient, one_minus_beta1)
-    denominator = square.lerp_(gradient * gradient, one_minus_beta2).sqrt()
+    _lerp_(mean, gradient, one_minus_beta1)
+    denominator = _lerp_(square, gradient * gradient, one_minus_beta2).sqrt()
     return _into(denominator, torch.div, mean, denominator.add_(eps)).neg_()
 
 
-def suits_torchs_kernel(gradients: list[Tensor], means: list[Tensor], squares: list[Tensor], eps: Number) -> bool:
-    """Whether torch's kernel for Adam takes these, which is several times faster than the separate operations."""
-    is_alike = isinstance(eps, float) and gradients[0].dtype == means[0].dtype
-    has_kernel = means[0].device.type in ("cpu", "cuda", "meta")
+def suits_torchs_kernel(lists: Sequence[list[Tensor]], *numbers: Number) -> bool:
+    """Whether torch's kernel for AdamW takes these, which is several times faster than the separate operations."""
+    first = lists[0][0]
     return (
-        is_alike and has_kernel and all(own.is_contiguous() and own.numel() for own in (*gradients, *means, *squares))
+        first.device.type in ("cpu", "cuda", "meta")
+        and all(isinstance(number, float) for number in numbers)
+        and all(own.dtype == first.dtype and own.is_contiguous() and own.numel() for each in lists for own in each)
     )
 
 
@@ -117,13 +119,12 @@ def take_edits_(weights: Weights) -> None:
         return
     expected = _made(weights, z).to(x.dtype)
     is_compiled = torch.compiler.is_compiling()
-    if x.is_cpu and not is_compiled and not torch.ne(expected, x, out=torch.empty_like(x)).sum():  # The usual case.
+    if x.is_cpu and not is_compiled and not _differs(expected, x):  # The usual case.
         return
     if x.dtype == z.dtype:
-        # An unshrunk weight gives 0 / 0, and so takes its latent's place whether it was edited or not.
-        shrunk = z * (expected != z)
-        is_unedited = expected.sub_(x).div_(shrunk).abs_() <= ROUNDING
-        del shrunk
+        slack = z.abs().mul_(expected != z).mul_(ROUNDING)
+        is_unedited = expected.sub_(x).abs_() <= slack
+        del slack
     else:
         is_unedited = expected == x
         if is_compiled and x.element_size() == 2:  # A compiler may skip a rounding whose bits nothing reads.
@@ -145,12 +146,20 @@ def _made(weights: Weights, z: Tensor, out: Tensor | None = None) -> Tensor:
     """Return the weights that the latents z give, before they are rounded. Only those outside the mask are zero."""
     if weights.mask is None:
         return z
-    sizes = z.abs() if weights.threshold is None else firm(z.abs(), weights.threshold, weights.slope)
+    sizes = torch.abs(z, out=scratch("result" if weights.threshold is None else "spare", z))
+    if weights.threshold is not None:
+        sizes = firm(sizes, weights.threshold, weights.slope)
     sizes.clamp_(min=_least(weights.x.dtype)).mul_(weights.mask)
     if torch.compiler.is_compiling() and weights.lower is None and weights.upper is None:
         return sizes.where(z >= 0, -sizes)  # The compiler's copysign would take a quarter of a step on the CPU.
     x = _into(sizes if out is None else out, torch.copysign, sizes, z)
     return project_(x, (weights.lower, weights.upper))
+
+
+def _differs(first: Tensor, second: Tensor) -> bool:
+    """Whether any entry differs. This is several times faster than `equal`."""
+    flags = scratch("spare", first)
+    return bool(torch.ne(first, second, out=torch.empty_like(first) if flags is None else flags).sum())
 
 
 def _widened(bound: Bound, side: int, weights: Weights, step: Step) -> Bound:
@@ -177,6 +186,11 @@ def _move_(z: Tensor, direction: Tensor, length: Number, mask: Tensor | None = N
         z.add_(direction, alpha=length)
     else:
         z.addcmul_(direction, mask, value=length)
+
+
+def _lerp_(start: Tensor, end: Tensor, weight: Number) -> Tensor:
+    """Move `start` towards `end`. The compiler's own `lerp` chooses between two formulas anew at each entry."""
+    return start.add_((end - start) * weight) if torch.compiler.is_compiling() else start.lerp_(end, weight)
 
 
 def _into(out: Tensor, operation: Callable[..., Tensor], *operands: Any) -> Tensor:
