@@ -1,9 +1,11 @@
 """Training away whole units, and choosing a network's inputs."""
 
+import re
 import warnings
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
 from torch import nn
 
 from tests.optim.rig import Rig, network
@@ -21,13 +23,13 @@ def train(model, x, y, pattern, target, steps=300, exclude=(), batch=64, **sched
     return optimizer
 
 
-def chosen(units=1.0, hidden=True, **options):
+def chosen(units=1.0, hidden=True, steps=1000, **options):
     """Return the 3 of 12 inputs that training keeps, and its error. The target is made of the first three."""
     torch.manual_seed(0)
     x = torch.randn(1000, 12)
     y = (x[:, 0] - x[:, 1] + (x[:, 2].abs() if hidden else x[:, 2]))[:, None]
     model = nn.Sequential(nn.Linear(12, 24), nn.ReLU(), nn.Linear(24, 1)) if hidden else nn.Sequential(nn.Linear(12, 1))
-    train(model, x * units, y, "columns", 0.75, 1000, ["2"] * hidden, **options)
+    train(model, x * units, y, "columns", 0.75, steps, ["2"] * hidden, **options)
     return pruning.report(model).inputs["0.weight"], nn.functional.mse_loss(model(x * units), y).item()
 
 
@@ -53,6 +55,26 @@ def test_inputs_in_large_units_get_one_warning(units):
     with pytest.warns(UserWarning, match=r"some inputs of 0\.weight are in large units.*standardise") as said:
         chosen(torch.tensor(units))
     assert [warning.filename for warning in said] == [__file__]
+
+
+@pytest.mark.parametrize("factor", [0.05, 1e-4])
+@pytest.mark.parametrize("steps", [100, 200, 500])
+def test_a_short_run_finds_an_input_in_small_units_or_warns(factor, steps):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        inputs, _ = chosen(torch.ones(12).index_fill(0, torch.tensor(2), factor), steps=steps)
+    wanted = rf"some inputs of 0\.weight are in small units.*standardise.*after 100 steps, not {steps // 10}"
+    assert [bool(re.fullmatch(wanted, str(own.message))) for own in said] == [True] * (inputs != [0, 1, 2])
+    assert steps > 100 or said
+
+
+@pytest.mark.filterwarnings("error:some inputs")
+@pytest.mark.parametrize("exclude", [[], ["2"]], ids=str)
+def test_pixels_and_units_that_are_seldom_active_are_not_taken_for_small_units(exclude):
+    images, labels = map(torch.tensor, load_digits(return_X_y=True))
+    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+    optimizer = train(model, images.float() / 16, torch.eye(10)[labels], "columns", 0.75, 300, exclude, scope="layer")
+    scales = optimizer.state[model[0].weight]["input_scale"]
+    assert ((scales > 0) & (scales < 0.1 * scales.median())).any()
 
 
 @pytest.mark.filterwarnings("error:some inputs")

@@ -109,7 +109,8 @@ class SparsityScheduler(LRScheduler):
             forget_casts()
             self._counts = counts() if is_reached else (-1, -1)
         if is_reached and not self._has_warned and self._is_an_end(steps):
-            for doubt in inspection.doubts(self.optimizer.state, self.optimizer.param_groups, readable, self.target):
+            all_groups, dense_steps = self.optimizer.param_groups, round(self.start * self.total_steps)
+            for doubt in inspection.doubts(self.optimizer.state, all_groups, readable, self.target, dense_steps):
                 warnings.warn(doubt, stacklevel=5)  # Past the decorators.
                 self._has_warned = True
         self.last_epoch = steps

@@ -15,6 +15,7 @@ Both are whole on every rank, in the shape of the columns' norms.
 """
 
 import math
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -31,6 +32,9 @@ _RATE = 0.02  # The newest batch's share of the saliency.
 _LEAST_SCALE = 1e-6  # Below this an input is taken for rounding.
 _DOMINANCE = 2.5  # The most that the inputs' root mean square scale may be above their median one.
 _LARGE = 10, 1e4  # Inputs of this size are too large. Beyond it, a batch norm has more likely cancelled the bias.
+CATCH_UP_STEPS = 100  # The steps before a ramp in which the weights of an input in small units grow enough to compete.
+_SMALL = 0.2  # An input's scale is small below this share of the median one.
+_STEADY = 0.7  # Beside the other inputs', the usual gradient of one that is always active is near its largest.
 _TRUST = 0.1  # The first gradients of a short column may be small by chance, so the least scale falls at this rate.
 
 
@@ -48,11 +52,7 @@ def initial_state(group: Group, param: Tensor) -> dict[str, Tensor]:
 
 def observe_(own: dict[str, Any], group: Group, param: Tensor, gradient: Tensor) -> Tensor:
     """Take in this rank's part of a gradient, and return the scales of its columns."""
-    axes = cast(Lines, group_pattern(group)).summed_axes(param)
-
-    def total(entries: Tensor) -> Tensor:
-        return sharding.assemble(sharding.reduce_(entries.sum(axes, keepdim=True), param, axes), param, axes)
-
+    total = partial(_column_sums, group, param)
     own["saliency"].lerp_(total(sharding.local(own["latent"]) * gradient).neg_().relu_(), _RATE)
     if own["step"]:
         noise = (gradient - sharding.local(own["exp_avg"]) / (1 - group["betas"][0] ** own["step"])).square_()
@@ -83,6 +83,21 @@ def is_unfair(own: dict[str, Any], of_bias: dict[str, Any]) -> bool:
     moments = own["exp_avg_sq"], of_bias["exp_avg_sq"]
     size, unit = (math.sqrt(sharding.reduce_(sharding.local(v).sum(), v) / v.numel()) for v in moments)
     return _LARGE[0] * unit < size < _LARGE[1] * unit
+
+
+def has_cut_small_units(own: dict[str, Any], group: Group, param: Tensor) -> bool:
+    """Whether a pruned input is in small units, and not just seldom active. This waits for the device."""
+    if "input_scale" not in own or not (is_seen := own["input_scale"] > 0).any():
+        return False
+    squares, kept = (_column_sums(group, param, sharding.local(own[key]).float()) for key in ("exp_avg_sq", "mask"))
+    peaks, means = (values / values[is_seen].median() for values in (own["input_scale"], squares.sqrt()))
+    return bool((is_seen & (kept == 0) & (means < _SMALL) & (means > _STEADY * peaks)).any())
+
+
+def _column_sums(group: Group, param: Tensor, entries: Tensor) -> Tensor:
+    """Return the sums of this rank's part of a tensor like `param`, whole on every rank."""
+    axes = cast(Lines, group_pattern(group)).summed_axes(param)
+    return sharding.assemble(sharding.reduce_(entries.sum(axes, keepdim=True), param, axes), param, axes)
 
 
 def _relative(values: Tensor) -> Tensor:

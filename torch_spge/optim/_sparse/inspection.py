@@ -10,6 +10,7 @@ from ..._core.wording import listed
 from ..._thresholds import select
 from .._groups import Group, named
 from . import columns
+from .groups import trained_pruned
 from .state import State
 
 Named = list[tuple[str, Tensor]]
@@ -34,13 +35,21 @@ def nonzeros(weight: Tensor) -> int:
     return int(sharding.reduce_(select.count(sharding.local(weight).bool()), weight))
 
 
-def doubts(state: State, groups: list[Group], weights: Named, target: float) -> list[str]:
-    """Return what the user should hear of weights that have reached the target."""
+def doubts(state: State, groups: list[Group], weights: Named, target: float, dense_steps: int) -> list[str]:
+    """Return what the user should hear of weights that have reached the target, on a ramp from `dense_steps` on."""
     shares = {name: nonzeros(weight) / weight.numel() for name, weight in weights}
     emptied = [f"{name} (keeps {kept:.2%})" for name, kept in shares.items() if kept <= _NEARLY_EMPTY * (1 - target)]
     states = {name: state.get(x, {}) for place, group in enumerate(groups) for name, x in named(group, place)}
     unequal = [
         name for name, _ in weights if columns.is_unfair(states[name], states.get(name.replace("weight", "bias"), {}))
+    ]
+    # Where more layers are pruned by columns, the inputs are mostly hidden units, which the user cannot standardise.
+    choosers = [(group, x) for group in groups if group["pattern"] == "columns" for x in trained_pruned(group)]
+    is_rushed = len(choosers) == 1 and dense_steps < columns.CATCH_UP_STEPS
+    rushed = [
+        name
+        for name, x in weights
+        if is_rushed and x is choosers[0][1] and columns.has_cut_small_units(states[name], *choosers[0])
     ]
     found = []
     if emptied:
@@ -52,5 +61,10 @@ def doubts(state: State, groups: list[Group], weights: Named, target: float) -> 
         found.append(
             f"some inputs of {listed(unequal)} are in large units, which favours them in the choice "
             "of columns; standardise the inputs"
+        )
+    elif rushed:
+        found.append(
+            f"some inputs of {listed(rushed)} are in small units, and may have been pruned before they could compete; "
+            f"standardise the inputs, or start the ramp after {columns.CATCH_UP_STEPS} steps, not {dense_steps}"
         )
     return found
