@@ -162,16 +162,55 @@ def residual(self, x):
 
 
 def untraceable(self, x):
-    return x if x.sum() > 0 else -x
+    return torch.stack([row for row in x if row.sum() > 0])
 
 
 @pytest.mark.parametrize("outer", [lambda m, x: m.fc(m.blocks(m.bn(m.conv(x))).flatten(1)), untraceable])
-@pytest.mark.parametrize("inner", [residual, untraceable])
-def test_a_resnet_has_no_doubts_whatever_can_be_traced(outer, inner):
+@pytest.mark.parametrize("inner", [residual, lambda m, x: residual(m, x) if x.ndim == 4 else x])
+def test_a_resnet_has_no_doubts_if_its_blocks_can_be_traced(outer, inner):
     blocks = nn.Sequential(block(inner), block(inner))
     model = net(outer, conv=nn.Conv2d(3, 4, 3), bn=nn.BatchNorm2d(4), blocks=blocks, fc=nn.Linear(36, 2))
     norms = {f"blocks.{i}.conv{j}": f"blocks.{i}.bn{j}" for i in (0, 1) for j in (1, 2)}
     assert found(model) == ({"fc"}, norms | {"conv": "bn"}, {})
+
+
+def test_without_a_trace_a_block_of_one_width_is_in_doubt():
+    """Its norms may come before its layers."""
+    _, norms, doubts = found(nn.Sequential(block(untraceable), nn.Linear(4, 2)))
+    assert (norms, list(doubts)) == ({}, ["0.conv1", "0.conv2"])
+
+
+def checked(self, x):
+    assert x.shape[-1] == 8
+    if x.ndim > 3:
+        raise ValueError("too many axes")
+    if x.ndim == 1:
+        x = x[None]
+    hidden = self.n(self.a(x))
+    return (self.b(hidden) if x.sum() > 0 else self.c(hidden)), self.d(hidden)
+
+
+@pytest.mark.parametrize("order", ["a n b c d", "d c b n a", "a b c n d"])
+@pytest.mark.parametrize("prefix", ["", "0.", "0.0."])
+def test_each_way_through_a_models_branches_is_traced(order, prefix):
+    model = net(checked, order, **square(*order.split()))
+    for _ in range(prefix.count(".")):
+        model = nn.Sequential(model)
+    assert found(model) == ({prefix + name for name in "bcd"}, {f"{prefix}a": f"{prefix}n"}, {})
+
+
+def test_a_part_that_branches_has_no_heads_if_a_layer_reads_it():
+    model = net(lambda m, x: m.out(m.part(x)[0]), out=nn.Linear(8, 2), part=net(checked, **square(*"anbcd")))
+    assert found(model) == ({"out"}, {"part.a": "part.n"}, {})
+
+
+def test_a_loop_on_a_tensors_values_ends_the_trace():
+    def forward(self, x):
+        while not x.sum() > 1:
+            x = self.a(x)
+        return self.b(x)
+
+    assert found(net(forward, a=nn.Linear(8, 8), b=nn.Linear(8, 2))) == ({"b"}, {}, {})
 
 
 def test_a_block_is_traced_though_its_model_cannot_be():

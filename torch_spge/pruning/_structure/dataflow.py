@@ -47,15 +47,19 @@ class Dataflow:
 
 def read_dataflow(model: nn.Module, outline: Outline, traces: dict[nn.Module, list[Step]]) -> Dataflow:
     """Return what the traces of the model and of its parts show."""
-    flow = Dataflow()
+    flow, ends = Dataflow(), {model}  # No layer reads what these return. A module's trace comes before its parts'.
     for module, steps in traces.items():
-        _find_heads(flow, outline, steps, is_whole=module is model)
+        unread = _find_heads(flow, outline, steps, is_end=module in ends)
+        ends |= unread if module in ends else set()
     _find_sources(flow, outline, [step for steps in traces.values() for step in steps])
     return flow
 
 
-def _find_heads(flow: Dataflow, outline: Outline, steps: list[Step], is_whole: bool) -> None:
-    """A head has no layer downstream, or reaches the output without passing a layer, a product or an addition."""
+def _find_heads(flow: Dataflow, outline: Outline, steps: list[Step], is_end: bool) -> set[nn.Module]:
+    """A head has no layer downstream, or reaches the output without passing a layer, a product or an addition.
+
+    Return the modules that have no layer downstream.
+    """
     read: set[Step] = set()
     returned = {steps[-1]}
     for step in reversed(steps):
@@ -69,11 +73,12 @@ def _find_heads(flow: Dataflow, outline: Outline, steps: list[Step], is_whole: b
     calls = {step: step.module for step in steps if step.module is not None}
     last = {module for step, module in calls.items() if step in returned or step not in read}
     flow.hidden |= set(calls.values()) - last
-    if is_whole:
+    if is_end:
         flow.heads |= last & outline.widths.keys()
         flow.heads |= {module.out_proj for module in last if isinstance(module, nn.MultiheadAttention)}
     else:
         flow.returned |= {module for step, module in calls.items() if step in returned and step in read}
+    return {module for step, module in calls.items() if step not in read}
 
 
 def _find_sources(flow: Dataflow, outline: Outline, steps: list[Step]) -> None:

@@ -76,9 +76,10 @@ def _named_pairs(outline: Outline, family: list[nn.Module]) -> dict[nn.Module, n
     pairs: dict[nn.Module, nn.Module | None] = {}
     for norm in norms:
         layers = [namesakes[norm]] if norm in namesakes else by_width[outline.norms[norm]]
-        is_named = norm in namesakes and not may_precede
-        if len(layers) == 1 and _fits(outline, layers[0], norm) and (is_named or previous.get(norm) is layers[0]):
-            pairs[norm] = layers[0]
+        if len(layers) == 1 and _fits(outline, layer := layers[0], norm):
+            is_clear = len(family) == 2 or outline.widths[layer][0] != outline.norms[norm]
+            if (is_clear and previous.get(norm) is layer) or (norm in namesakes and not may_precede):
+                pairs[norm] = layer
     return pairs
 
 

@@ -2,7 +2,7 @@
 
 It uses the proxies of `torch.fx`, but not its `Tracer`, which patches every module in the process while it runs and
 gives up on the whole model where one module fails. Here such a module becomes one opaque step, and its children are
-traced on their own.
+traced on their own. Where the code of the module in hand branches on a tensor, each way is taken in turn.
 """
 
 import inspect
@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.fx import Graph, Proxy
-from torch.fx.proxy import GraphAppendingTracer
+from torch.fx.proxy import GraphAppendingTracer, TraceError
 
 from ..._core import private
 from ..._core.settings import ignoring
@@ -28,6 +28,7 @@ from .skeleton import skeleton
 # Operations that use only the shape, type or device of all their arguments, and those that do so for all but the first.
 _OF_SHAPE = {"size", "shape", "dim", "ndim", "numel", "dtype", "device"}
 _OF_FIRST = {"to", "type_as", "view_as", "reshape_as", "expand_as"}
+_MOST_BRANCHES = 64  # In all the runs of one module.
 
 
 @dataclass(eq=False)
@@ -85,22 +86,50 @@ class _Tracer(GraphAppendingTracer):
         self._copies, self._outline = copies, outline
         self._steps: list[Step] = []
         self._entered: list[nn.Module] = []
+        self._depth = self._branches = 0
+        self._to_take: list[bool] = []  # The ways that this run takes at its first branches. Then it takes False.
+        self._taken: list[bool] = []
         self._forwards = {m: self._forward(m) for m in copies if not isinstance(m, torch.jit.ScriptModule)}
         for module, copy in copies.items():
             vars(copy)["forward"] = partial(self._call, module)
 
     def run(self, module: nn.Module) -> list[Step]:
-        """Return the steps of one call, in which optional arguments keep their defaults."""
-        self._steps, self._entered = [], [module]
+        """Return the steps of each way through a module's code, with one output for all."""
+        self._steps, self._entered, self._branches = [], [module], 0
+        results: list[Any] = []
+        waiting: list[list[bool]] = [[]]
+        while waiting:
+            self._to_take, self._taken, steps = waiting.pop(), [], len(self._steps)
+            try:
+                results.append(self._run_once(module))
+            except (AssertionError, ValueError) as error:  # On this way the module refuses its input.
+                if isinstance(error, TraceError):
+                    raise
+                del self._steps[steps:]
+            waiting += [[*self._taken[:place], True] for place in range(len(self._to_take), len(self._taken))]
+        if not results:
+            raise TraceError("the module refuses every input")
+        self._proxy(Step("output", _steps_in(results)))
+        self.covered.update(self._entered)
+        return self._steps
+
+    def to_bool(self, _: Proxy) -> bool:
+        """Decide a branch. Torch's proxies call this."""
+        self._branches += not self._depth
+        if self._depth or self._branches > _MOST_BRANCHES:
+            raise TraceError("a part that branches is traced on its own, unless it has too many ways")
+        place = len(self._taken)
+        self._taken.append(place < len(self._to_take) and self._to_take[place])
+        return self._taken[-1]
+
+    def _run_once(self, module: nn.Module) -> Any:
+        """Call a module, whose optional arguments keep their defaults."""
         parameters = inspect.signature(self._forwards[unwrapped(module)]).parameters.values()
         named = [each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
         required = [each for each in named if each.default is each.empty]
         args = [self._proxy(Step("input")) for each in required if each.kind != each.KEYWORD_ONLY]
         kwargs = {each.name: self._proxy(Step("input")) for each in required if each.kind == each.KEYWORD_ONLY}
-        result = self._forwards[module](*args or [self._proxy(Step("input"))], **kwargs)
-        self._proxy(Step("output", _steps_in(result)))
-        self.covered.update(self._entered)
-        return self._steps
+        return self._forwards[module](*args or [self._proxy(Step("input"))], **kwargs)
 
     def create_proxy(self, kind: str, target: Any, args: Any, kwargs: Any, *_: Any, **__: Any) -> Proxy:
         """Record an operation. Torch's proxies call this."""
@@ -139,11 +168,14 @@ class _Tracer(GraphAppendingTracer):
             nodes = [(item, item.node) for item in contents((args, kwargs)) if type(item) is Proxy]
             try:
                 self._entered.append(module)
+                self._depth += 1
                 return self._forwards[module](*args, **kwargs)
             except Exception:
                 del self._steps[steps:], self._entered[entered:]
                 for proxy, node in nodes:
                     proxy.node = node
+            finally:
+                self._depth -= 1
         has_matrix = not is_layer and any(param.ndim > 1 for param in module.parameters())
         return self._proxy(Step("module", inputs, module, has_matrix))
 
