@@ -37,6 +37,21 @@ def test_at_threshold_zero_it_is_adamw(pattern, device):
     torch.testing.assert_close(ours.weights(), theirs.weights(), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_a_dense_group_takes_adamws_step_with_its_decay_and_outdates_a_graph(layout, device):
+    start = torch.randn(3, 4, 2, 2, dtype=torch.float64).to(device, memory_format=layout)
+    ours, theirs = (nn.Parameter(start.clone()) for _ in range(2))
+    options = {"lr": 0.1, "betas": (0.8, 0.9), "eps": 0.01, "weight_decay": 0.3}
+    optimizers = AdaSPGE([{"params": [ours], "sparse": False}], **options), torch.optim.AdamW([theirs], **options)
+    for x, optimizer in zip((ours, theirs), optimizers, strict=True):
+        for _ in range(5):
+            outdated, x.grad = x.square().sum(), x.detach().cos()
+            optimizer.step()
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            outdated.backward()
+    torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-12)
+
+
 def test_the_update_rule():
     x = nn.Parameter(torch.tensor([0.5, 1.35, -3.0], dtype=torch.float64))
     optimizer = AdaSPGE([x], 0.25, threshold=1.0, weight_decay=0, eps=0)

@@ -153,17 +153,18 @@ def test_groups_with_other_options_do_not_share_a_batch():
 def test_the_selection_in_one_pass_is_a_stable_sorts(seed, share, decimals):
     torch.manual_seed(seed)
     values, zeros = torch.rand(20_000).round(decimals=decimals), round(20_000 * share)
-    threshold, masks = select.largest_in_one_pass(values.split(7000), values[:: select.STRIDE], zeros, len(values))
+    array = values.numpy()
+    threshold, mask = select.largest_in_one_pass(np.array_split(array, 3), array[:: select.STRIDE], zeros, len(array))
     order = values.argsort(stable=True)
     assert threshold == values[order[zeros - 1]]
-    assert (~torch.cat(masks)).nonzero()[:, 0].equal(order[:zeros].sort().values)
+    assert (~mask).nonzero()[:, 0].equal(order[:zeros].sort().values)
 
 
 def test_a_sample_that_misleads_costs_only_time():
     x = nn.Parameter(torch.rand(20_000) + 1)
     x.data[:: select.STRIDE] *= 10
     wanted = x.data > x.data.median()
-    assert select.largest_in_one_pass([x.data], x.data[:: select.STRIDE], 10_000, 20_000) is None
+    assert select.largest_in_one_pass([x.data.numpy()], x.data.numpy()[:: select.STRIDE], 10_000, 20_000) is None
     SparsityScheduler(AdaSPGE([x]), 0.5, 1).step()
     assert (x != 0).equal(wanted)
 

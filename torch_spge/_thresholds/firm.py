@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from .._core.scratch import scratch
 from .._core.wrappers import reusable
 
 _STEEP = 2.0**60  # At this slope the line passes every value above the threshold, however near.
@@ -14,7 +13,7 @@ def slope_of(cap: float) -> float:
     return _STEEP if cap == 1 else cap / (cap - 1)
 
 
-def firm(magnitude: Tensor, threshold: float | Tensor, slope: float | Tensor) -> Tensor:
-    """Return `min(magnitude, (magnitude - threshold) * slope)`. It may lie in scratch, and be negative."""
-    line = torch.sub(magnitude, threshold, out=scratch("result", magnitude)).mul_(slope)
+def firm(magnitude: Tensor, threshold: float | Tensor, slope: float | Tensor, out: Tensor | None = None) -> Tensor:
+    """Return `min(magnitude, (magnitude - threshold) * slope)`. The caller clamps what is negative."""
+    line = torch.sub(magnitude, threshold, out=out).mul_(slope)
     return torch.minimum(line, magnitude, out=reusable(line))

@@ -17,8 +17,9 @@ _DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the v
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Return the k-th smallest of flat `values`, counting from 1. NaN counts as the largest."""
     if values.is_cpu:  # NumPy's selection is several times faster than kthvalue.
-        found = largest_in_one_pass([values], values[::STRIDE], k, len(values))
-        return found[0] if found else torch.from_numpy(np.partition(values.numpy(), k - 1)[k - 1 : k].copy())[0]
+        array = values.numpy()
+        found = largest_in_one_pass([array], array[::STRIDE], k, len(array))
+        return found[0] if found else torch.from_numpy(np.array(np.partition(array, k - 1)[k - 1]))
     # kthvalue runs one thread block on a flat CUDA tensor, and is refused in deterministic mode.
     if 2 * k <= len(values):
         return values.topk(k, largest=False, sorted=False).values.max()
@@ -34,30 +35,29 @@ def _band(sample: np.ndarray, share: float) -> tuple[float, float]:
 
 
 def largest_in_one_pass(
-    parts: Iterable[Tensor], sample: Tensor, zeros: int, size: int
-) -> tuple[Tensor, list[Tensor]] | None:
-    """Return the largest of the `zeros` smallest of `size` values on the CPU, and each flat part's mask without them.
+    parts: Iterable[np.ndarray], sample: np.ndarray, zeros: int, size: int
+) -> tuple[Tensor, Tensor] | None:
+    """Return the largest of the `zeros` smallest of `size` values in flat parts, and the mask without them.
 
     A part is read once and then dropped, since fresh memory for all would cost more than the selection. Only a band of
     values around the sample's quantile is kept. The result is None if that has missed.
     """
-    low, high = _band(sample.numpy(), zeros / size)
-    masks, places, bands = [], [], []
-    for values in (part.numpy() for part in parts):
-        mask, is_near = values < low, values <= high
-        places.append(np.flatnonzero(np.greater(is_near, mask, out=is_near)))
-        masks.append(np.logical_not(mask, out=mask))
-        bands.append(values[places[-1]])
-        zeros -= len(mask) - int(np.count_nonzero(mask))
-    band = np.concatenate(bands)
+    low, high = _band(sample, zeros / size)
+    mask, start, places, bands = np.empty(size, bool), 0, [], []
+    for values in parts:
+        is_kept = np.logical_not(values < low, out=mask[start : start + len(values)])
+        near = np.flatnonzero(is_kept & (values <= high))
+        places.append(start + near)
+        bands.append(values[near])
+        start += len(values)
+    band, zeros = np.concatenate(bands), zeros - (size - int(np.count_nonzero(mask)))
     if not 1 <= zeros <= len(band):
         return None
     threshold = np.partition(band, zeros - 1)[zeros - 1]
     kept = band > threshold
     kept[np.flatnonzero(band == threshold)[zeros - np.count_nonzero(band < threshold) :]] = True
-    for mask, own, flags in zip(masks, places, np.split(kept, np.cumsum(list(map(len, bands)))), strict=False):
-        mask[own] = flags
-    return sample.new_full((), float(threshold)), list(map(torch.from_numpy, masks))
+    mask[np.concatenate(places)] = kept
+    return torch.from_numpy(np.array(threshold)), torch.from_numpy(mask)
 
 
 def least_reaching(count_up_to: Callable[[Tensor], Tensor], k: int, like: Tensor) -> Tensor:

@@ -75,18 +75,12 @@ class Batch:
         return [piece.as_strided(part.shape, strides) for piece, part, strides in pieces]
 
     def write_(self, joined: Tensor, tensors: Sequence[Tensor]) -> None:
-        """Copy `joined` into one tensor for each parameter."""
-        if joined is not tensors[0]:
-            dtype = tensors[0].dtype
-            private.foreach_copy_(
-                self.local(tensors), self.split(joined if joined.dtype == dtype else joined.to(dtype))
-            )
+        """Copy `joined` into one tensor for each parameter, unless it is that tensor itself."""
+        parts = self.local(tensors)
+        if joined is not parts[0]:
+            dtype = parts[0].dtype
+            private.foreach_copy_(parts, self.split(joined if joined.dtype == dtype else joined.to(dtype)))
         forget_casts()
-
-    def store_(self, joined: Tensor, tensors: Sequence[Tensor]) -> None:
-        """Do the same with what `join` gave without widening. That of one parameter is the tensor itself."""
-        if len(tensors) > 1:
-            private.foreach_copy_(self.local(tensors), self.split(joined))
 
     def each(self, values: Sequence[Number] | Tensor) -> Number:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""

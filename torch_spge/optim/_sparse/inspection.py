@@ -43,14 +43,7 @@ def doubts(state: State, groups: list[Group], weights: Named, target: float, den
     unequal = [
         name for name, _ in weights if columns.is_unfair(states[name], states.get(name.replace("weight", "bias"), {}))
     ]
-    # Where more layers are pruned by columns, the inputs are mostly hidden units, which the user cannot standardise.
-    choosers = [(group, x) for group in groups if group["pattern"] == "columns" for x in trained_pruned(group)]
-    is_rushed = len(choosers) == 1 and dense_steps < columns.CATCH_UP_STEPS
-    rushed = [
-        name
-        for name, x in weights
-        if is_rushed and x is choosers[0][1] and columns.has_cut_small_units(states[name], *choosers[0])
-    ]
+    rushed = _rushed(state, groups, weights) if dense_steps < columns.CATCH_UP_STEPS else []
     found = []
     if emptied:
         found.append(
@@ -68,3 +61,13 @@ def doubts(state: State, groups: list[Group], weights: Named, target: float, den
             f"standardise the inputs, or start the ramp after {columns.CATCH_UP_STEPS} steps, not {dense_steps}"
         )
     return found
+
+
+def _rushed(state: State, groups: list[Group], weights: Named) -> list[str]:
+    """Name the one layer that is pruned by columns, if it has lost inputs in small units.
+
+    Where there are more such layers, their inputs are mostly hidden units, which the user cannot standardise.
+    """
+    homes = {x: group for group in groups if group["pattern"] == "columns" for x in trained_pruned(group)}
+    alone = [(name, x) for name, x in weights if len(homes) == 1 and x in homes]
+    return [name for name, x in alone if columns.has_cut_small_units(state.get(x, {}), homes[x], x)]

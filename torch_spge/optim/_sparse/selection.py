@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from .state import State, apply_mask_, prepare_, read_latents_
 # A pattern swaps weights at their whole size, which upsets the model. So it does so only for a clear gain.
 _LEAD = 0.25  # Under N:M, a kept weight counts this much more.
 _RETURN = 0.1  # Where pruned rows or columns may return, they count this much.
+_TILE = 2**17  # The scores that one core's cache holds.
 
 
 @dataclass(frozen=True)
@@ -171,17 +173,26 @@ def _entries_on_cpu(parts: list[Part], zeros: int) -> tuple[Tensor, Iterable[Ten
     """Return the same in a fraction of the time, or None where a block's winners or a layer's last must stay."""
     if not all(own.param.is_cpu and not sharding.is_sharded(own.param) and not own.group["pattern"] for own in parts):
         return None
-    pairs = (pair for part in parts for pair in zip(part.states, part.scales.tolist(), strict=True))
-    sample = torch.cat([own["latent"].flatten()[:: select.STRIDE] / scale for own, scale in pairs]).abs_()
-    size = sum(sum(part.lengths) for part in parts)
+    latents = [own["latent"].flatten().numpy() for part in parts for own in part.states]
+    divisors = [scale for part in parts for scale in part.scales.tolist()]
+    largest = np.zeros(len(latents))
 
-    def scores(part: Part) -> Tensor:
-        flat = part.scores_(torch.abs(z := part.latents(), out=scratch("result", z))).flatten()
-        part.largest = torch.stack([own.amax() for own in select.split(flat, part.lengths)])
-        return flat
+    def scores() -> Iterator[np.ndarray]:
+        """NumPy does all of it, since moving the scores between the caches of torch's threads would take longer."""
+        for place, (z, scale) in enumerate(zip(latents, divisors, strict=True)):
+            for start in range(0, len(z), _TILE):
+                tile = np.abs(z[start : start + _TILE])
+                tile /= scale
+                largest[place] = max(largest[place], tile.max())
+                yield tile
 
-    found = select.largest_in_one_pass(map(scores, parts), sample, zeros, size)
-    return found if found and all(cast(Tensor, part.largest).amin() > found[0] for part in parts) else None
+    sample = np.concatenate([np.abs(z[:: select.STRIDE]) / scale for z, scale in zip(latents, divisors, strict=True)])
+    found = select.largest_in_one_pass(scores(), sample, zeros, sum(map(len, latents)))
+    if found is None or largest.min() <= float(found[0]):
+        return None
+    for part, own in zip(parts, select.split(torch.from_numpy(largest), [len(p.states) for p in parts]), strict=True):
+        part.largest = own.to(part.batch.dtype)
+    return found[0], select.split(found[1], [sum(part.lengths) for part in parts])
 
 
 def _protected_scores(part: Part) -> Tensor:

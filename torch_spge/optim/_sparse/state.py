@@ -64,10 +64,10 @@ def joined_weights(states: Sequence[dict[str, Any]], group: Group, batch: Batch)
 
 def store_(weights: Weights, states: Sequence[dict[str, Any]], batch: Batch) -> None:
     """Copy a batch's weights and their state back to where they were joined from."""
-    batch.store_(weights.x, batch.params)
+    batch.write_(weights.x, batch.params)
     for key, joined in (("latent", weights.latent), ("mask", weights.mask)):
         if joined is not None:
-            batch.store_(joined, [own[key] for own in states])
+            batch.write_(joined, [own[key] for own in states])
 
 
 def read_latents_(states: Sequence[dict[str, Any]], group: Group, batch: Batch) -> Tensor:
@@ -75,7 +75,7 @@ def read_latents_(states: Sequence[dict[str, Any]], group: Group, batch: Batch) 
     weights = joined_weights(states, group, batch)
     assert weights.latent is not None
     run_(take_edits_, batch, weights, fused=group["fused"], tiles=_TILES)
-    batch.store_(weights.latent, [own["latent"] for own in states])
+    batch.write_(weights.latent, [own["latent"] for own in states])
     return weights.latent
 
 
@@ -86,7 +86,7 @@ def apply_mask_(
     record_(states, thresholds)
     private.foreach_copy_(batch.local([own["mask"] for own in states]), batch.split(mask.expand(batch.shape)))
     run_(write_, batch, weights := _joined(states, group, batch), fused=group["fused"], tiles=_TILES)
-    batch.store_(weights.x, batch.params)
+    batch.write_(weights.x, batch.params)
 
 
 def record_(states: Sequence[dict[str, Any]], thresholds: Sequence[Number]) -> None:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._core import private, sharding
@@ -64,8 +65,8 @@ def finish_(plan: Plan) -> None:
         if "mask" in states[0]:
             record_(states, thresholds)
     if moments is not None:
-        batch.store_(moments.exp_avg, [own["exp_avg"] for own in states])
-        batch.store_(moments.exp_avg_sq, [own["exp_avg_sq"] for own in states])
+        batch.write_(moments.exp_avg, [own["exp_avg"] for own in states])
+        batch.write_(moments.exp_avg_sq, [own["exp_avg_sq"] for own in states])
     for own in states:
         own["step"] += 1
 
@@ -100,6 +101,7 @@ def _plan(
     means, squares = (batch.local([own[key] for own in states]) for key in ("exp_avg", "exp_avg_sq"))
     if lr and is_adamw and not is_compiled and suits_torchs_kernel((params, grads, means, squares), eps, length):
         private.fused_adamw_(params, grads, means, squares, beta1, beta2, eps, length, lr * group["weight_decay"])
+        torch.autograd.graph.increment_version(params)  # The kernel does not, so an outdated graph would go unnoticed.
         return Plan(group, batch, states, (), None, [])
 
     weights = joined_weights(states, group, batch) if lr else None

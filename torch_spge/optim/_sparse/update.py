@@ -143,12 +143,15 @@ def write_(weights: Weights) -> None:
 
 
 def _made(weights: Weights, z: Tensor, out: Tensor | None = None) -> Tensor:
-    """Return the weights that the latents z give, before they are rounded. Only those outside the mask are zero."""
+    """Return the weights that the latents z give, before they are rounded. Only those outside the mask are zero.
+
+    Without `out` they may lie in scratch memory.
+    """
     if weights.mask is None:
         return z
     sizes = torch.abs(z, out=scratch("result" if weights.threshold is None else "spare", z))
     if weights.threshold is not None:
-        sizes = firm(sizes, weights.threshold, weights.slope)
+        sizes = firm(sizes, weights.threshold, weights.slope, scratch("result", z))
     sizes.clamp_(min=_least(weights.x.dtype)).mul_(weights.mask)
     if torch.compiler.is_compiling() and weights.lower is None and weights.upper is None:
         return sizes.where(z >= 0, -sizes)  # The compiler's copysign would take a quarter of a step on the CPU.
