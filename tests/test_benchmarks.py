@@ -358,7 +358,7 @@ def test_steps(run):
 
 def test_large_step(run):
     times, counts = run()
-    assert len(times["Over AdamW"]) == 5
+    assert len(times["Over AdamW"]) == 6
     assert set(counts["Waits"]) == {0}
     assert max(counts["Bytes a pruned weight"][:3]) <= 400
 

@@ -16,10 +16,10 @@ from .harness import table, timed
 STEPS = 16  # Two selections fall among these.
 
 
-def blocks(width: int, device: str) -> nn.Module:
-    """Return the linear layers of three transformer blocks."""
+def blocks(width: int, device: str, count: int = 3) -> nn.Module:
+    """Return the linear layers of transformer blocks."""
     shapes = (width, 4 * width), (4 * width, width), (width, 3 * width), (width, width)
-    return nn.Sequential(*(nn.Linear(*shape, bias=False, device=device) for shape in 3 * shapes))
+    return nn.Sequential(*(nn.Linear(*shape, bias=False, device=device) for shape in count * shapes))
 
 
 def stepper(model: nn.Module, kind: Any, scope: str = "global", end: float = 0, **options: Any) -> Callable[[], None]:
@@ -49,16 +49,18 @@ def large_step(options: Namespace) -> None:
     if not options.tiny:  # Compiling would take longer than all the rest.
         cases += [{"fused": True}, {"fused": True, "pattern": "2:4"}]
 
-    def row(case: dict[str, Any]) -> list[Any]:
-        made, ours = timed(stepper, blocks(width, options.device), AdaSPGE, **case)
-        theirs = stepper(blocks(width, options.device), torch.optim.AdamW, fused=case.get("fused"))
+    def row(case: dict[str, Any], width: int = width, count: int = 3) -> list[Any]:
+        made, ours = timed(stepper, blocks(width, options.device, count), AdaSPGE, **case)
+        theirs = stepper(blocks(width, options.device, count), torch.optim.AdamW, fused=case.get("fused"))
         first = made + timed(repeated, ours, 2)[0]
         repeated(ours, 6)
         repeated(theirs, 2)
         seconds = np.array([[timed(repeated, step)[0] / STEPS for step in (ours, theirs)] for _ in range(rounds)])
-        return [_named(case), *1e3 * np.median(seconds, 0), float(np.median(seconds[:, 0] / seconds[:, 1])), first]
+        ratio = float(np.median(seconds[:, 0] / seconds[:, 1]))
+        return [_named(case), f"{count} of {width}", *1e3 * np.median(seconds, 0), ratio, first]
 
-    table(("Options", "ms", "AdamW's ms", "Over AdamW", "Seconds to the end of the second step"), map(row, cases))
+    rows = [*map(row, cases), row({}, width * 8 // 3, 1)]
+    table(("Options", "Blocks", "ms", "AdamW's ms", "Over AdamW", "Seconds to the end of the second step"), rows)
     table(("On the meta device", "Launches", "Bytes a pruned weight", "Waits"), _counts(options.tiny))
 
 
