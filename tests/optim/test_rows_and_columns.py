@@ -62,7 +62,7 @@ def test_inputs_in_large_units_get_one_warning(units):
 def test_a_short_run_finds_an_input_in_small_units_or_warns(factor, steps):
     with warnings.catch_warnings(record=True, action="always") as said:
         inputs, _ = chosen(torch.ones(12).index_fill(0, torch.tensor(2), factor), steps=steps)
-    wanted = rf"some inputs of 0\.weight are in small units.*standardise.*after 100 steps, not {steps // 10}"
+    wanted = rf"some inputs of 0\.weight \(at 2\) are in small units.*standardise.*after 100 steps, not {steps // 10}"
     assert [bool(re.fullmatch(wanted, str(own.message))) for own in said] == [True] * (inputs != [0, 1, 2])
     assert steps > 100 or said
 

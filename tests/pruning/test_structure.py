@@ -17,7 +17,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn import functional
 
 from tests.pruning.models import SIZES
-from torch_spge import param_groups, pruning
+from torch_spge import AdaSPGE, param_groups, pruning
 from torch_spge._core.row_structure import row_structure
 
 
@@ -134,6 +134,7 @@ NORMS = {
     "of a sum": (lambda m, x: m.c(m.n1(m.a(x) + m.n2(m.b(x)))), {"b": "n2"}),
     "shared": (lambda m, x: m.c(m.n1(m.b(m.n1(m.a(m.n2(x)))))), {}),
     "two of one layer": (lambda m, x: m.c(m.b(m.n1(h := m.a(x)) * m.n2(h))), {"a": "n1 n2"}),
+    "gated by itself": (lambda m, x: m.c(m.b(m.n1((h := m.a(m.n2(x))) * h.sigmoid()))), {"a": "n1"}),
     "transposed": (lambda m, x: m.c(m.b(m.n1(m.a(m.n2(x)).transpose(1, 2)))), {"a": "n1"}),
 }
 
@@ -260,6 +261,22 @@ def test_a_possible_head_is_named(widths, possible):
     )
 
 
+@pytest.mark.parametrize("order", ["first side second out", "side first second out", "second side first out"])
+def test_without_a_trace_a_head_of_a_hidden_layers_width_is_named_with_the_line_that_stopped_it(order):
+    parts = {"first": nn.Linear(4, 8), "out": nn.Linear(8, 2)} | square("side", "second")
+    model = net(untraceable, order, **parts)
+    assert found(model)[2].keys() == {"side", "second"}
+    line = untraceable.__code__.co_firstlineno + 1
+    with pytest.warns(UserWarning, match=rf"it stops at test_structure\.py, line {line}\)"):
+        AdaSPGE(param_groups(model), pattern="rows")
+
+
+def test_a_layer_that_only_an_optional_argument_reaches_may_be_a_head():
+    model = net(lambda m, x, embed=False: (m.b if embed else m.c)(m.a(x)), **square("b", "a"), c=nn.Linear(8, 2))
+    heads, _, doubts = found(model)
+    assert (heads, list(doubts)) == ({"c"}, ["b"])
+
+
 class Task(nn.Sequential):
     def forward(self, x):
         return self[1](self[0](x))
@@ -363,7 +380,7 @@ def test_nothing_is_kept_alive_and_a_sequential_that_is_gone_is_still_right():
     gc.collect()
     assert [reference() for reference in references] == [None, None]
     tied = {"0.weight": ["0.bias", "2.weight", "2.bias"], "3.weight": ["3.bias"], "4.weight": ["4.bias"]}
-    assert row_structure(weight) == ({"4.weight"}, tied, {})
+    assert row_structure(weight) == ({"4.weight"}, tied, {}, "")
 
 
 def test_keep_zeros_holds_the_dead_units_own_norm_and_no_other():

@@ -20,11 +20,13 @@ class RowStructure(NamedTuple):
         heads: The weights whose rows are outputs of the model.
         tied_parameters: For each weight, the bias and the norm's scale and shift that go to zero with its rows.
         doubts: For each weight of which either is a guess, a sentence that says so and gives the way out.
+        failure: What has stopped the model's trace, if anything has.
     """
 
     heads: set[str]
     tied_parameters: dict[str, list[str]]
     doubts: dict[str, str]
+    failure: str
 
 
 _finders = cache(private.weak_tensor_dictionary)

@@ -85,13 +85,13 @@ def is_unfair(own: dict[str, Any], of_bias: dict[str, Any]) -> bool:
     return _LARGE[0] * unit < size < _LARGE[1] * unit
 
 
-def has_cut_small_units(own: dict[str, Any], group: Group, param: Tensor) -> bool:
-    """Whether a pruned input is in small units, and not just seldom active. This waits for the device."""
+def cut_in_small_units(own: dict[str, Any], group: Group, param: Tensor) -> list[int]:
+    """Return the pruned inputs that are in small units, and not just seldom active. This waits for the device."""
     if "input_scale" not in own or not (is_seen := own["input_scale"] > 0).any():
-        return False
+        return []
     squares, kept = (_column_sums(group, param, sharding.local(own[key]).float()) for key in ("exp_avg_sq", "mask"))
     peaks, means = (values / values[is_seen].median() for values in (own["input_scale"], squares.sqrt()))
-    return bool((is_seen & (kept == 0) & (means < _SMALL) & (means > _STEADY * peaks)).any())
+    return (is_seen & (kept == 0) & (means < _SMALL) & (means > _STEADY * peaks)).flatten().nonzero()[:, 0].tolist()
 
 
 def _column_sums(group: Group, param: Tensor, entries: Tensor) -> Tensor:

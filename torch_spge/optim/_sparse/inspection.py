@@ -64,10 +64,11 @@ def doubts(state: State, groups: list[Group], weights: Named, target: float, den
 
 
 def _rushed(state: State, groups: list[Group], weights: Named) -> list[str]:
-    """Name the one layer that is pruned by columns, if it has lost inputs in small units.
+    """Name the one layer that is pruned by columns, and the inputs in small units that it has lost.
 
     Where there are more such layers, their inputs are mostly hidden units, which the user cannot standardise.
     """
     homes = {x: group for group in groups if group["pattern"] == "columns" for x in trained_pruned(group)}
     alone = [(name, x) for name, x in weights if len(homes) == 1 and x in homes]
-    return [name for name, x in alone if columns.has_cut_small_units(state.get(x, {}), homes[x], x)]
+    cut = ((name, columns.cut_in_small_units(state.get(x, {}), homes[x], x)) for name, x in alone)
+    return [f"{name} (at {listed(list(map(str, places)))})" for name, places in cut if places]

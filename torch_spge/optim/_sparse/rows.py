@@ -29,10 +29,9 @@ def find_structure_(group: Group, *, warn: bool) -> None:
     group["heads"] = [name for name, own in found.items() if name in own.heads]
     group["tied_parameters"] = {name: list(own.tied_parameters.get(name, ())) for name, own in found.items()}
     if warn and (doubts := dict.fromkeys(own.doubts[name] for name, own in found.items() if name in own.doubts)):
-        warnings.warn(
-            "\n  ".join(["pattern='rows' cannot trace this model, and may prune rows that must stay:", *doubts]),
-            stacklevel=6,
-        )
+        cause = next((f" (it stops at {own.failure})" for own in found.values() if own.failure), "")
+        opening = f"pattern='rows' cannot trace all of this model{cause}, and may prune rows that must stay:"
+        warnings.warn("\n  ".join([opening, *doubts]), stacklevel=6)
 
 
 def leaders(groups: list[Group]) -> dict[Tensor, Group]:

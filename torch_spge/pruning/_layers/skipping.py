@@ -12,7 +12,9 @@ TABLE = "it is a table of positions or tokens"
 ROUTER = "it is taken for a router of experts"
 EXCLUDED = "exclude names it"
 ADAPTER = "it is a LoRA or like adapter, whose merge fills zeros in; merge first, or call apply_masks after"
-STILL_DENSE = "it is still dense, as when it is excluded, frozen, or reached by no batch"
+STILL_DENSE = (
+    "it is still dense, as when it is excluded, frozen, a head, reached by no batch, or the others were pruned instead"
+)
 DELIBERATE = EMBEDDING, TABLE, ROUTER, EXCLUDED  # Nobody needs a warning of these.
 
 _TABLE_NAMES = re.compile(r"(emb|embed|embeddings?|positions|tokens?|bias_table)$")

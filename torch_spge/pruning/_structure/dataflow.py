@@ -30,6 +30,8 @@ class Dataflow:
         heads: The layers that put out what the model returns.
         hidden: The layers that do not, and the opaque modules in which none does.
         returned: The layers that put out what a traced part returns, though that part reads them too.
+        unreached: The modules that the model's trace never calls, as when an optional argument turns them on.
+        failure: What has stopped the model's own trace, if anything has.
         sources: For each norm whose inputs are known, the layer whose units it gets, if there is one.
         suspects: For each norm that gets a layer's output through an operation that may reorder it, that layer.
         closed: The layers whose outputs no code outside the traces can pass to a norm.
@@ -39,18 +41,25 @@ class Dataflow:
     heads: set[nn.Module] = field(default_factory=set)
     hidden: set[nn.Module] = field(default_factory=set)
     returned: set[nn.Module] = field(default_factory=set)
+    unreached: set[nn.Module] = field(default_factory=set)
+    failure: str = ""
     sources: dict[nn.Module, nn.Module | None] = field(default_factory=dict)
     suspects: dict[nn.Module, nn.Module] = field(default_factory=dict)
     closed: set[nn.Module] = field(default_factory=set)
     traced_norms: set[nn.Module] = field(default_factory=set)
 
 
-def read_dataflow(model: nn.Module, outline: Outline, traces: dict[nn.Module, list[Step]]) -> Dataflow:
+def read_dataflow(model: nn.Module, outline: Outline, traces: dict[nn.Module, list[Step]], failure: str) -> Dataflow:
     """Return what the traces of the model and of its parts show."""
-    flow, ends = Dataflow(), {model}  # No layer reads what these return. A module's trace comes before its parts'.
+    flow = Dataflow(failure=failure)
+    ends = {model}  # No layer reads what these return. A module's trace comes before its parts'.
     for module, steps in traces.items():
         unread = _find_heads(flow, outline, steps, is_end=module in ends)
-        ends |= unread if module in ends else set()
+        if module in ends:
+            ends |= unread
+    if model in traces:
+        called = {inner for step in traces[model] if step.module is not None for inner in step.module.modules()}
+        flow.unreached = set(model.modules()) - called
     _find_sources(flow, outline, [step for steps in traces.values() for step in steps])
     return flow
 
@@ -93,10 +102,14 @@ def _find_sources(flow: Dataflow, outline: Outline, steps: list[Step]) -> None:
             escaping |= {origin.module for origin, _ in known}
         if step.module in outline.norms:
             calls[step.module].update(known)
-        if len(known) != 1 or step.module in outline.with_layers or _PRODUCTS.fullmatch(step.name):
+        if (
+            len({origin for origin, _ in known}) != 1
+            or step.module in outline.with_layers
+            or _PRODUCTS.fullmatch(step.name)
+        ):
             origins[step] = step, frozenset()
         else:
-            origins[step] = known[0][0], known[0][1] | {_kind(step)}
+            origins[step] = known[0][0], frozenset({_kind(step)}).union(*(kinds for _, kinds in known))
     flow.closed = {step.module for step in steps if step.module in outline.widths} - escaping
     flow.traced_norms = set(calls)
     for norm, inputs in calls.items():

@@ -42,7 +42,7 @@ def structure_finder(model: nn.Module, layers: list[Layer]) -> Callable[[], RowS
 
 def traced_dataflow(model: nn.Module, outline: Outline) -> Dataflow:
     """Trace the model, and return what that shows."""
-    return read_dataflow(model, outline, trace(model, outline))
+    return read_dataflow(model, outline, *trace(model, outline))
 
 
 def tied_parameters(layer: Layer, norms: Norms) -> list[Tensor]:
@@ -69,8 +69,9 @@ def _structure(
     model: nn.Module, layers: list[Layer], outline: Outline, flow: Dataflow, prefix: str = ""
 ) -> RowStructure:
     names = {id(param): prefix + name for name, param in model.named_parameters()}
-    (heads, possible_heads), norms = find_heads(outline, flow), find_norms(outline, flow)
-    structure = RowStructure(set(), {}, {})
+    norms = find_norms(outline, flow)
+    heads, possible_heads = find_heads(outline, flow, normed=norms.tied)
+    structure = RowStructure(set(), {}, {}, flow.failure)
     for layer in layers:
         name, doubts = prefix + layer.name, []
         structure.tied_parameters[name] = [names[id(param)] for param in tied_parameters(layer, norms)]

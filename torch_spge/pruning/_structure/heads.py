@@ -1,6 +1,7 @@
 """Which layers are heads. Where no trace decides it, their widths, names and order are the evidence."""
 
 import re
+from collections.abc import Container
 from itertools import pairwise
 
 from torch import nn
@@ -11,7 +12,7 @@ from .outline import Outline, is_sequential
 _HEAD_NAMES = re.compile(r"(^|[._])(heads?|classifiers?|logits?|mu|log_?(var|std|sigma))($|[._\d])")
 
 
-def find_heads(outline: Outline, flow: Dataflow) -> tuple[set[nn.Module], set[nn.Module]]:
+def find_heads(outline: Outline, flow: Dataflow, normed: Container[nn.Module]) -> tuple[set[nn.Module], set[nn.Module]]:
     """Return the layers that are taken for heads, and the others that may be heads."""
     hidden = _hidden(outline, flow)
     undecided = [layer for layer in outline.widths if layer not in hidden and layer not in flow.heads]
@@ -26,6 +27,8 @@ def find_heads(outline: Outline, flow: Dataflow) -> tuple[set[nn.Module], set[nn
         for layer in undecided
         if layer in unread
         or layer in flow.returned
+        or layer in flow.unreached
+        or (layer not in normed and _may_be_a_branch(outline, layer))
         or (layer is not last and _are_twins(outline, layer, last))
         or _HEAD_NAMES.search(outline.places[layer].name)
     }
@@ -66,6 +69,14 @@ def _are_twins(outline: Outline, layer: nn.Module, other: nn.Module) -> bool:
         return False
     first, second = _holder(outline, layer), _holder(outline, other)
     return first is second or (type(first) is type(second) and _holder(outline, first) is _holder(outline, second))
+
+
+def _may_be_a_branch(outline: Outline, layer: nn.Module) -> bool:
+    """Whether other layers could both feed it and feed its readers. Inside a block, such a layer is seldom a head."""
+    if outline.places[_holder(outline, layer)].parent is not None:
+        return False
+    made = {outputs for other, (_, outputs) in outline.widths.items() if other is not layer}
+    return made.issuperset(outline.widths[layer])
 
 
 def _holder(outline: Outline, module: nn.Module) -> nn.Module:

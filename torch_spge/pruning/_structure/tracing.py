@@ -7,10 +7,12 @@ traced on their own. Where the code of the module in hand branches on a tensor, 
 
 import inspect
 import random
+import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,16 +49,28 @@ class Step:
     has_matrix: bool = False
 
 
-def trace(model: nn.Module, outline: Outline) -> dict[nn.Module, list[Step]]:
-    """Return the steps of the model, and of each largest part that they do not cover. The output is the last step."""
-    traces = {}
+def trace(model: nn.Module, outline: Outline) -> tuple[dict[nn.Module, list[Step]], str]:
+    """Return the steps of the model, and of each largest part that they do not cover. The output is the last step.
+
+    The second result says what has stopped the model's own trace, and is empty if nothing has.
+    """
+    traces, failure = {}, ""
     with _isolated(model):
         tracer = _Tracer(skeleton(model), outline)
         for module in outline.places:
             if module not in tracer.covered and module in outline.with_layers and module not in outline.widths:
-                with suppress(Exception):
+                try:
                     traces[module] = tracer.run(module)
-    return traces
+                except Exception as error:
+                    failure = _described(error) if module is model else failure
+    return traces, failure
+
+
+def _described(error: Exception) -> str:
+    """Name the last line of the model's code that ran, or else the error."""
+    ours = tuple(str(Path(file).parent) for file in (torch.__file__, __file__))
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else repr(error)
 
 
 @contextmanager
@@ -97,6 +111,7 @@ class _Tracer(GraphAppendingTracer):
         """Return the steps of each way through a module's code, with one output for all."""
         self._steps, self._entered, self._branches = [], [module], 0
         results: list[Any] = []
+        refusal: Exception | None = None
         waiting: list[list[bool]] = [[]]
         while waiting:
             self._to_take, self._taken, steps = waiting.pop(), [], len(self._steps)
@@ -106,9 +121,10 @@ class _Tracer(GraphAppendingTracer):
                 if isinstance(error, TraceError):
                     raise
                 del self._steps[steps:]
+                refusal = error
             waiting += [[*self._taken[:place], True] for place in range(len(self._to_take), len(self._taken))]
-        if not results:
-            raise TraceError("the module refuses every input")
+        if refusal and not results:
+            raise refusal
         self._proxy(Step("output", _steps_in(results)))
         self.covered.update(self._entered)
         return self._steps
