@@ -1,7 +1,7 @@
 """Memory for temporary results on the CPU, which is used again at each call.
 
-The C library gives large blocks back to the system as they are freed. Faulting their pages in again can take twice as
-long as an optimizer's arithmetic. Other devices keep their blocks, and a compiler plans its own memory.
+The C library gives large blocks back to the system as they are freed. Faulting their pages in again can take longer
+than an optimizer's arithmetic. Other devices keep their blocks, and a compiler plans its own memory.
 """
 
 import threading
