@@ -42,6 +42,16 @@ def test_threads_do_not_share_it():
     torch.testing.assert_close(together, [run(seed=seed) for seed in range(3)], rtol=0, atol=0)
 
 
+def test_the_number_of_torchs_threads_changes_no_value():
+    """Ranks must stay identical, though they may have different numbers."""
+    alone = run()
+    torch.set_num_threads(2)
+    try:
+        torch.testing.assert_close(run(), alone, rtol=0, atol=0)
+    finally:
+        torch.set_num_threads(1)
+
+
 def test_what_was_made_in_one_mode_serves_in_another():
     def use():
         like = torch.ones(2**17)

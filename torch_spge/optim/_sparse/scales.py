@@ -19,7 +19,7 @@ from .._groups import Group
 
 # Of a typical layer's `sqrt(g * s)`. Two layers that empty each other get no gradients, and so would never return.
 _FLOOR = 0.25
-_ROW = 1024
+_ROW = 1024  # The entries that one thread adds up at a time.
 
 
 def norms(states: list[dict[str, Any]], batch: Batch, z: Tensor) -> Tensor:
