@@ -7,6 +7,7 @@ import threading
 import warnings
 import weakref
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -269,6 +270,13 @@ def test_without_a_trace_a_head_of_a_hidden_layers_width_is_named_with_the_line_
     line = untraceable.__code__.co_firstlineno + 1
     with pytest.warns(UserWarning, match=rf"it stops at test_structure\.py, line {line}\)"):
         AdaSPGE(param_groups(model), pattern="rows")
+
+
+def test_code_in_a_package_whose_name_begins_with_torch_is_the_models_own():
+    file = Path(torch.__file__).parent.with_name("torchvision") / "model.py"
+    forward = eval(compile("lambda self, x: len(x)", str(file), "eval"))
+    model = net(forward, **square("a", "b"))
+    assert row_structure(param_groups(model)[0]["params"][0]).failure == "model.py, line 1"
 
 
 def test_a_layer_that_only_an_optional_argument_reaches_may_be_a_head():

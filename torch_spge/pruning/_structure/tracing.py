@@ -68,8 +68,8 @@ def trace(model: nn.Module, outline: Outline) -> tuple[dict[nn.Module, list[Step
 
 def _described(error: Exception) -> str:
     """Name the last line of the model's code that ran, or else the error."""
-    ours = tuple(str(Path(file).parent) for file in (torch.__file__, __file__))
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(ours)]
+    ours = {Path(file).parent for file in (torch.__file__, __file__)}
+    frames = [own for own in traceback.extract_tb(error.__traceback__) if ours.isdisjoint(Path(own.filename).parents)]
     return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else repr(error)
 
 
