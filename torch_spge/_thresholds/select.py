@@ -116,6 +116,8 @@ def largest(values: Tensor, zeros: int) -> Tensor:
     if not zeros:
         return torch.ones_like(values, dtype=torch.bool)
     flat = values.flatten()
+    if flat.is_cpu and (found := largest_in_one_pass([flat.numpy()], flat.numpy()[::STRIDE], zeros, len(flat))):
+        return found[1].view(values.shape)
     threshold = kth_smallest(flat, zeros)
     return survivors(flat, threshold, zeros - count(flat < threshold)).view(values.shape)
 

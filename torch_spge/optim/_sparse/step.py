@@ -93,6 +93,7 @@ def _plan(
 ) -> Plan:
     """`holds` says whether the batch's mask is held, and is None without one."""
     lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
+    decay_rate = lr * float(group["weight_decay"])
     params, grads = batch.local(batch.params), batch.local(gradients(batch.params))
     is_adamw = "latent" not in states[0] and group["bounds"] is None
     roots = [(1 - beta2 ** (own["step"] + 1)) ** 0.5 for own in states]
@@ -100,7 +101,7 @@ def _plan(
     eps, length = batch.each([float(group["eps"]) * root for root in roots]), batch.each(lengths)
     means, squares = (batch.local([own[key] for own in states]) for key in ("exp_avg", "exp_avg_sq"))
     if lr and is_adamw and not is_compiled and suits_torchs_kernel((params, grads, means, squares), eps, length):
-        private.fused_adamw_(params, grads, means, squares, beta1, beta2, eps, length, lr * group["weight_decay"])
+        private.fused_adamw_(params, grads, means, squares, beta1, beta2, eps, length, decay_rate)
         torch.autograd.graph.increment_version(params)  # The kernel does not, so an outdated graph would go unnoticed.
         return Plan(group, batch, states, (), None, [])
 
@@ -122,7 +123,7 @@ def _plan(
 
     thresholds = next_thresholds(states, group, batch) if is_pruned else []
     threshold = joined_threshold(thresholds, batch)
-    decay = 1 - lr * float(group["weight_decay"]) if group["weight_decay"] else None
+    decay = 1 - decay_rate if decay_rate else None
     damping = float(group["damping"]) if (holds or threshold is not None) and group["damping"] != 1 else None
     cutoff = None if holds is not False else 0.0 if group["pattern"] or threshold is None else threshold
     if group["pattern"] or group["cap"] == 1:  # Their weights are masked, and never shrunk.
