@@ -16,6 +16,7 @@ from transformers import (
     AutoModel,
     AutoModelForCausalLM,
     AutoTokenizer,
+    BertConfig,
     Dinov2Config,
     DistilBertConfig,
     GPT2Config,
@@ -27,13 +28,15 @@ from transformers import (
 from examples.prune_pretrained import perplexity as measure_perplexity
 from examples.prune_pretrained import sequences
 from torch_spge import param_groups, pruning
-from torch_spge.pruning import _one_shot
+from torch_spge.pruning import _one_shot, _single_weights
 
 from .harness import has_text, table, timed
 
 MODEL, RESNET, BERT = "distilbert/distilgpt2", "microsoft/resnet-50", "distilbert/distilbert-base-uncased"
 T5, DINO = "google-t5/t5-small", "facebook/dinov2-small"
 SMOLLM = "HuggingFaceTB/SmolLM2-135M-Instruct"
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+SST2 = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 # With --tiny these stand in, untrained, with bytes for tokens.
 TINY = {
     MODEL: GPT2Config(vocab_size=256, n_embd=16, n_layer=4, n_head=2, bos_token_id=0, eos_token_id=0),
@@ -42,6 +45,10 @@ TINY = {
     ),
     RESNET: ResNetConfig(embedding_size=4, hidden_sizes=[16, 16], depths=[1, 1]),
     BERT: DistilBertConfig(vocab_size=256, dim=16, hidden_dim=32, n_layers=1, n_heads=2),
+    SST2: DistilBertConfig(vocab_size=256, dim=16, hidden_dim=32, n_layers=1, n_heads=2),
+    MINILM: BertConfig(
+        vocab_size=256, hidden_size=16, intermediate_size=32, num_hidden_layers=1, num_attention_heads=4
+    ),
     T5: T5Config(vocab_size=256, d_model=16, d_kv=8, d_ff=32, num_layers=1, num_heads=2),
     DINO: Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2),
 }
@@ -60,7 +67,11 @@ LANGUAGE_COLUMNS = "Zeros", "Perplexity", "With recover=2", "Solves, in units", 
 def load(name: str, options: Namespace, kind: Any = AutoModel) -> Any:
     """Return the model of this name, the same each time."""
     torch.manual_seed(0)
-    model = kind.from_config(TINY[name]).eval() if options.tiny else kind.from_pretrained(name, dtype=torch.float32)
+    model = (
+        kind.from_config(copy.deepcopy(TINY[name])).eval()
+        if options.tiny
+        else kind.from_pretrained(name, dtype=torch.float32)
+    )
     return model.to(options.device)
 
 
@@ -131,7 +142,12 @@ def layers(options: Namespace) -> None:
 
 
 def before_and_after_recovery(
-    model: nn.Module, batches: Any, sparsity: float, score: Callable[[], float], pattern: str | None = None
+    model: nn.Module,
+    batches: Any,
+    sparsity: float,
+    score: Callable[[], float],
+    pattern: str | None = None,
+    exclude: Any = (),
 ) -> tuple[float, float, float, float]:
     """Prune with `recover=2`. Return the score before the recovery and after it, and the seconds of each part.
 
@@ -150,7 +166,7 @@ def before_and_after_recovery(
             recovering.append(timed(super().run, *args)[0])
 
     with patch.object(_one_shot, "Recovery", Clocked):
-        seconds, _ = timed(pruning.prune_model, model, batches, sparsity, pattern=pattern, recover=2)
+        seconds, _ = timed(pruning.prune_model, model, batches, sparsity, pattern=pattern, exclude=exclude, recover=2)
     return scores[0], score(), seconds - sum(recovering) - sum(scoring), sum(recovering)
 
 
@@ -160,7 +176,7 @@ def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
         wikitext(name, "valid", options)[: 4 if options.tiny else 32],
         wikitext(name, "test", options)[:64],
     )
-    solve_layer, threads = _one_shot.solve_layer, torch.get_num_threads()
+    solve_layer, threads = _single_weights.solve_layer, torch.get_num_threads()
     spent, unit = [], []
 
     def clocked(weight: Tensor, gram: Tensor, *rest: Any) -> Tensor:
@@ -172,7 +188,7 @@ def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
         return result
 
     model, (sparsity, pattern) = load(name, options, AutoModelForCausalLM), SETTINGS[setting]
-    with patch.object(_one_shot, "solve_layer", clocked):
+    with patch.object(_single_weights, "solve_layer", clocked):
         before, after, *seconds = before_and_after_recovery(
             model.base_model, calibration.split(4), sparsity, partial(measure_perplexity, model, test), pattern
         )

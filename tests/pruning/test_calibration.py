@@ -1,5 +1,6 @@
 """Each layer is fitted on the rows that it really multiplies, at a cost in proportion to the model's depth."""
 
+import collections
 import copy
 import warnings
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from torch.nn import functional
 
 from tests.pruning.models import decoder, gram_of, inputs_of, perceptron, zeros
 from torch_spge import param_groups, pruning
+from torch_spge.pruning._calibration import grams as gram_module
 from torch_spge.pruning._calibration.windows import Kernel
 
 
@@ -343,3 +345,65 @@ def test_calls_of_each_block_do_not_grow_with_depth(wiring):
         return max(map(calls.count, model.blocks))
 
     assert most_calls(3) == most_calls(9)
+
+
+Views = collections.namedtuple("Views", "left right")
+
+
+class OneArgument(nn.Module):
+    def __init__(self, keys):
+        super().__init__()
+        self.left, self.right, self.keys = nn.Linear(8, 4), nn.Linear(8, 4), keys
+
+    def forward(self, left, scale=1.0, **_):
+        return (self.left(left[self.keys[0]]) + self.right(left[self.keys[1]])) * scale
+
+
+@pytest.mark.filterwarnings("ignore:the model runs on a")
+@pytest.mark.parametrize(
+    ("pack", "keys"),
+    [
+        (list, (0, 1)),
+        (tuple, (0, 1)),
+        (Views._make, (0, 1)),
+        (lambda views: (views,), (0, 1)),
+        (lambda views: {"a": views[0], "b": views[1]}, "ab"),
+        (lambda views: {"left": views[0], "right": views[1]}, ("left", "right")),
+    ],
+)
+def test_a_batch_that_the_model_takes_as_one_argument(pack, keys, grams):
+    views = list(torch.randn(2, 8, 8))
+    pruning.prune_model(OneArgument(keys), [pack(views)], 0.5)
+    for name, rows in zip(("left.weight", "right.weight"), views, strict=True):
+        torch.testing.assert_close(grams[name][1][0], gram_of(rows))
+
+
+def test_a_batch_that_runs_either_way_gets_a_warning():
+    class TwoViews(nn.Linear):
+        def forward(self, views):
+            return super().forward(views[0]) + super().forward(views[1])
+
+    with pytest.warns(UserWarning, match="on a list and on its items alike, and gets each batch whole"):
+        pruning.prune_model(TwoViews(8, 4), [[torch.randn(8, 8), torch.randn(8, 8)]], 0.5)
+
+
+def test_a_mask_inside_the_one_argument_marks_padding(grams):
+    class Features(nn.Linear):
+        def forward(self, features):
+            return super().forward(features.x)
+
+    x, mask = torch.randn(4, 6, 8), (torch.arange(6) < torch.tensor([[2], [3], [6], [5]]))
+    pruning.prune_model(Features(8, 4), [collections.namedtuple("Batch", "x attention_mask")(x, mask)], 0.5)
+    torch.testing.assert_close(grams["weight"][1][0], gram_of(x[mask]))
+
+
+@pytest.mark.parametrize("pattern", [None, "2:4", "rows"])
+def test_a_layer_too_wide_for_its_gram_is_refused_before_any_work(pattern, monkeypatch):
+    monkeypatch.setattr(gram_module, "free_memory", lambda device: 1e6)
+    layers = nn.Conv1d(4, 8, 1), nn.Conv1d(8, 64, 1), nn.Conv1d(64, 2, 8)  # The kernel makes 512 inputs of the last 64.
+    model, x = nn.Sequential(*layers), torch.randn(64, 4, 8)
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(ValueError, match=r"of:\n  2\.weight: its 512 inputs need .*\nPass these in exclude"):
+        pruning.prune_model(model, [x], 0.5, pattern=pattern)
+    torch.testing.assert_close(model.state_dict(), before)
+    assert zeros(pruning.prune_model(model, [x], 0.5, pattern=pattern, exclude=["2"])[0].weight) == 0.5

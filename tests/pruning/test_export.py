@@ -103,3 +103,30 @@ def test_what_needs_dense_weights_says_so(tmp_path):
     for strict in (False, True):
         with pytest.raises(Exception, match="to_sparse"):
             torch.export.export(sparse_perceptron(), (torch.randn(5, 8),), strict=strict)
+
+
+def compressed():
+    return pruning.to_sparse(pruning.prune_model(perceptron(), [torch.randn(64, 8)], 0.9))
+
+
+@pytest.mark.parametrize("dtype", [torch.int64, torch.uint8, torch.bool, torch.complex64])
+def test_a_compressed_layer_refuses_the_kinds_of_input_that_a_dense_one_does(dtype):
+    with pytest.raises(RuntimeError, match=f"input is {dtype} but the weight is torch.float32"):
+        compressed()(torch.ones(2, 8, dtype=dtype))
+
+
+@pytest.mark.parametrize("convert", [torch.jit.trace, lambda model, x: torch.jit.script(model)])
+def test_torchscript_names_to_sparse(convert):
+    with pytest.raises(RuntimeError, match="to_sparse has compressed; export it before that"):
+        convert(compressed(), torch.ones(2, 8))
+
+
+@pytest.mark.filterwarnings("error")
+def test_to_sparse_says_when_it_converted_nothing():
+    half = pruning.prune_model(perceptron(), [torch.randn(64, 8)], 0.5)
+    with pytest.warns(UserWarning, match=r"converted nothing:\n  0\.weight, 2\.weight: .* up to 50% zeros") as said:
+        pruning.to_sparse(half)
+    assert [warning.filename for warning in said] == [__file__]
+    with pytest.warns(UserWarning, match="no sparse kernel"):
+        pruning.to_sparse(nn.Conv1d(2, 2, 1))
+    assert pruning.to_sparse(compressed())[0].weight.layout == torch.sparse_csr

@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.oracles import events, series
 from torch_spge import AdaSPGE, SparsityScheduler, TensorBoardLogger, param_groups, pruning
-from torch_spge.pruning import _one_shot
+from torch_spge.pruning import _single_weights
 
 
 def error(pruned, weight, gram):
@@ -165,7 +165,7 @@ def test_work_grows_in_proportion_to_depth():
 
 def test_padding_stays_out(monkeypatch):
     # The search magnifies rounding into another mask, so a smooth function of the Gram stands in for it.
-    monkeypatch.setattr(_one_shot, "solve_layer", lambda weight, gram, *_: weight @ gram / gram.norm())
+    monkeypatch.setattr(_single_weights, "solve_layer", lambda weight, gram, *_: weight @ gram / gram.norm())
     ids, mask = torch.randint(32, (4, 16)), (torch.arange(16) < 9).long().expand(4, -1)
     padded = pruning.prune_model(gpt().double(), [{"input_ids": ids, "attention_mask": mask}], 0.5)
     torch.testing.assert_close(padded.state_dict(), pruning.prune_model(gpt().double(), [ids[:, :9]], 0.5).state_dict())
@@ -191,7 +191,7 @@ def test_a_data_loader_with_labels_and_a_layer_that_no_batch_reaches(tmp_path):
         ([torch.ones(3, 8), torch.full((3, 8), torch.inf)], {}, r"0\.weight are not finite"),
         ([torch.ones(3, 8)], {"pattern": "1:4"}, "pass 0.75"),
         ([torch.ones(3, 8)], {"pattern": "2:4"}, r"1\.weight has shape"),
-        ([torch.ones(3, 8)], {"pattern": "rows"}, "AdaSPGE"),
+        ([torch.ones(3, 8)], {"pattern": "columns"}, "AdaSPGE"),
         ([torch.ones(3, 8)], {"recover": -1}, "recover, a number of passes, must be an integer of at least 0, got -1"),
         ([torch.ones(3, 8)], {"recover": True}, "recover, a number of passes,"),
         ([torch.ones(3, 8)], {"sensitivity": "yes"}, "sensitivity must be one of True, False, got 'yes'"),

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from tests.pruning.models import SIZES, decoder, distance, perceptron
 from torch_spge import pruning
-from torch_spge.pruning import _one_shot
+from torch_spge.pruning import _single_weights
 from torch_spge.pruning._response import pieces
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:these experts")
@@ -22,14 +22,14 @@ GAINS = torch.tensor([1.0, 2, 0.5, 3, 0, 1.5])
 
 def responses(model, *batches, **options):
     """Each layer's sums of squared gradients over their mean, by its name. The model stays dense."""
-    seen, squared_gradients = {}, _one_shot.squared_gradients
+    seen, filled = {}, _single_weights.filled
 
     def spy(*args):
-        seen.update({layer.name: sums / sums.mean() for layer, sums in squared_gradients(*args).items()})
+        seen.update({layer.name: tally.sums / tally.sums.mean() for layer, tally in filled(*args).items()})
         raise StopIteration
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
-        patch.setattr(_one_shot, "squared_gradients", spy)
+        patch.setattr(_single_weights, "filled", spy)
         pruning.prune_model(model, batches, 0.5, **options)
     return seen
 

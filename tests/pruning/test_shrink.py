@@ -299,3 +299,118 @@ def test_shrink_refuses_with_the_model_unchanged(build):
     with pytest.raises(ValueError, match="shrink"):
         pruning.shrink(model)
     torch.testing.assert_close(model.state_dict(), before)
+
+
+class Scaled(nn.Module):
+    def __init__(self, between):
+        super().__init__()
+        self.first, self.last, self.between = nn.Linear(4, 6), nn.Linear(6, 2), between
+        self.first.weight.data[:2], self.first.bias.data[:2] = 0, torch.tensor([0, 2.0])
+
+    def forward(self, x):
+        return self.last(self.between(self.first(x)))
+
+
+class Gain(nn.Module):
+    def forward(self, x, gain=1.0):
+        return x * gain
+
+
+class Length(nn.Module):
+    def forward(self, x):
+        return x.shape[1]
+
+
+@pytest.mark.parametrize(
+    "between",
+    [
+        lambda x: x * (1 / x.shape[1]),
+        lambda x: x / x.size(1) ** 0.5,
+        lambda x: x + len(x),
+        lambda x: x.shape[1] - x,
+        lambda x: x.abs() ** (1 / x.shape[1]),
+        lambda x: x.clamp(max=x.shape[1] / 4),
+        lambda x: nn.functional.leaky_relu(-x, 1 / x.shape[1]),
+        lambda x: torch.add(x, x, alpha=len(x)),
+        lambda x, length=Length(): x * length(x),  # noqa: B008
+    ],
+)
+def test_a_number_from_the_example_is_not_baked_in(between):
+    model = Scaled(between)
+    model.helpers = nn.ModuleList(between.__defaults__)
+    with pytest.warns(UserWarning, match=r"first\.weight: their constants .* a number that may vary"):
+        shrunk(model, torch.randn(2, 5, 4), torch.randn(3, 9, 4))
+    assert model.first.out_features in (5, 6)
+
+
+def test_nor_is_an_argument_or_its_default():
+    model, x = Scaled(Gain()), torch.randn(3, 4)
+    dense = copy.deepcopy(model)
+    with pytest.warns(UserWarning, match="a number that may vary"):
+        pruning.shrink(model, x)
+    small, whole = (each.last(each.between(each.first(x), 3.0)) for each in (model, dense))
+    torch.testing.assert_close(small, whole)
+    assert model.first.out_features == 5  # Zero stays zero under any gain.
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_numbers_in_an_activation_function_are_fixed():
+    model = decoder("gpt2", n_inner=24, use_cache=False)
+    model.h[0].mlp.c_fc.weight.data[:, :6], model.h[0].mlp.c_fc.bias.data[:6] = 0, 1
+    shrunk(model, torch.randint(32, (2, 4)), torch.randint(32, (3, 9)))
+    assert model.config.n_inner == 18
+
+
+class FrozenNorm(nn.Module):
+    def __init__(self, channels, way="arithmetic"):
+        super().__init__()
+        self.num_features, self.way, self.gain = channels, way, nn.Parameter(torch.rand(1, channels, 1, 1) + 0.5)
+        for name in ("shift", "mean", "variance"):
+            self.register_buffer(name, torch.rand(channels) + 0.5)
+        self.attribute = torch.rand(channels, 1, 1)
+
+    def forward(self, x):
+        if self.way == "arithmetic":
+            scale = self.gain * (self.variance.reshape(1, -1, 1, 1) + 1e-5).rsqrt()
+            return x * scale + (self.shift[:, None, None] - self.mean.view(-1, 1, 1) * scale)
+        if self.way == "function":
+            return nn.functional.batch_norm(x, self.mean, self.variance, self.gain.flatten(), self.shift)
+        if self.way == "attribute":
+            return x * self.attribute
+        return (x - x.mean(1, keepdim=True)) * self.gain
+
+
+@pytest.mark.parametrize("way", ["arithmetic", "function", "attribute", "across channels"])
+def test_a_norm_that_is_written_by_hand_is_resized_or_named(way, recwarn):
+    model = nn.Sequential(nn.Conv2d(3, 8, 3, bias=False), FrozenNorm(8, way), nn.ReLU(), nn.Conv2d(8, 3, 1))
+    model[0].weight.data[:3] = 0
+    shrunk(model, torch.randn(2, 3, 5, 5), torch.randn(3, 3, 8, 6))
+    is_resized = way in ("arithmetic", "function")
+    assert (model[0].out_channels, model[1].num_features) == ((5, 5) if is_resized else (8, 8))
+    assert ["0.weight: they go through" in str(warning.message) for warning in recwarn] == [True] * (not is_resized)
+
+
+@pytest.mark.filterwarnings("ignore:the config of")
+@pytest.mark.parametrize("attention", ["sdpa", "eager"])
+@pytest.mark.parametrize("how", ["unread", "constant values"])
+def test_a_dead_head_goes(how, attention):
+    model = decoder("bert", num_attention_heads=4, attn_implementation=attention)
+    block = model.encoder.layer[0].attention
+    block.self.value.bias.data.normal_()
+    if how == "unread":
+        block.output.dense.weight.data[:, 4:8] = 0
+    else:
+        block.self.value.weight.data[4:8] = 0
+    shrunk(model, torch.randint(32, (2, 4)), torch.randint(32, (3, 9)))
+    assert (block.self.num_attention_heads, block.self.key.out_features, block.output.dense.in_features) == (3, 12, 12)
+
+
+@given(st.lists(st.booleans(), min_size=6, max_size=6), st.sampled_from([1, 2, 3, 6]))
+@pytest.mark.filterwarnings("ignore:the config of")
+def test_any_dead_heads_leave_even_groups_and_the_same_outputs(dead, groups):
+    model = decoder(hidden_size=12, num_attention_heads=6, num_key_value_heads=groups, head_dim=4, use_cache=False)
+    attention, alive = model.layers[0].self_attn, (~torch.tensor(dead)).view(groups, -1).sum(1)
+    attention.o_proj.weight.data.view(12, 6, 4)[:, dead] = 0
+    shrunk(model, torch.randint(32, (2, 4)), torch.randint(32, (3, 9)))
+    keys = max(int(alive.count_nonzero()), 1)
+    assert (attention.k_proj.out_features, attention.q_proj.out_features) == (4 * keys, 4 * keys * max(alive.max(), 1))

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._core import private, sharding
+from .._core.wording import by_reason
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE, warn_of_scripted
 from ._layers.storage import nonzeros_of
-from ._sparse_weight import SparseWeight
+from ._sparse_weight import NOT_TRACEABLE, SparseWeight
 
+_INDEX_BYTES = 4  # For each nonzero's column, and each row's start.
 _CHANCE = 0.01  # A weight with a smaller share of zeros has them by chance, as in half precision.
 
 
@@ -121,21 +123,32 @@ def to_sparse(model: nn.Module) -> nn.Module:
     """Store each linear layer's weight in compressed sparse rows, for inference, and return the model.
 
     The outputs stay the same. A weight stays dense where that is smaller, where it is tied or computed, and where
-    PyTorch has no sparse kernel for it: in convolutions, recurrent layers, fused experts and torch's attention.
+    PyTorch has no sparse kernel for it: in convolutions, recurrent layers, fused experts and torch's attention. If that
+    is so of all, it warns. The result is smaller, but often slower. For speed, remove whole units and `shrink`.
     """
     inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer  # Their fused paths read their children's weights.
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
-    replacements = []
+    replacements, left = [], {}
     sharding.reshard(model)
     inventory = take_inventory(model)
-    warn_of_scripted("to_sparse", inventory.skipped)
     for layer in inventory.layers:
         if sharding.is_sharded(layer.weight):
             raise ValueError(f"to_sparse cannot compress {layer.name}, which is sharded; load the model whole")
         adapter = layer.adapter
         is_plain = layer.is_replaceable and adapter.is_plain_product and adapter.module not in skipped
-        if is_plain and _is_smaller_compressed(layer.weight.detach()):
+        if not is_plain:
+            left[layer.name] = layer.storage.obstacle or "it is tied, or PyTorch has no sparse kernel for its layer"
+        elif _is_smaller_compressed(layer.weight.detach()):
             replacements.append((adapter.module, SparseWeight.of(adapter.matrices()[0])))
+        else:
+            least = _INDEX_BYTES / (_INDEX_BYTES + layer.weight.element_size())
+            left[layer.name] = f"it is smaller dense, as any weight of its dtype is with up to {least:.0%} zeros"
+    message = ""
+    if not replacements and not any(isinstance(module, SparseLinear) for module in model.modules()):
+        reasons = by_reason(left or {matrix.name: matrix.reason for matrix in inventory.skipped})
+        way_out = 'For a smaller model, use prune_model with pattern="rows", and then shrink'
+        message = f"to_sparse converted nothing:{reasons or ' the model has no matrix.'}\n{way_out}"
+    warn_of_scripted("to_sparse", inventory.skipped, message)
     for module, weight in replacements:
         module.__class__ = SparseLinear
         module.out_features, module.in_features = weight.shape
@@ -149,10 +162,12 @@ class SparseLinear(nn.Linear):
     weight: SparseWeight
 
     def forward(self, input: Tensor) -> Tensor:
-        if torch.compiler.is_exporting():
-            raise RuntimeError("torch.export cannot trace a layer that to_sparse has compressed; export it before that")
+        if torch.compiler.is_exporting() or torch.jit.is_tracing():
+            raise RuntimeError(NOT_TRACEABLE)
         with private.plain_tensor_operations():
             weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
+        if (input.is_floating_point(), input.is_complex()) != (weight.is_floating_point(), weight.is_complex()):
+            raise RuntimeError(f"input is {input.dtype} but the weight is {weight.dtype}; convert it with .to(dtype)")
         # The CPU's sparse product has no half precision.
         dtype = torch.promote_types(weight.dtype, torch.float32) if input.is_cpu else weight.dtype
         with torch.autocast(input.device.type, enabled=False):
@@ -160,6 +175,9 @@ class SparseLinear(nn.Linear):
             output = (weight.to(dtype) @ columns).T.to(input.dtype).contiguous()
         output = output.view(*input.shape[:-1], self.out_features)
         return output if self.bias is None else output + self.bias
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise RuntimeError(NOT_TRACEABLE)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # PyTorch's own way gives a compressed parameter the new dtype or device, and leaves its values behind.
@@ -175,6 +193,5 @@ class SparseLinear(nn.Linear):
 
 
 def _is_smaller_compressed(weight: Tensor) -> bool:
-    index_bytes = 4  # For each nonzero's column, and each row's start.
     nonzeros = int(weight.count_nonzero())
-    return nonzeros * (weight.element_size() + index_bytes) + max(weight.shape) * index_bytes < weight.nbytes
+    return nonzeros * (weight.element_size() + _INDEX_BYTES) + max(weight.shape) * _INDEX_BYTES < weight.nbytes

@@ -1,5 +1,6 @@
 """A model's parameters, grouped for our optimizers."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -9,7 +10,7 @@ from torch import nn
 from .._core import sharding
 from .._core.row_structure import register
 from ._layers.find import Layer, take_inventory
-from ._layers.skipping import Skipped, warn_of_skipped
+from ._layers.skipping import Skipped, skipped_message
 from ._structure.find import structure_finder
 
 
@@ -32,7 +33,9 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
     inventory = take_inventory(model, exclude)
     layers = [layer for layer in inventory.layers if not layer.storage.obstacle]
     failed = [Skipped(layer.name, layer.storage, why) for layer in inventory.layers if (why := layer.storage.obstacle)]
-    warn_of_skipped("param_groups", sum(layer.weight.numel() for layer in layers), inventory.skipped, failed)
+    size = sum(layer.weight.numel() for layer in layers)
+    if message := skipped_message("param_groups", size, inventory.skipped, failed):
+        warnings.warn(message, stacklevel=2)
 
     register([layer.weight for layer in layers], structure_finder(model, layers))
     alike: dict[tuple[bool, bool, bool], list[Layer]] = defaultdict(list)

@@ -60,9 +60,15 @@ def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str |
 
 def check_request(sparsity: Any, pattern: str | None, name: str = "sparsity") -> tuple[float, Pattern]:
     """Check the arguments that `prune_layer` and `prune_model` share. `name` is that of the share in an error."""
+    if pattern in ("rows", "heads"):
+        raise ValueError(
+            f"pattern must be None or 'N:M' for one matrix, got {pattern!r}; prune_model or AdaSPGE prunes units"
+        )
+    if pattern == "columns":
+        raise ValueError(
+            "pattern='columns' needs training with AdaSPGE; to remove hidden units in one shot, pass 'rows'"
+        )
     share, kind = as_share(name, sparsity), as_pattern(pattern)
-    if pattern in ("rows", "columns"):
-        raise ValueError(f"pattern must be None or 'N:M' for one-shot pruning, got {pattern!r}; AdaSPGE prunes those")
     require_share(name, share, kind)
     return share, kind
 
@@ -106,7 +112,7 @@ def solve_layer(
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), full_precision(weight.device):
-        gram, scale = _balanced(*_normalised(gram, dtype), ridge)
+        gram, scale = _balanced(*normalised(gram, dtype), ridge)
         if error_weights is not None:
             scale = scale * error_weights.to(scale).sqrt()[..., None]
         dense = (weight * scale).contiguous()
@@ -114,7 +120,7 @@ def solve_layer(
         is_diagonal = gram.count_nonzero() == gram.shape[:2].numel()  # Then the largest weights are the best.
         z = dense if is_diagonal else _search(dense, gram, free, zeros, pattern)
         keep = _largest(z, zeros, pattern) & (weight != 0)
-        x = (_refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
+        x = (refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
         # Rounding to half precision must neither add a zero nor overflow.
         info = torch.finfo(weight.dtype)
         return torch.where(keep & (x == 0), info.tiny, x).clamp_(info.min, info.max)
@@ -126,7 +132,7 @@ def _is_sparse_already(weight: Tensor, zeros: int, pattern: Pattern) -> bool:
     return zeros <= weight.numel() - int(weight.count_nonzero())
 
 
-def _normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Return the Gram with a unit diagonal, and the inputs' relative sizes as (matrices, 1, in)."""
     gram = gram.to(torch.promote_types(gram.dtype, dtype))
     diagonal = gram.diagonal(0, 1, 2)
@@ -143,20 +149,25 @@ def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor
 
     A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
     """
-    while True:
-        ridged = _shifted(gram, ridge).div_(1 + ridge)  # The search's weights suit a unit diagonal.
-        factor, failed = torch.linalg.cholesky_ex(ridged)
-        if not failed.any():
-            break
-        ridge *= 4  # Rounding, to half precision above all, can leave a Gram indefinite.
-    own = torch.cholesky_inverse(factor).diagonal(0, 1, 2).rsqrt()[:, None]
+    ridged, inverse = ridged_inverse(gram, ridge)
+    own = inverse.diagonal(0, 1, 2).rsqrt()[:, None]
     own /= own.log().mean().exp()
     return ridged.div_(own).div_(own.mT), scale * own
 
 
+def ridged_inverse(gram: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Return a Gram with the ridge added, scaled so that a unit diagonal stays one, and its inverse."""
+    while True:
+        ridged = _shifted(gram, ridge).div_(1 + ridge)
+        factor, failed = torch.linalg.cholesky_ex(ridged)
+        if not failed.any():
+            return ridged, torch.cholesky_inverse(factor)
+        ridge *= 4  # Rounding, to half precision above all, can leave a Gram indefinite.
+
+
 def _shifted(gram: Tensor, shift: float) -> Tensor:
     gram = gram.clone()
-    gram.diagonal(0, 1, 2).add_(shift)
+    gram.diagonal(0, -2, -1).add_(shift)
     return gram
 
 
@@ -188,12 +199,12 @@ def _largest(z: Tensor, zeros: int, pattern: Pattern) -> Tensor:
     return select.largest(z.abs(), zeros)
 
 
-def _refit(dense: Tensor, gram: Tensor, start: Tensor, mask: Tensor) -> Tensor:
+def refit(dense: Tensor, gram: Tensor, start: Tensor, mask: Tensor, steps: int = _REFIT_STEPS) -> Tensor:
     """Return the best values on the mask, by conjugate gradients on all rows at once."""
     x = start * mask
     residual = ((dense - x) @ gram).mul_(mask)
     direction, size = residual.clone(), torch.linalg.vecdot(residual, residual)[..., None]
-    for _ in range(_REFIT_STEPS):
+    for _ in range(steps):
         image = (direction @ gram).mul_(mask)
         length = (size / torch.linalg.vecdot(direction, image)[..., None]).nan_to_num_(0, 0, 0)
         x.addcmul_(direction, length)

@@ -17,7 +17,7 @@ from .._core.settings import SharedSetting
 # Operations that only select or rearrange the entries of their first argument.
 _MOVES = {
     *("getitem", "select", "narrow", "index_select", "chunk", "split", "split_with_sizes", "unbind"),
-    *("t", "T", "mT", "transpose", "swapaxes", "permute", "movedim", "expand", "expand_as"),
+    *("t", "T", "mT", "transpose", "swapaxes", "permute", "movedim", "expand", "expand_as", "repeat_interleave"),
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
 }
 _WRITES = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}  # Beside those like `add_`.
@@ -40,6 +40,14 @@ def inference(model: nn.Module) -> Iterator[None]:
         stack.enter_context(torch.inference_mode(any(param.is_inference() for param in model.parameters())))
         stack.enter_context(torch.no_grad())
         yield
+
+
+def refuse_exported(model: nn.Module, caller: str) -> None:
+    """Refuse a module of `torch.export`, whose layers are gone and whose sizes are written into its graph."""
+    if hasattr(model, "range_constraints"):
+        raise ValueError(
+            f"model comes from torch.export, so it has no layers; call {caller} first, and export afterwards"
+        )
 
 
 def unwrapped(model: Any) -> nn.Module:

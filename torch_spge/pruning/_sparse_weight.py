@@ -10,6 +10,9 @@ from .._core import private
 from .._core.settings import ignoring
 from ._operations import Operation, tensors_in
 
+NOT_TRACEABLE = (
+    "torch.export, ONNX and TorchScript cannot take a layer that to_sparse has compressed; export it before that"
+)
 _COPIES = {"detach", "clone", "to", "type", "type_as", "cpu", "cuda", "float", "double", "half", "bfloat16"}
 _SPARSE_ON_PURPOSE = "data", "reduce_ex", "to_sparse"
 _STORAGE = {"untyped_storage", "storage", "data_ptr"}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core import private
-from .._operations import tensors_in, unwrapped
+from .._operations import inference, tensors_in, unwrapped
 from .calls import Call
 from .padding import Padding
 
@@ -42,14 +42,46 @@ class _Reader:
         self.doubts: dict[str, None] = {}
         self._accepted = inspect.signature(unwrapped(model).forward).parameters
         self._device = next((param.device for param in model.parameters() if not param.is_meta), torch.device("cpu"))
-        self._mixtures = mixtures
+        self._model, self._mixtures = model, mixtures
+        self._is_whole: dict[tuple[type, int], bool] = {}  # For each type and length of batch.
         modules = list(model.modules())
         self._has_sequence_first = any(getattr(module, "batch_first", True) is False for module in modules)
         self._decodes_labels = any(getattr(getattr(m, "config", None), "is_encoder_decoder", False) for m in modules)
 
     def as_call(self, batch: Any) -> Call:
-        args, kwargs = private.pytree().tree_map_only(Tensor, self._own, self._arguments(batch))
-        named = dict(batch) if isinstance(batch, Mapping) else {}
+        if not isinstance(batch, Mapping | tuple | list):
+            return self._call((batch,), {}, batch)
+        if (kind := (type(batch), len(batch))) not in self._is_whole:
+            self._is_whole[kind] = self._takes_whole(batch)
+        return self._call(*(((batch,), {}) if self._is_whole[kind] else self._arguments(batch)), batch)
+
+    def _takes_whole(self, batch: Any) -> bool:
+        """Whether the model takes a container as one argument. Only running it tells, and most fail at once."""
+        if not self._runs(self._call((batch,), {}, batch)):
+            return False
+        doubts = dict(self.doubts)
+        is_ambiguous, self.doubts = self._runs(self._call(*self._arguments(batch), batch)), doubts
+        if not is_ambiguous or isinstance(batch, Mapping):
+            return not is_ambiguous
+        if not batch or not isinstance(batch[0], Tensor):
+            return len(batch) > 1
+        how = "whole, as one argument" if len(batch) > 1 else "as its one item"
+        self.doubts[f"the model runs on a {type(batch).__name__} and on its items alike, and gets each batch {how}"] = (
+            None
+        )
+        return len(batch) > 1
+
+    def _runs(self, call: Call) -> bool:
+        try:
+            with inference(self._model):
+                call.run(self._model)
+        except Exception:  # A model may refuse an argument in any way.
+            return False
+        return True
+
+    def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: Any) -> Call:
+        args, kwargs = private.pytree().tree_map_only(Tensor, self._own, (args, kwargs))
+        named = _fields(batch) | (_fields(args[0]) if args else {})
         named |= dict(zip(self._accepted, args, strict=False)) | kwargs
         if "use_cache" in self._accepted and "use_cache" not in named:  # A cache of keys and values is only a cost.
             kwargs["use_cache"] = False
@@ -102,6 +134,14 @@ class _Reader:
         is_uniform = not self._has_sequence_first or any(str(name).endswith("key_padding_mask") for name in named)
         sequence_first = self._has_sequence_first if is_uniform else None
         return Padding(source, target, list(tensors_in(targets)), sequence_first, self._mixtures)
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """Return the named entries of a mapping, a named tuple or a dataclass."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    names = getattr(value, "_fields", None) or getattr(value, "__dataclass_fields__", ())
+    return {name: getattr(value, name, None) for name in names}
 
 
 def _mask(named: dict[str, Any], *names: str) -> Tensor | None:

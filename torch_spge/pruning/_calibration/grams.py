@@ -1,14 +1,20 @@
 """The Gram of a layer: `rows.T @ rows` for each of its matrices, summed over the batches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor, nn
 
+from ..._core.free_memory import free_memory
 from ..._core.precision import full_precision
+from ..._core.wording import by_reason
 from .._layers.find import Layer
 from .calls import Call, Stop
 from .uses import Use, Watcher, not_finite
+
+_COPIES = 4  # Of a Gram, that a solve holds beside it at the least.
 
 
 @dataclass(frozen=True)
@@ -44,14 +50,36 @@ class Gram:
                 self.samples[matrix] += own.any(1).sum()
 
 
-def collect_grams(module: nn.Module, calls: list[Call], layers: list[Layer], stop_early: bool) -> dict[Layer, Gram]:
+NewGram = Callable[[Layer, torch.device], Gram]
+
+
+def check_memory(layers: list[Layer]) -> None:
+    """Refuse the layers whose Gram and solve would not fit in their device's memory."""
+    free, too_wide = cache(free_memory), {}
+    for layer in layers:
+        adapter, device = layer.adapter, torch.device("cpu") if layer.weight.is_meta else layer.weight.device
+        copies = adapter.count + _COPIES * (1 if adapter.holds_experts else adapter.count)
+        needed = copies * adapter.width**2 * max(layer.weight.element_size(), 4)
+        if needed > free(device):
+            sizes = f"{needed / 1e9:.3g} GB, and {device} has {free(device) / 1e9:.3g} GB free"
+            too_wide[layer.name] = f"its {adapter.width:,} inputs need {sizes}"
+    if too_wide:
+        raise ValueError(
+            f"prune_model cannot hold the Gram of the inputs of:{by_reason(too_wide)}\n"
+            "Pass these in exclude, or train them sparse with AdaSPGE, which needs no Gram"
+        )
+
+
+def collect_grams(
+    module: nn.Module, calls: list[Call], layers: list[Layer], stop_early: bool, new_gram: NewGram
+) -> dict[Layer, Gram]:
     """Return the Grams of the layers that the calls reach. With `stop_early`, each pass ends at the last layer."""
     grams: dict[Layer, Gram] = {}
 
     def see(use: Use) -> None:
         for rows in filter(Tensor.numel, use.product.rows()):
             if use.layer not in grams:
-                grams[use.layer] = Gram.empty(use.layer, rows.device)
+                grams[use.layer] = new_gram(use.layer, rows.device)
             grams[use.layer].add_(rows, use.matrices)
         if stop_early and use.layer is layers[-1]:
             raise Stop

@@ -12,13 +12,13 @@ from torch import nn
 from .._layers.find import Layer
 from .calls import Call
 from .chains import replay
-from .grams import Gram, collect_grams
+from .grams import Gram, NewGram, collect_grams
 from .trace import Trace
 
 Visit = Callable[[Layer, Gram], None]
 
 
-def visit_layers(module: nn.Module, calls: list[Call], trace: Trace, visit: Visit) -> set[Layer]:
+def visit_layers(module: nn.Module, calls: list[Call], trace: Trace, visit: Visit, new_gram: NewGram) -> set[Layer]:
     """Call `visit`, which may change the weight, on the traced layers. Return those that it was called on."""
     todo = list(trace.blocks)
     visited: set[Layer] = set()
@@ -31,12 +31,12 @@ def visit_layers(module: nn.Module, calls: list[Call], trace: Trace, visit: Visi
             for block, inner_calls in replay(module, calls, trace.all_blocks, set(owned), others):
                 tried.add(block)
                 inner = Trace(block, inner_calls[:1], owned[block])
-                visited |= visit_layers(block, inner_calls, inner, visit)
+                visited |= visit_layers(block, inner_calls, inner, visit, new_gram)
                 todo = [layer for layer in todo if layer not in inner.blocks]  # Those that got no rows there too.
         else:
             peers = _peers(todo, trace)
             stop_early = trace.repeated.isdisjoint(peers) and all(layer.role is None for layer in peers)
-            grams = collect_grams(module, calls, peers, stop_early)
+            grams = collect_grams(module, calls, peers, stop_early, new_gram)
             visited |= grams.keys()
             for layer in list(grams):
                 visit(layer, grams.pop(layer))

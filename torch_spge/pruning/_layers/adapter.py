@@ -82,7 +82,12 @@ class LayerAdapter(ABC):
 
     def write_(self, matrices: Tensor) -> None:
         """Overwrite the weight."""
-        self.storage.write_(self._as_stored(matrices.reshape(self._arranged(self.weight).shape)))
+        self.storage.write_(self.as_stored(matrices))
+
+    def as_stored(self, matrices: Tensor) -> Tensor:
+        """Undo `matrices`."""
+        stack = matrices.reshape(self._arranged(self.weight).shape).movedim(-1, 2)
+        return (stack.transpose(1, 2) if self.transposed else stack).reshape(self.weight.shape)
 
     def live_rows(self, mask: Tensor) -> Tensor:
         """Return whether each output has a true entry in a mask of the weight's shape, in the shape of a bias."""
@@ -102,13 +107,13 @@ class LayerAdapter(ABC):
         """Return `matrix * width + input` for each entry of the weight, in its shape."""
         shape = self._arranged(self.weight).shape
         numbers = torch.arange(self.count * self.width, dtype=torch.int32, device=self.weight.device)
-        return self._as_stored(numbers.view(self.count, 1, *shape[2:]).expand(shape))
+        return self.as_stored(numbers.view(self.count, 1, *shape[2:]).expand(shape))
 
     def row_numbers(self) -> Tensor:
         """Return `matrix * height + output` for each entry of the weight, in its shape."""
         shape = self._arranged(self.weight).shape
         numbers = torch.arange(self.count * self.height, dtype=torch.int32, device=self.weight.device)
-        return self._as_stored(numbers.view(*shape[:2], *[1] * len(shape[2:])).expand(shape))
+        return self.as_stored(numbers.view(*shape[:2], *[1] * len(shape[2:])).expand(shape))
 
     def check_pattern(self, label: str, pattern: str | None) -> None:
         """Refuse a pattern that the matrices cannot take. `label` names the weight in the error."""
@@ -118,11 +123,6 @@ class LayerAdapter(ABC):
 
     def _arranged(self, weight: Tensor) -> Tensor:
         return arranged(weight, self.count, self.transposed, self.stacked)
-
-    def _as_stored(self, matrices: Tensor) -> Tensor:
-        """Undo `_arranged`."""
-        stack = matrices.movedim(-1, 2)
-        return (stack.transpose(1, 2) if self.transposed else stack).reshape(self.weight.shape)
 
 
 def arranged(weight: Tensor, count: int, transposed: bool, stacked: bool = False) -> Tensor:

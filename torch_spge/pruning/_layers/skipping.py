@@ -38,15 +38,17 @@ def unknown_kind(storage: Storage) -> str:
     return f"it is a parameter of {holder}, and no known layer's weight; use an nn.Linear for it, or exclude it"
 
 
-def warn_of_scripted(caller: str, left: list[Skipped]) -> None:
-    """Warn, at the line that called `caller`, of the matrices in TorchScript modules that have zeros."""
+def warn_of_scripted(caller: str, left: list[Skipped], more: str = "") -> None:
+    """Warn once, at the line that called `caller`, of the zeros in TorchScript modules, and of any `more`."""
     scripted = [matrix for matrix in left if isinstance(matrix.storage, Scripted)]
-    if reasons := {each.name: each.reason for each in scripted if not nonzeros_of(each.name, each.storage).all()}:
-        warnings.warn(f"{caller} leaves out the zeros of:{by_reason(reasons)}", stacklevel=3)
+    reasons = {each.name: each.reason for each in scripted if not nonzeros_of(each.name, each.storage).all()}
+    own = f"{caller} leaves out the zeros of:{by_reason(reasons)}" if reasons else ""
+    if own or more:
+        warnings.warn(f"{own}\n{more}".strip(), stacklevel=3)
 
 
-def warn_of_skipped(caller: str, pruned: int, left: list[Skipped], failed: list[Skipped]) -> None:
-    """Warn once, at the line that called `caller`, if a layer failed or a real share of the weights stays dense.
+def skipped_message(caller: str, pruned: int, left: list[Skipped], failed: list[Skipped]) -> str | None:
+    """Return the warning that is due if a layer failed or a real share of the weights stays dense.
 
     Args:
         caller: The public function.
@@ -61,6 +63,5 @@ def warn_of_skipped(caller: str, pruned: int, left: list[Skipped], failed: list[
     total = pruned + size(failed) + size([matrix for matrix in left if matrix.reason != EMBEDDING])
     unwanted = [matrix for matrix in left if matrix.reason not in DELIBERATE]
     told = failed + unwanted if size(unwanted) > _REAL_SHARE * total else failed
-    if told:
-        lines = by_reason({matrix.name: matrix.reason for matrix in told})
-        warnings.warn(f"{caller} leaves {size(told) / total:.1%} of the weights dense:{lines}", stacklevel=3)
+    lines = by_reason({matrix.name: matrix.reason for matrix in told})
+    return f"{caller} leaves {size(told) / total:.1%} of the weights dense:{lines}" if told else None

@@ -43,7 +43,7 @@ class Storage:
 
     def write_(self, values: Tensor) -> None:
         """Make the module use these values. It is one operation, so an interrupt cannot leave half a layer."""
-        _overwrite([self.parameter], [values])
+        overwrite([self.parameter], [values])
 
     def refresh_(self) -> None:
         """Call this after the sources have changed. Torch's hooks leave what they last computed in the module."""
@@ -69,7 +69,7 @@ class Offloaded(Storage):
         return self._weights[self.name].detach()
 
     def write_(self, values: Tensor) -> None:
-        _overwrite([self.read(), self.parameter], [values, values])
+        overwrite([self.read(), self.parameter], [values, values])
 
 
 class Masked(Storage):
@@ -86,7 +86,7 @@ class Masked(Storage):
         return mask * original.detach()
 
     def write_(self, values: Tensor) -> None:
-        _overwrite(self.sources, [values != 0, values])
+        overwrite(self.sources, [values != 0, values])
         self.refresh_()
 
 
@@ -112,7 +112,7 @@ class Normed(Storage):
     def write_(self, values: Tensor) -> None:
         length = torch.norm_except_dim(values, 2, self._dim)
         # An empty slice keeps its old direction, since one of zeros would give NaN.
-        _overwrite(self.sources, [length, torch.where(length == 0, self.parameter.detach(), values)])
+        overwrite(self.sources, [length, torch.where(length == 0, self.parameter.detach(), values)])
         self.refresh_()
 
 
@@ -247,7 +247,8 @@ def _parametrized_names(module: Any) -> list[str]:
     return list(module.parametrizations) if parametrize.is_parametrized(module) else []
 
 
-def _overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
+def overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
+    """Write to all the tensors in one operation, which an interrupt cannot split."""
     with torch.inference_mode(tensors[-1].is_inference()), torch.no_grad():
         private.foreach_copy_(list(map(sharding.local, tensors)), list(map(sharding.local, values)))
     forget_casts()

@@ -1,7 +1,9 @@
 """What an operation does along a tensor's axes, which are counted from the end."""
 
+import math
 import re
 
+import torch
 from torch import Tensor
 
 from .._operations import Operation
@@ -51,3 +53,25 @@ def only_line(places: Tensor) -> tuple[int, Tensor] | None:
         if (line != line[0]).any():
             return (axis, line.long().cpu()) if (places.movedim(axis, -1) == line).all() else None
     return None
+
+
+def varies_along(tensor: Tensor, axis: int) -> bool:
+    """Whether it has entries of its own along an axis, and is not just broadcast there."""
+    is_repeated = tensor.layout == torch.strided and tensor.ndim >= -axis and not tensor.stride(axis)
+    return tensor.ndim >= -axis and tensor.shape[axis] > 1 and not is_repeated
+
+
+def head_places(places: Tensor, count: int) -> tuple[int, Tensor] | None:
+    """Return the axis of the heads and the places in each, if the `count` places lie in order along several axes.
+
+    The last of those runs within a head. If two others are left, one tells fused queries, keys and values apart.
+    """
+    axes = [axis for axis in range(-places.ndim, 0) if places.numel() and line_along(places, axis).diff().any()]
+    shape = [size if axis in axes else 1 for axis, size in enumerate(places.shape, -places.ndim)]
+    if len(axes) not in (2, 3) or math.prod(shape) != count:
+        return None
+    in_order = torch.arange(count, device="cpu").view(shape)
+    if not (places == in_order.to(places.device)).all():
+        return None
+    axis = max(reversed(axes[:-1]), key=lambda axis: (shape[axis] != 3, shape[axis]))
+    return axis, in_order.movedim(axis, 0).flatten(1)

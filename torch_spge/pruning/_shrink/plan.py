@@ -1,21 +1,21 @@
 """Which units go, and the smaller tensors that take the place of the modules' own."""
 
-from typing import Any
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._layers.find import Layer
 from .._layers.storage import nonzeros_of
+from .changes import Changes, in_place_of
 from .units import Part, Units
 
-Changes = dict[tuple[nn.Module, str], Any]  # New values of modules' attributes.
 Obstacles = dict[str, str]  # What keeps a layer's dead rows in the model, by the layer's name.
 
-_OUTPUT_SIZES = "out_features", "out_channels", "nf", "num_features", "num_parameters"
-_INPUT_SIZES = "in_features", "in_channels", "nx"
 CARRIER = "one stays, to carry the constants of all into a zero-padded convolution"
-_UNSTEADY = "their constants are padded, masked or summed before they are read; zero their biases and norms too"
+UNRESIZABLE = "the layer is tied, grouped, or of a kind that cannot be resized"
+_UNSTEADY = (
+    "their constants are padded, masked, summed or changed by a number that may vary, before they are read; zero their "
+    "biases and norms too"
+)
 
 
 class Plan:
@@ -30,6 +30,8 @@ class Plan:
         is_input = torch.zeros_like(self._kept)
         for part in (part for part in parts if part.constants is not None):
             is_input[self._bundles[part.inputs]] = True
+        for _, keys in units.groups:
+            is_input[self._bundles[keys]] = True
         self._kept |= ~is_input  # What reaches no layer and no output serves another mode, such as training.
         self._spread()
         for part in parts:
@@ -37,8 +39,8 @@ class Plan:
                 self._keep(part.outputs[:1])
                 self._spread()
 
-    def changes(self) -> Changes:
-        """Return what makes the model smaller."""
+    def tensors(self) -> Changes:
+        """Return the smaller tensors."""
         changes: Changes = {}
         for part in self._parts:
             outputs, inputs = self._stay(part.outputs), self._stay(part.inputs)
@@ -48,9 +50,11 @@ class Plan:
 
     def obstacles(self, layers: list[Layer]) -> Obstacles:
         """Return why dead rows stay, unless they are outputs or are tied to live ones."""
-        parts = {part.module: part for part in self._parts}
+        parts = {part.module: part for part in self._parts if not part.vector}
         carriers = [(part.inputs[place, None], CARRIER) for part, place in self._carriers.items()]
-        pins = [(self._bundles[units], obstacle) for units, obstacle in (*self._units.pins, *carriers)]
+        pins = [
+            (self._bundles[units], obstacle) for units, obstacle in (*self._units.pins, *self._units.heads, *carriers)
+        ]
         live = [
             self._bundles[part.outputs[part.weight().flatten(1).any(1).cpu()]] for part in self._parts if part.adapter
         ]
@@ -64,11 +68,12 @@ class Plan:
                 continue
             if part := parts.get(layer.adapter.module):
                 bundles = self._bundles[part.outputs[dead]]
+                bundles = bundles[self._kept[bundles]]
                 obstacle = next((why for pinned, why in pins if why and torch.isin(bundles, pinned).any()), None)
                 if not obstacle and is_unexplained[bundles].any() and self._stay(part.outputs).sum() > 1:
                     obstacle = _UNSTEADY
             else:
-                obstacle = layer.storage.obstacle or "the layer is tied, grouped, or of a kind that cannot be resized"
+                obstacle = layer.storage.obstacle or UNRESIZABLE
             if obstacle:
                 found[layer.name] = obstacle
         return found
@@ -94,29 +99,33 @@ class Plan:
                 if part.is_padded and sizes[is_read].any():
                     self._carriers[part] = int(sizes.argmax())
                     self._keep(part.inputs[self._carriers[part], None])
+            if torch.equal(before, self._kept):  # Only now is it known which queries are needed.
+                for queries, keys in self._units.groups:
+                    self._keep_even(queries, keys)
 
-    def _resized(self, part: Part, outputs: Tensor, inputs: Tensor) -> dict[str, Any]:
-        """Return a part's new attributes."""
+    def _keep_even(self, queries: Tensor, keys: Tensor) -> None:
+        """Keep the keys of each group that has a query left, and as many queries in each such group."""
+        stay = self._stay(queries)
+        is_alive, most = stay.any(1) | self._stay(keys), max(int(stay.sum(1).max()), 1)
+        self._keep(keys[is_alive])
+        self._keep(queries.gather(1, (~stay).byte().argsort(dim=1, stable=True))[is_alive, :most])
+
+    def _resized(self, part: Part, outputs: Tensor, inputs: Tensor) -> dict[str, Tensor]:
+        """Return a part's new tensors."""
         old = part.tensors()
         device = next(iter(old.values())).device
         if part.adapter is None:
-            tensors = {name: tensor[outputs.to(device)] for name, tensor in old.items()}
+            tensors = {
+                name: tensor.index_select(part.axis, outputs.nonzero()[:, 0].to(device)) for name, tensor in old.items()
+            }
         else:
             weight, bias = self._folded(part, inputs)
-            weight = weight[outputs.to(device)][:, :, inputs.to(device)].mT.to(old["weight"].dtype)
+            weight = weight[outputs.to(device)][:, :, inputs.to(device)].mT
             weight = weight.reshape(*weight.shape[:2], *old["weight"].shape[2:])
             tensors = {"weight": weight.transpose(0, 1) if part.adapter.transposed else weight}
             if "bias" in old or bias.any():
-                tensors["bias"] = (old.get("bias", 0) + bias)[outputs.to(device)].to(old.get("bias", weight).dtype)
-        sizes = dict.fromkeys(_OUTPUT_SIZES, int(outputs.sum())) | dict.fromkeys(_INPUT_SIZES, int(inputs.sum()))
-        if part.adapter is None:
-            sizes["groups"] = int(outputs.sum())
-        attributes: dict[str, Any] = {name: size for name, size in sizes.items() if name in vars(part.module)}
-        for name, tensor in tensors.items():
-            like = old.get(name, old.get("weight"))
-            own = tensor.clone(memory_format=_memory_format(old.get(name, tensor)))
-            attributes[name] = nn.Parameter(own, like.requires_grad) if isinstance(like, nn.Parameter) else own
-        return attributes
+                tensors["bias"] = (old.get("bias", 0) + bias)[outputs.to(device)]
+        return {name: in_place_of(old.get(name, old.get("weight", new)), new) for name, new in tensors.items()}
 
     def _folded(self, part: Part, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the (out, kernel, in) weight and a shift of the bias, which make up for the constant inputs that go.
@@ -132,10 +141,3 @@ class Plan:
         if (carrier := self._carriers.get(part)) is not None:
             weight[:, :, carrier] += effect / float(part.constants[carrier])
         return weight, weight.new_zeros(len(weight))
-
-
-def _memory_format(tensor: Tensor) -> torch.memory_format:
-    """Return the order of a kernel's axes in memory."""
-    formats = {4: torch.channels_last, 5: torch.channels_last_3d}
-    channels_are_last = tensor.ndim in formats and tensor.stride(1) < tensor.stride(-1)
-    return formats[tensor.ndim] if channels_are_last else torch.contiguous_format

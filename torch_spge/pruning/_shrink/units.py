@@ -1,5 +1,7 @@
 """A model's units: which must go together, which must stay, and the modules that have entries for them."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ from ..._core import private
 from .._layers.adapter import LayerAdapter
 from .._layers.convolution import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS
 from .._layers.find import Layer
+from .._layers.storage import own_parameters
 
 
 class Units:
@@ -17,10 +20,14 @@ class Units:
 
     Attributes:
         pins: Units that must stay, with the obstacle if a user would want to know of it.
+        heads: Units that are split into heads, with the obstacle for a dead one in a live head.
+        groups: The (groups, heads in each) queries of an attention, and the head of keys or values for each group.
     """
 
     def __init__(self) -> None:
         self.pins: list[tuple[Tensor, str | None]] = []
+        self.heads: list[tuple[Tensor, str]] = []
+        self.groups: list[tuple[Tensor, Tensor]] = []
         self._count = 0
         self._ties = [self.new(0).view(2, 0)]
 
@@ -35,9 +42,13 @@ class Units:
     def pin(self, units: Tensor, obstacle: str | None = None) -> None:
         self.pins.append((units, obstacle))
 
-    def bundles(self) -> Tensor:
-        """Return for each unit the lowest number among all that it is tied to, however indirectly."""
-        ties, lowest = torch.cat(self._ties, 1), torch.arange(self._count, device="cpu")
+    def bundles(self, together: Iterable[Tensor] = ()) -> Tensor:
+        """Return for each unit the lowest number among all that it is tied to, however indirectly.
+
+        All the units of each tensor in `together` count as tied too.
+        """
+        more = [torch.stack([units, units[:1].expand_as(units)]) for units in together]
+        ties, lowest = torch.cat(self._ties + more, 1), torch.arange(self._count, device="cpu")
         while not torch.equal(lowest[ties[0]], lowest[ties[1]]):
             ends = lowest[ties]
             lowest.scatter_reduce_(0, ends.flatten(), ends.amin(0).repeat(2), "amin")
@@ -48,12 +59,14 @@ class Units:
 
 @dataclass(eq=False)
 class Part:
-    """A module that can be resized.
+    """A module that can be resized, or one vector of a module.
 
     Attributes:
         adapter: That of a layer which mixes its inputs. Norms and depthwise convolutions treat each alone.
         constants: The value of each input that is the same for any batch and place, and NaN for the others.
         is_padded: Whether a constant input has another effect at the edges, so that no bias can replace it.
+        vector: The name of that vector, such as the scale of a norm that was written by hand.
+        axis: Where the units lie in the tensors of a part that has no adapter. A vector's is counted from the end.
     """
 
     name: str
@@ -63,10 +76,12 @@ class Part:
     adapter: LayerAdapter | None = None
     constants: Tensor | None = None
     is_padded: bool = False
+    vector: str | None = None
+    axis: int = 0
 
     def tensors(self) -> dict[str, Tensor]:
         """Return the module's own parameters and buffers that have an entry for each unit."""
-        names = "weight", "bias", "running_mean", "running_var"
+        names = [self.vector] if self.vector else ["weight", "bias", "running_mean", "running_var"]
         return {name: tensor for name in names if (tensor := getattr(self.module, name, None)) is not None}
 
     def weight(self) -> Tensor:
@@ -76,7 +91,7 @@ class Part:
 
 
 def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part]:
-    """Return the modules that can be resized, with new units."""
+    """Return what can be resized, with new units."""
     adapters = {layer.adapter.module: layer.adapter for layer in layers if _is_resizable(layer)}
     parts = []
     for name, module in model.named_modules():
@@ -87,7 +102,24 @@ def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part
             shape = adapters[module].weight.shape
             outputs, inputs = shape[1::-1] if adapters[module].transposed else shape[:2]
             parts.append(Part(name, module, units.new(outputs), units.new(inputs), adapters[module]))
-    return [part for part in parts if part.tensors()]  # A call is known by its tensors, and a norm may have none.
+    parts = [part for part in parts if part.tensors()]  # A call is known by its tensors, and a norm may have none.
+    return parts + _vectors(model, {id(tensor) for part in parts for tensor in part.tensors().values()}, units)
+
+
+def _vectors(model: nn.Module, taken: set[int], units: Units) -> list[Part]:
+    """Return a part for each other parameter or buffer that has one long axis, and that no two modules share."""
+    tensors = [
+        (name, module, key, tensor)
+        for name, module in model.named_modules()
+        for key, tensor in (*own_parameters(module).items(), *module.named_buffers(recurse=False))
+    ]
+    holders, parts = Counter(id(tensor) for *_, tensor in tensors), []
+    for name, module, key, tensor in tensors:
+        is_free = id(tensor) not in taken and holders[id(tensor)] == 1 and tensor.layout == torch.strided
+        if is_free and tensor.is_floating_point() and tensor.squeeze().ndim == 1 and tensor.numel():
+            own, axis = units.new(tensor.numel()), tensor.shape.index(tensor.numel()) - tensor.ndim
+            parts.append(Part(name, module, own, own, vector=key, axis=axis))
+    return parts
 
 
 def _is_resizable(layer: Layer) -> bool:

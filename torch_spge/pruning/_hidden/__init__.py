@@ -1,0 +1,1 @@
+"""Removing whole hidden units and heads in one shot."""

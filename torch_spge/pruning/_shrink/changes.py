@@ -1,0 +1,44 @@
+"""New values of attributes, which can be tried and taken back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Changes = dict[tuple[Any, str], Any]  # By the attribute's owner and name.
+
+_ABSENT = object()
+
+
+def commit(changes: Changes) -> None:
+    """Make all the changes, or none."""
+    with applied(changes) as undo:
+        undo.clear()
+
+
+@contextmanager
+def applied(changes: Changes) -> Iterator[Changes]:
+    """Make the changes for a while. It yields what takes them back."""
+    undo: Changes = {}
+    try:
+        for (owner, name), value in changes.items():
+            undo[owner, name] = getattr(owner, name, _ABSENT)
+            setattr(owner, name, value)
+        yield undo
+    finally:
+        for (owner, name), value in undo.items():
+            if value is not _ABSENT:
+                setattr(owner, name, value)
+            elif hasattr(owner, name):
+                delattr(owner, name)
+
+
+def in_place_of(old: Tensor, values: Tensor) -> Tensor:
+    """Return a copy of the values to replace a tensor: a parameter if that is one, with its kernel's order of axes."""
+    formats = {4: torch.channels_last, 5: torch.channels_last_3d}
+    channels_are_last = values.ndim == old.ndim and old.ndim in formats and old.stride(1) < old.stride(-1)
+    layout = formats[old.ndim] if channels_are_last else torch.contiguous_format
+    own = values.detach().to(old.device, old.dtype, copy=True).contiguous(memory_format=layout)
+    return nn.Parameter(own, old.requires_grad) if isinstance(old, nn.Parameter) else own
