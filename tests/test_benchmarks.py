@@ -45,7 +45,7 @@ def parsed(output):
 def run(request, tmp_path, monkeypatch, capsys):
     """Runs a benchmark: by default, the one that the test is named after."""
     for part in ("valid", "test"):
-        (tmp_path / f"wikitext2_{part}.txt").write_text("the quick brown fox jumps over a lazy dog. " * 200)
+        (tmp_path / f"wikitext2_{part}.txt").write_text("the quick brown fox jumps over a lazy dog . " * 200)
 
     def run(name=None, *more):
         name = name or request.node.name.removeprefix("test_")
@@ -439,6 +439,31 @@ def test_families(run):
     (table,) = run()
     pairs = list(zip(table["Change in outputs"], table["Magnitude pruning's"], strict=True))
     assert [0 < ours < magnitude for ours, magnitude in pairs] == [True] * 4
+
+
+def test_units(run):
+    (table,) = run()
+    assert table["Dense"] == [1] * 3
+    assert 0.9 < min(table["Ours"]) <= 1
+    assert table["Size"][1] < table["Size"][0] < 100
+
+
+def test_language_units(run):
+    (table,) = run()
+    assert table["Ours"] == pytest.approx(table["Dense"], rel=0.01)
+    assert table["Dense"] == pytest.approx([256, 256], rel=0.1)  # Untrained models guess among the bytes.
+    assert max(table["Size"]) < 100
+
+
+def test_channels(run):
+    (table,) = run()
+    assert (table["Dense"], table["Size"]) == ([1, 1], [78, 78])
+
+
+def test_onnx(run):
+    (table,) = run()
+    assert min(table["Cosine"]) > 0.99
+    assert table["MB"][1] < table["MB"][0]
 
 
 def test_zoo(run):

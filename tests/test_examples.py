@@ -144,6 +144,34 @@ def test_prune_pretrained(run, tmp_path):
     assert after - before < (magnitude - before) / 2
 
 
+@pytest.mark.parametrize(
+    ("kind", "heads", "loader"),
+    [("GPT2LMHeadModel", 0, "from_pretrained"), ("BertModel", 0.5, "load_shrunk")],
+)
+@pytest.mark.filterwarnings("ignore:the config of")
+def test_shrink_pretrained(run, tmp_path, kind, heads, loader):
+    (tmp_path / "text").write_text(" ".join(map(str, np.random.default_rng(0).integers(16, size=256))))
+    tokenizer = Tokenizer(models.WordLevel({str(word): word for word in range(16)}, "0"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    kind = getattr(transformers, kind)
+    dense = kind(kind.config_class(vocab_size=16, hidden_size=16, num_hidden_layers=1, num_attention_heads=2))
+    dense.save_pretrained(tmp_path)
+
+    output = run("shrink_pretrained", str(tmp_path), "text", "small", f"--heads={heads}", "--length=16")
+    recipe = output.split("Load it with ")[1]
+    assert loader in recipe
+    small = eval(
+        recipe, {"torch": torch, "pruning": pruning, "AutoConfig": transformers.AutoConfig, kind.__name__: kind}
+    )
+    widths = [max(shape) for shape, _ in pruning.report(small).layers.values()]
+    assert widths.count(1536 if heads else 32) == 2
+    before, after = map(float, output.splitlines()[-2].split()[-2:])
+    assert after == pytest.approx(before, rel=0.02)
+    with pytest.raises(SystemExit):
+        run("shrink_pretrained", str(tmp_path), "text", "small")
+
+
 def test_large_solve(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)

@@ -54,6 +54,10 @@ BENCHMARKS = {
     "perplexity": "one_shot",
     "smollm": "one_shot",
     "families": "one_shot",
+    "units": "units",
+    "language_units": "units",
+    "channels": "units",
+    "onnx": "units",
     "footprint": "footprint",
     "zoo": "zoo",
 }
