@@ -74,7 +74,7 @@ def _scheduler_bytes(count: int) -> Iterator[list[Any]]:
 
 @torch.no_grad()
 def export(options: Namespace) -> None:
-    width = 128 if options.tiny else 2048
+    width, batches = 128 if options.tiny else 2048, (1, 8, 32, 256)
 
     def saved(model: nn.Module) -> int:
         torch.save(model.state_dict(), file := io.BytesIO())
@@ -87,11 +87,12 @@ def export(options: Namespace) -> None:
         for layer in layers[:2] if convert is pruning.shrink else layers:
             layer.weight.mul_(torch.rand_like(layer.weight[:, : 1 if convert is pruning.shrink else None]) > zeros)
         exported, ratios = convert(copy.deepcopy(dense)), []
-        for batch in (1, 256):
+        for batch in batches:
             x = torch.randn(batch, width, device=options.device)
             before, after = np.median([[timed(model, x)[0] for model in (dense, exported)] for _ in range(15)], axis=0)
             ratios.append(before / after)
         return [convert.__name__, f"{zeros:.0%}", saved(dense) / saved(exported), *ratios]
 
     cases = [(pruning.to_sparse, zeros) for zeros in (0.6, 0.8, 0.9, 0.98)] + [(pruning.shrink, z) for z in (0.5, 0.9)]
-    table(("Export", "Zeros", "Times smaller", "Times faster, batch 1", "Batch 256"), (row(*case) for case in cases))
+    speeds = (f"Times faster, batch of {batch}" for batch in batches)
+    table(("Export", "Zeros", "Times smaller", *speeds), (row(*case) for case in cases))

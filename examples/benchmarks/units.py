@@ -225,9 +225,9 @@ def channels(options: Namespace) -> None:
 
         more = data.astronaut(), data.coffee(), data.chelsea(), data.rocket(), data.stereo_motorcycle()[0]
         photos += [(torch.tensor(photo).permute(2, 0, 1) / 255 - 0.45) / 0.225 for photo in more]
-    generator, (count, side) = torch.Generator().manual_seed(0), (4, 32) if options.tiny else (112, 224)
+    generator, (count, side) = torch.Generator().manual_seed(0), (2, 32) if options.tiny else (56, 224)
 
-    def crops(sources: list[Tensor]) -> list[Batch]:
+    def crops(sources: list[Tensor], count: int) -> list[Batch]:
         """Return random squares, from half a photograph's height to all of it."""
         images = []
         for place, (size, top, left) in enumerate(torch.rand(count, 3, generator=generator).tolist()):
@@ -242,7 +242,7 @@ def channels(options: Namespace) -> None:
     def case(calibration: list[Tensor], test: list[Tensor]) -> Case:
         makers = {"rows": ["*.embedder.convolution", "*.layer.[01].convolution"]}
         dense = load(RESNET, options, AutoModelForImageClassification)
-        return classifier(RESNET, dense, crops(calibration), crops(test), 0.25, makers=makers)
+        return classifier(RESNET, dense, crops(calibration, count), crops(test, 3 * count), 0.25, makers=makers)
 
     splits = {"The same photographs": (photos, photos), "Others": (photos[::2], photos[1::2])}
     table(("Tested on", *COLUMNS), ([name, *row(case(*split))] for name, split in splits.items()))
