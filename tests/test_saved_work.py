@@ -22,7 +22,7 @@ from torch.distributed.fsdp import fully_shard
 from tests.optim.mixed import mixed_rig
 from tests.optim.rig import Rig, structure
 from tests.optim.untuned import Run
-from tests.pruning.models import zeros
+from tests.pruning.models import decoder, zeros
 from torch_spge import AdaSPGE, SparsityScheduler, pruning
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -51,6 +51,7 @@ CROSS_VALIDATED = "cross_validated_with_categories.pickle"
 OUTPUTS = "outputs_and_likelihoods.pickle"
 SEEN = "fits_with_ranges_and_shares.pickle"
 UNTUNED = "format2_continuation.pt"
+SHRUNK = "format3_shrunk.pt"
 EXPORTS = ["format1_to_sparse.pt"]
 
 
@@ -66,6 +67,7 @@ def test_every_fixture_is_tested():
         OUTPUTS,
         SEEN,
         UNTUNED,
+        SHRUNK,
         *EXPORTS,
     }
     assert {path.name for path in FIXTURES.iterdir()} == tested
@@ -319,3 +321,10 @@ def test_an_exported_model_runs_and_stays_sparse(name):
     assert pruning.report(model) == saved["report"]
     assert saved["report"].sparsity == saved["report"].overall == 0.875
     torch.testing.assert_close(copy.deepcopy(model).double()(saved["inputs"].double()).float(), saved["outputs"])
+
+
+def test_a_shrunk_state_dict_loads_into_a_fresh_model():
+    saved = torch.load(FIXTURES / SHRUNK, weights_only=True)
+    model = pruning.load_shrunk(decoder(num_attention_heads=4), saved["state"])
+    torch.testing.assert_close(model(saved["inputs"])[0], saved["outputs"])
+    assert (model.layers[0].mlp.up_proj.out_features, model.layers[0].self_attn.num_key_value_groups) == (12, 1)

@@ -387,6 +387,15 @@ def test_a_batch_that_runs_either_way_gets_a_warning():
         pruning.prune_model(TwoViews(8, 4), [[torch.randn(8, 8), torch.randn(8, 8)]], 0.5)
 
 
+@pytest.mark.filterwarnings("error")
+def test_one_that_gives_the_same_outputs_either_way_gets_none():
+    class Lenient(nn.Linear):
+        def forward(self, x):
+            return super().forward(x[0] if isinstance(x, list) else x)
+
+    assert zeros(pruning.prune_model(Lenient(8, 4), [[torch.randn(8, 8), torch.ones(8)]], 0.5).weight) == 0.5
+
+
 def test_a_mask_inside_the_one_argument_marks_padding(grams):
     class Features(nn.Linear):
         def forward(self, features):

@@ -52,7 +52,7 @@ def output(model, batch):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.filterwarnings("ignore:these experts", "ignore:prune_model leaves")
+@pytest.mark.filterwarnings("ignore:these experts", "ignore:prune_model leaves", "ignore:to_sparse converted")
 def test_one_shot_pruning_and_export(kind, device):
     dense, batch = MODELS[kind]()
     expected = output(dense, batch)
@@ -87,6 +87,16 @@ def test_training_by_rows_and_shrinking_keep_channels_last(device):
     assert model[0].out_channels == 4
     assert all(model[place].weight.is_contiguous(memory_format=torch.channels_last) for place in (0, 3))
     torch.testing.assert_close(output(model, batch), before, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("pattern", ["rows", "heads"])
+def test_whole_units_go_and_the_model_stays_on_its_device(pattern, device):
+    dense, batch = decoder(num_attention_heads=4), tokens()
+    model = pruning.prune_model(copy.deepcopy(dense).to(device), [batch], 0.5, pattern=pattern, recover=1)
+    before = output(model, batch)
+    torch.testing.assert_close(output(pruning.shrink(model, batch), batch), before, atol=1e-4, rtol=1e-4)
+    assert model.num_parameters() < dense.num_parameters()
+    assert {param.device.type for param in model.parameters()} == {device.type}
 
 
 def test_a_spread_model_is_pruned_where_it_lies(second_device, monkeypatch):

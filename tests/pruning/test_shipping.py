@@ -117,6 +117,16 @@ def test_what_the_config_cannot_hold_is_said_and_load_shrunk_takes_it(build, pru
     assert str(fresh) == str(model)
 
 
+def test_a_second_shrink_does_not_hide_what_the_first_could_not_write(tmp_path):
+    model = with_a_new_bias(decoder("starcoder2", use_bias=False, hidden_act="sigmoid", **HEADS))
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="cannot hold"):
+            pruning.shrink(model, IDS)
+        with pytest.raises(RuntimeError, match="mismatch"):
+            reloaded(model, tmp_path)
+        pruned(model, patterns=["heads"])
+
+
 def test_a_part_without_a_config_of_its_own_says_so():
     encoder, x = decoder("bert").encoder, torch.randn(8, 6, 16)
     with pytest.warns(UserWarning, match="only the config of a whole model.*load_shrunk"):

@@ -367,7 +367,7 @@ class FrozenNorm(nn.Module):
         self.num_features, self.way, self.gain = channels, way, nn.Parameter(torch.rand(1, channels, 1, 1) + 0.5)
         for name in ("shift", "mean", "variance"):
             self.register_buffer(name, torch.rand(channels) + 0.5)
-        self.attribute = torch.rand(channels, 1, 1)
+        self.register_buffer("unsaved", torch.rand(channels, 1, 1), persistent=False)
 
     def forward(self, x):
         if self.way == "arithmetic":
@@ -375,12 +375,12 @@ class FrozenNorm(nn.Module):
             return x * scale + (self.shift[:, None, None] - self.mean.view(-1, 1, 1) * scale)
         if self.way == "function":
             return nn.functional.batch_norm(x, self.mean, self.variance, self.gain.flatten(), self.shift)
-        if self.way == "attribute":
-            return x * self.attribute
+        if self.way == "unsaved":
+            return x * self.unsaved
         return (x - x.mean(1, keepdim=True)) * self.gain
 
 
-@pytest.mark.parametrize("way", ["arithmetic", "function", "attribute", "across channels"])
+@pytest.mark.parametrize("way", ["arithmetic", "function", "unsaved", "across channels"])
 def test_a_norm_that_is_written_by_hand_is_resized_or_named(way, recwarn):
     model = nn.Sequential(nn.Conv2d(3, 8, 3, bias=False), FrozenNorm(8, way), nn.ReLU(), nn.Conv2d(8, 3, 1))
     model[0].weight.data[:3] = 0

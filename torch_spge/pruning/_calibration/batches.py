@@ -57,27 +57,26 @@ class _Reader:
 
     def _takes_whole(self, batch: Any) -> bool:
         """Whether the model takes a container as one argument. Only running it tells, and most fail at once."""
-        if not self._runs(self._call((batch,), {}, batch)):
+        if (on_whole := self._outputs(self._call((batch,), {}, batch))) is None:
             return False
         doubts = dict(self.doubts)
-        is_ambiguous, self.doubts = self._runs(self._call(*self._arguments(batch), batch)), doubts
-        if not is_ambiguous or isinstance(batch, Mapping):
-            return not is_ambiguous
-        if not batch or not isinstance(batch[0], Tensor):
-            return len(batch) > 1
-        how = "whole, as one argument" if len(batch) > 1 else "as its one item"
-        self.doubts[f"the model runs on a {type(batch).__name__} and on its items alike, and gets each batch {how}"] = (
-            None
-        )
+        on_items, self.doubts = self._outputs(self._call(*self._arguments(batch), batch)), doubts
+        if on_items is None:
+            return True
+        is_same = len(on_whole) == len(on_items) and all(map(torch.equal, on_whole, on_items))
+        if is_same or isinstance(batch, Mapping):
+            return False
+        if batch and isinstance(batch[0], Tensor):
+            kind, how = type(batch).__name__, "whole, as one argument" if len(batch) > 1 else "as its one item"
+            self.doubts[f"the model runs on a {kind} and on its items alike, and gets each batch {how}"] = None
         return len(batch) > 1
 
-    def _runs(self, call: Call) -> bool:
+    def _outputs(self, call: Call) -> list[Tensor] | None:
         try:
             with inference(self._model):
-                call.run(self._model)
+                return list(tensors_in(call.run(self._model)))
         except Exception:  # A model may refuse an argument in any way.
-            return False
-        return True
+            return None
 
     def _call(self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: Any) -> Call:
         args, kwargs = private.pytree().tree_map_only(Tensor, self._own, (args, kwargs))

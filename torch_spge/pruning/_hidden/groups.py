@@ -74,7 +74,8 @@ def find_groups(model: nn.Module, layers: list[Layer], calls: list[Call], heads:
     graph = _Graph(units, parts, layers)
 
     def is_wanted(layer: Layer) -> bool:
-        return layer in roles.attending and bool(roles.read_by[layer]) if heads else roles.is_hidden(layer)
+        has_them = layer in roles.attending and bool(roles.read_by[layer]) if heads else roles.is_hidden(layer)
+        return has_them and layer.adapter.height > 1
 
     groups = []
     reasons: dict[Layer, str] = {}

@@ -8,7 +8,7 @@ from torch import nn
 from .._calibration.calls import Call
 from .._layers.find import Layer
 from .._shrink.changes import Changes, applied, in_place_of
-from .._shrink.trial import Check, try_shrinking
+from .._shrink.trial import FAILURE_HINT, Check, try_shrinking
 from .groups import Group
 
 
@@ -30,7 +30,7 @@ def undroppable(model: nn.Module, layers: list[Layer], call: Call, shares: dict[
         return {}
     failures = {kind: failure([group]) for kind, group in samples.items()}
     return {
-        group: f"shrink could not drop them, since without them {failures[kind]}; the model's code may fix their number"
+        group: f"shrink could not drop them, since then {failures[kind]}. {FAILURE_HINT}"
         for group, kind in kinds.items()
         if failures[kind]
     }

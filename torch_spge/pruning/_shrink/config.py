@@ -75,12 +75,11 @@ def _fitted(holder: Any, changes: Changes) -> tuple[Changes, list[str]]:
         wanted = _shapes(holder)
     if (original := _built(holder, {})) is None:
         return {}, [type(holder).__name__]
-    # What differed before, such as a pooler that was left out, is not for the config to mend.
-    known = {name for name, _ in _shapes(original).items() ^ _shapes(holder).items()}
-    known -= {name for name, _ in wanted.items() - _shapes(holder).items()}
 
     def misfits(built: nn.Module) -> set[str]:
-        return {name for name, _ in _shapes(built).items() ^ wanted.items()} - known
+        """A module that only one of the two has, such as a pooler that was left out, is not for the config to mend."""
+        shapes, modules = _shapes(built), dict(built.named_modules(remove_duplicate=False))
+        return {name for name in wanted if shapes.get(name) != wanted[name] and name.rpartition(".")[0] in modules}
 
     edits: Changes = {}
     best = original
@@ -144,8 +143,7 @@ def _built(holder: Any, edits: Changes) -> nn.Module | None:
 
 
 def _shapes(model: nn.Module) -> dict[str, torch.Size]:
-    tensors = *model.named_parameters(remove_duplicate=False), *model.named_buffers(remove_duplicate=False)
-    return {name: tensor.shape for name, tensor in tensors}
+    return {name: value.shape for name, value in model.state_dict().items() if isinstance(value, Tensor)}
 
 
 def _derived(holder: nn.Module, original: nn.Module, edited: nn.Module) -> Changes:

@@ -15,7 +15,7 @@ from .changes import commit
 from .config import config_changes
 from .plan import CARRIER
 from .stand_ins import run_chain
-from .trial import Check, refuse_unresizable, try_shrinking
+from .trial import FAILURE_HINT, Check, refuse_unresizable, try_shrinking
 
 
 def shrink(model: nn.Module, example: Any = None) -> nn.Module:
@@ -54,8 +54,8 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
         trial = try_shrinking(model, layers, check)
         if trial.changes is None:
             raise ValueError(
-                f"shrink left the model as it was, since without its dead units {trial.failure}; its code may fix a "
-                "size or draw random numbers, so shrink a part of it, or use to_sparse"
+                f"shrink left the model as it was, since without its dead units {trial.failure}. {FAILURE_HINT}, "
+                "so shrink a part of it, or use to_sparse"
             )
         if example is None and trial.obstacles and (set(trial.obstacles.values()) != {CARRIER} or not trial.changes):
             raise ValueError(

@@ -14,6 +14,7 @@ from .plan import Obstacles, Plan
 from .sizes import with_sizes
 from .tracer import Run, trace_units
 
+FAILURE_HINT = "The model's code may fix a size, or draw random numbers"
 # Whether to trust sizes, and to split heads. Each is tried if the model's code fails under the one before.
 _ATTEMPTS = (True, True), (True, False), (False, False)
 

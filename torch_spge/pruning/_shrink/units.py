@@ -107,15 +107,16 @@ def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part
 
 
 def _vectors(model: nn.Module, taken: set[int], units: Units) -> list[Part]:
-    """Return a part for each other parameter or buffer that has one long axis, and that no two modules share."""
+    """Return a part for each other parameter or buffer that has one long axis, is saved, and is one module's own."""
     tensors = [
         (name, module, key, tensor)
         for name, module in model.named_modules()
         for key, tensor in (*own_parameters(module).items(), *module.named_buffers(recurse=False))
     ]
     holders, parts = Counter(id(tensor) for *_, tensor in tensors), []
+    free = set(map(id, model.state_dict(keep_vars=True).values())) - taken
     for name, module, key, tensor in tensors:
-        is_free = id(tensor) not in taken and holders[id(tensor)] == 1 and tensor.layout == torch.strided
+        is_free = id(tensor) in free and holders[id(tensor)] == 1 and tensor.layout == torch.strided
         if is_free and tensor.is_floating_point() and tensor.squeeze().ndim == 1 and tensor.numel():
             own, axis = units.new(tensor.numel()), tensor.shape.index(tensor.numel()) - tensor.ndim
             parts.append(Part(name, module, own, own, vector=key, axis=axis))
