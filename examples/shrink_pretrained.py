@@ -34,8 +34,12 @@ def quality(model: Any, dense: Any, rows: Tensor) -> tuple[str, float]:
     if model.can_generate():
         return "Perplexity", perplexity(model, rows)
     if type(model).__name__.endswith("Classification"):
-        ours, theirs = (torch.cat([each(ids).logits.argmax(-1) for ids in rows.split(16)]) for each in (model, dense))
-        return "Agreement with the dense answers", float((ours == theirs).float().mean())
+        ours, theirs = (torch.cat([each(ids).logits for ids in rows.split(16)]) for each in (model, dense))
+        if ours.shape[-1] == 1:
+            return "Correlation with the dense scores", float(
+                torch.stack([ours.flatten(), theirs.flatten()]).corrcoef()[0, 1]
+            )
+        return "Agreement with the dense answers", float((ours.argmax(-1) == theirs.argmax(-1)).float().mean())
     ours, theirs = (torch.cat([each.base_model(ids)[0].mean(1) for ids in rows.split(16)]) for each in (model, dense))
     return "Cosine to the dense embeddings", float(torch.cosine_similarity(ours, theirs).mean())
 
@@ -84,7 +88,10 @@ def main() -> None:
     if len(rows) < 2:
         parser.error(f"{options.text} or --tokens gives fewer than two sequences of {options.length}; give more")
     calibration, held_out = rows.chunk(2)
-    dense = load(options.model).to(options.device)
+    try:
+        dense = load(options.model).to(options.device)
+    except OSError as error:
+        parser.error(f"from_pretrained cannot load {options.model}: {error}")
     if dense.config.is_encoder_decoder:
         parser.error(f"{options.model} needs inputs for its decoder too; pass those to prune_model yourself")
     print(f"Calibrating on {calibration.numel():,} tokens.")
@@ -101,6 +108,7 @@ def main() -> None:
     tokenizer.save_pretrained(options.folder)
 
     # All is measured on the model as it comes back from the folder.
+    transformers.logging.set_verbosity_error()
     try:
         small, recipe = load(options.folder), f"{type(model).__name__}.from_pretrained({str(options.folder)!r})"
     except RuntimeError:  # The config cannot hold the new widths, as shrink has said.

@@ -1,5 +1,6 @@
 """Each example runs, and says what the docs say it does."""
 
+import copy
 import importlib
 import re
 import subprocess
@@ -18,6 +19,7 @@ from statsmodels.datasets import fair
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.nn.utils import prune
 
+from examples import shrink_pretrained
 from examples.benchmarks.ranks import LOOPBACK
 from tests.oracles import brute_force, events, piecewise_minimum, series
 from torch_spge import pruning
@@ -170,6 +172,16 @@ def test_shrink_pretrained(run, tmp_path, kind, heads, loader):
     assert after == pytest.approx(before, rel=0.02)
     with pytest.raises(SystemExit):
         run("shrink_pretrained", str(tmp_path), "text", "small")
+
+
+def test_a_model_with_one_score_is_judged_by_it():
+    config = transformers.BertConfig(
+        vocab_size=16, hidden_size=8, num_hidden_layers=1, num_attention_heads=2, num_labels=1, initializer_range=0.3
+    )
+    dense = transformers.BertForSequenceClassification(config).eval()
+    opposite = copy.deepcopy(dense)
+    opposite.classifier.weight.data.neg_()
+    assert shrink_pretrained.quality(opposite, dense, torch.randint(16, (8, 4)))[1] == pytest.approx(-1)
 
 
 def test_large_solve(tmp_path, monkeypatch):

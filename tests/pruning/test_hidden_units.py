@@ -286,6 +286,17 @@ def test_units_that_cannot_go_are_named_unless_excluded(between, reason):
     assert pruned(dense, [x], 0.5, exclude=["first"]).third.weight.count_nonzero() == 6
 
 
+def test_a_written_size_is_seen_though_the_maker_loses_inputs():
+    class LeNet(nn.Sequential):
+        def forward(self, x):
+            return self[2](self[1](self[0](x).relu()).relu().view(-1, 24))
+
+    x = torch.randn(64, 1, 6)
+    with pytest.warns(UserWarning, match=r"of:\n  1\.weight: shrink could not drop them.*flatten"):
+        model = pruned(LeNet(nn.Conv1d(1, 4, 2), nn.Conv1d(4, 6, 2), nn.Linear(24, 2)), [x], 0.5)
+    assert shrunk(model, x, x[:3])[1].weight.count_nonzero() == 6 * 2 * 2
+
+
 def test_a_layer_under_weight_norm_is_named():
     model = chain(8, 16, 16, 2)
     nn.utils.parametrizations.weight_norm(model[0])

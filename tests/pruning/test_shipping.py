@@ -11,6 +11,7 @@ import transformers
 from safetensors.torch import load_file
 from torch import nn
 
+from examples.benchmarks.architectures import ARCHITECTURES
 from examples.benchmarks.shrinking import resnet
 from tests.pruning.models import SIZES, decoder, perceptron
 from tests.pruning.test_shrink import Branching, FrozenNorm
@@ -115,6 +116,18 @@ def test_what_the_config_cannot_hold_is_said_and_load_shrunk_takes_it(build, pru
     fresh = pruning.load_shrunk(type(model)(model.config).eval(), load_file(tmp_path / "model.safetensors"))
     torch.testing.assert_close(fresh(IDS)[0], expected)
     assert str(fresh) == str(model)
+
+
+def test_a_config_with_two_names_for_a_field_is_left_as_it_was():
+    architecture = ARCHITECTURES["whisper"]
+    model, batch = architecture.build(), architecture.batch()
+    config, expected = model.config.to_dict(), pruned(model, batch, patterns=["heads"])(**batch)[0]
+    with pytest.warns(UserWarning, match="cannot hold"):
+        pruning.shrink(model, batch)
+    assert model.config.to_dict() == config
+    torch.testing.assert_close(
+        pruning.load_shrunk(type(model)(model.config).eval(), model.state_dict())(**batch)[0], expected
+    )
 
 
 def test_a_second_shrink_does_not_hide_what_the_first_could_not_write(tmp_path):

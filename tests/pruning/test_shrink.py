@@ -149,6 +149,12 @@ def test_constants_that_depend_on_the_size_stay_with_a_warning(between):
     assert (model.first.out_features, model.second.out_features) == (6, 5)
 
 
+@pytest.mark.parametrize("batches", [torch.utils.data.DataLoader(torch.ones(2, 4)), iter(torch.ones(2, 1, 4))])
+def test_many_batches_are_no_example(batches):
+    with pytest.raises(ValueError, match="example must be one batch"):
+        pruning.shrink(Fixed(torch.relu), batches)
+
+
 def test_an_example_that_shows_nothing_is_refused():
     with pytest.raises(ValueError, match="no finite value"):
         pruning.shrink(Fixed(torch.relu), torch.full((2, 4), torch.nan))

@@ -58,4 +58,9 @@ def _unread(shares: dict[Group, float]) -> Changes:
 
 
 def _all_narrower(groups: list[Group], changes: Changes) -> bool:
-    return all((next(iter(group.makers)).adapter.module, "weight") in changes for group in groups)
+    """Whether each reader has lost inputs. Its outputs may be another group's."""
+    for adapter in (layer.adapter for group in groups for layer in group.readers):
+        axis, weight = 0 if adapter.transposed else 1, changes.get((adapter.module, "weight"), adapter.weight)
+        if weight.shape[axis] == adapter.weight.shape[axis]:
+            return False
+    return True

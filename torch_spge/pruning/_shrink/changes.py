@@ -28,7 +28,7 @@ def applied(changes: Changes) -> Iterator[Changes]:
             setattr(owner, name, value)
         yield undo
     finally:
-        for (owner, name), value in undo.items():
+        for (owner, name), value in reversed(undo.items()):  # Two names may stand for one attribute.
             if value is not _ABSENT:
                 setattr(owner, name, value)
             elif hasattr(owner, name):

@@ -17,8 +17,8 @@ from .units import Part, Units, find_parts
 def load_shrunk(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     """Resize a fresh model's layers to the state dict of a shrunk one, load that, and return the model.
 
-    The model keeps its devices and dtypes. Of tied weights, one name is enough, as safetensors saves them. A state dict
-    that does not fit is refused before anything changes.
+    The model keeps its devices, its dtypes and any config. Of tied weights, one name is enough, as safetensors saves
+    them. A state dict with other names, or with a shape that is no narrower layer's, is refused before any change.
 
     Args:
         model: A model as it was before `shrink`, with any weights.

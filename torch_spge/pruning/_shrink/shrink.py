@@ -1,6 +1,7 @@
 """`shrink`: trace, plan, and check the plan on the example before it stands."""
 
 import warnings
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -45,6 +46,8 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
     refuse_exported(model, "shrink")
     if example is None and type(model).forward is not nn.Sequential.forward:
         raise ValueError(f"shrink needs an example to follow the units of a {type(model).__name__}; pass one batch")
+    if isinstance(example, Iterator) or hasattr(example, "batch_sampler"):
+        raise ValueError(f"example must be one batch, got a {type(example).__name__}; pass next(iter(batches))")
     refuse_unresizable(model, "shrink")
     run = partial(run_chain, model) if example is None else partial(as_calls(model, [example])[0].run, model)
     with inference(model):
@@ -54,8 +57,8 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
         trial = try_shrinking(model, layers, check)
         if trial.changes is None:
             raise ValueError(
-                f"shrink left the model as it was, since without its dead units {trial.failure}. {FAILURE_HINT}, "
-                "so shrink a part of it, or use to_sparse"
+                f"shrink left the model as it was, since without its dead units {trial.failure}. {FAILURE_HINT}. "
+                "Mend that, shrink a part of it, or use to_sparse"
             )
         if example is None and trial.obstacles and (set(trial.obstacles.values()) != {CARRIER} or not trial.changes):
             raise ValueError(
@@ -64,7 +67,8 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
         edits, messages = config_changes(model, trial.changes, check)
     # The warnings come first, so that one which is turned into an error finds the model as it was.
     if trial.obstacles:
-        warnings.warn(f"shrink keeps dead units of:{by_reason(trial.obstacles)}", stacklevel=2)
+        hint = f"\nWithout all of them {trial.failure}. {FAILURE_HINT}" if trial.failure else ""
+        warnings.warn(f"shrink keeps dead units of:{by_reason(trial.obstacles)}{hint}", stacklevel=2)
     for message in messages:
         warnings.warn(message, stacklevel=2)
     commit(trial.changes | edits)

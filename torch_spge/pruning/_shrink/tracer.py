@@ -87,11 +87,12 @@ class _Tracer(TorchFunctionMode):
             return result
         seen = Seen(operation, flows, values, list(tensors_in(result)))
         if owners:
-            passed = None if len(owners) > 1 else self._through_part(owners.pop(), seen)
+            passed = None if len(owners) > 1 else self._through_part(next(iter(owners)), seen)
         else:
             passed = self._rules.passed(seen)
         if passed is None:
-            self.pin(operands, f"they go through {operation.name}")
+            misuse = f"a layer's weight goes through {operation.name}, and not straight into linear or a convolution"
+            self.pin(operands, misuse if owners else f"they go through {operation.name}")
         for output, flow in zip(seen.outputs, passed or (), strict=False):
             self._flows[output] = with_any_numbers(flow, seen) if self._scopes.numbers_vary else flow, writes(output)
         return result

@@ -14,7 +14,7 @@ from .plan import Obstacles, Plan
 from .sizes import with_sizes
 from .tracer import Run, trace_units
 
-FAILURE_HINT = "The model's code may fix a size, or draw random numbers"
+FAILURE_HINT = "The model may draw random numbers, or have a size written in where flatten, chunk or -1 would do"
 # Whether to trust sizes, and to split heads. Each is tried if the model's code fails under the one before.
 _ATTEMPTS = (True, True), (True, False), (False, False)
 
