@@ -62,6 +62,7 @@ def prune_model(
         progress: Whether to show a bar. None shows one on a terminal once the work is slow.
 
     Example:
+        >>> import torch
         >>> model = nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 2))
         >>> int(prune_model(model, [torch.randn(64, 8)], 0.75)[0].weight.count_nonzero())
         32
