@@ -3,7 +3,6 @@
 import argparse
 import copy
 import statistics
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 import transformers
 from torch import Tensor, nn
 
+from examples.benchmarks.harness import timed
 from examples.prune_pretrained import perplexity
 from torch_spge import TensorBoardLogger, pruning
 
@@ -47,15 +47,7 @@ def quality(model: Any, dense: Any, rows: Tensor) -> tuple[str, float]:
 @torch.no_grad()
 def milliseconds(calls: list[Callable[[], Any]], repeats: int = 9) -> list[float]:
     """Return each call's median time. They take turns, so that a busy machine slows all alike."""
-
-    def timed(call: Callable[[], Any]) -> float:
-        start = time.perf_counter()
-        call()
-        if torch.accelerator.is_available():
-            torch.accelerator.synchronize()
-        return 1000 * (time.perf_counter() - start)
-
-    rounds = [list(map(timed, calls)) for _ in range(repeats)]
+    rounds = [[1000 * timed(call)[0] for call in calls] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 

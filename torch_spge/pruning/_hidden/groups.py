@@ -41,11 +41,15 @@ class Group:
     def name(self) -> str:
         return next(iter(self.makers)).name
 
+    @property
+    def runs(self) -> int:
+        """The number of equal runs that the units lie in."""
+        return max(self.key_heads, 1)
+
     def layout(self, share: float) -> tuple[int, int]:
         """Return the number of runs that stay, and of units in each: the nearest to the share that keeps them even."""
-        runs = max(self.key_heads, 1)
         wanted = len(self) - round(share * len(self))
-        layouts = [(count, size) for count in range(runs, 0, -1) for size in range(1, len(self) // runs + 1)]
+        layouts = [(count, size) for count in range(self.runs, 0, -1) for size in range(1, len(self) // self.runs + 1)]
         return min(layouts, key=lambda pair: (abs(pair[0] * pair[1] - wanted), pair[0] * pair[1]))
 
     def dead_rows(self, maker: Layer, gone: Tensor) -> Tensor:

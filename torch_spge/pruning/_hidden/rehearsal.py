@@ -49,7 +49,7 @@ def _unread(shares: dict[Group, float]) -> Changes:
     for group, share in shares.items():
         runs, size = group.layout(share)
         gone = torch.ones(len(group), dtype=torch.bool, device="cpu")
-        gone.view(max(group.key_heads, 1), -1)[:runs, :size] = False
+        gone.view(group.runs, -1)[:runs, :size] = False
         for layer, columns in group.readers.items():
             weight = changes.get(key := (layer.adapter.module, "weight"), layer.weight)
             is_gone = torch.isin(layer.adapter.places(), columns[gone].to(weight.device))

@@ -145,7 +145,7 @@ class UnitRemoval:
     def _remove(self, group: Group) -> None:
         """Refit the readers, move the lost means into their biases, and zero the makers' rows, all in one write."""
         readers, means = zip(*(self._reader(*pair) for pair in group.readers.items()), strict=True)
-        gone, weights = remove_units(list(readers), max(group.key_heads, 1), group.layout(self._shares[group]))
+        gone, weights = remove_units(list(readers), group.runs, group.layout(self._shares[group]))
         values: dict[Tensor, Tensor] = {}
         errors: dict[Layer, float | None] = dict.fromkeys(group.makers)
         for layer, reader, mean, weight in zip(group.readers, readers, means, weights, strict=True):

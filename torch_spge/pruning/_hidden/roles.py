@@ -15,9 +15,8 @@ from ..._core import private
 from .._calibration.products import RULES
 from .._layers.find import Layer
 from .._operations import Operation, tensors_in, tensors_within
+from .._shrink.flow import SUMS
 from .._shrink.tracer import Run
-
-_SUMS = {"add", "radd", "iadd", "sub", "rsub", "isub"}
 
 
 class Roles(TorchFunctionMode):
@@ -67,7 +66,7 @@ class Roles(TorchFunctionMode):
             return result
         if layers and is_product:
             makers = self._through_layers(operation, layers, makers)
-        elif operation.name in _SUMS and self._are_branches(operands):
+        elif operation.name in SUMS and self._are_branches(operands):
             self.visible |= makers
             makers = set()
         elif is_product and sum(bool(self._makers.get(operand)) for operand in operands) > 1:

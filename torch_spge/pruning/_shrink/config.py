@@ -82,11 +82,11 @@ def _fitted(holder: Any, changes: Changes) -> tuple[Changes, list[str]]:
         return {name for name in wanted if shapes.get(name) != wanted[name] and name.rpartition(".")[0] in modules}
 
     edits: Changes = {}
-    best = original
+    best, left = original, misfits(original)
     for candidate in candidates:
-        if misfits(best) and (built := _built(holder, edits | candidate)) and misfits(built) < misfits(best):
-            edits, best = edits | candidate, built
-    names = list(dict.fromkeys(name.rpartition(".")[0] for name in wanted if name in misfits(best)))
+        if left and (built := _built(holder, edits | candidate)) and (own := misfits(built)) < left:
+            edits, best, left = edits | candidate, built, own
+    names = list(dict.fromkeys(name.rpartition(".")[0] for name in wanted if name in left))
     return edits | _derived(holder, original, best), names
 
 

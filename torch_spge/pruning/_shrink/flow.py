@@ -22,9 +22,10 @@ _POINTWISE = {
     *("sigmoid", "hardtanh", "hardswish", "hardsigmoid", "log_sigmoid", "erf", "exp", "sin", "neg", "abs", "square"),
     *("sqrt", "rsqrt", "reciprocal", "pow", "clamp", "clip", "clamp_min", "prelu"),
 }
+SUMS = {"add", "radd", "iadd", "sub", "rsub", "isub"}
 _PRODUCTS = {"mul", "rmul", "imul"}
 _QUOTIENTS = {"div", "truediv", "idiv", "itruediv"}
-_ARITHMETIC = {"add", "radd", "iadd", "sub", "rsub", "isub", "rdiv", "where", "masked_fill", *_PRODUCTS, *_QUOTIENTS}
+_ARITHMETIC = {"rdiv", "where", "masked_fill", *SUMS, *_PRODUCTS, *_QUOTIENTS}
 _KEEP_ZERO = {"leaky_relu", "elu", "celu", "pow", *_PRODUCTS, *_QUOTIENTS}  # Whatever number they are given.
 _POOL = re.compile(r"(?:adaptive_)?(?:max|avg)_pool(\d)d")
 _SIZED_MOVES = {"view", "reshape", "unflatten", "expand", "split", "split_with_sizes", "narrow", "index_select"}
