@@ -9,10 +9,9 @@ import os
 import torch
 import torch.distributed as dist
 
+from examples.benchmarks.tools.harness import timed
+from examples.benchmarks.tools.ranks import BACKENDS, obstacle
 from torch_spge import TensorBoardLogger, solve
-
-from .benchmarks.harness import timed
-from .benchmarks.ranks import BACKENDS, obstacle
 
 
 def make_rows(rows: int, columns: int, seed: int, device: torch.device) -> tuple[torch.Tensor, ...]:

@@ -13,10 +13,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from examples.benchmarks.optimizer.untuned import fit
+from examples.benchmarks.tools.harness import save, table, timed
 from torch_spge import SPGE, MuScheduler, losses, solve
-
-from .benchmarks.harness import save, table, timed
-from .benchmarks.untuned import fit
 
 SIZES = {2: ((60, 120, 12), (80, 160, 16), (100, 200, 20)), 3: ((500, 100, 20), (1000, 200, 40), (2000, 400, 80))}
 METHODS = {"SPG": 0.0, "SPGE": "fista"}

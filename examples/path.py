@@ -5,9 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from sklearn.datasets import load_diabetes
 
+from examples.benchmarks.tools.harness import save
 from torch_spge import plot, solve, solve_path
-
-from .benchmarks.harness import save
 
 
 def main() -> None:

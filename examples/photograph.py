@@ -12,10 +12,9 @@ from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import LinearOperator
 from sklearn.datasets import load_sample_image
 
+from examples.benchmarks.optimizer.operators import basis_pursuit, has_spgl1
+from examples.benchmarks.tools.harness import save, timed
 from torch_spge import solve
-
-from .benchmarks.harness import save, timed
-from .benchmarks.transforms import basis_pursuit, has_spgl1
 
 
 def picture_of(x: np.ndarray, side: int) -> np.ndarray:

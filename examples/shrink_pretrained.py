@@ -11,7 +11,7 @@ import torch
 import transformers
 from torch import Tensor, nn
 
-from examples.benchmarks.harness import timed
+from examples.benchmarks.tools.harness import timed
 from examples.prune_pretrained import perplexity
 from torch_spge import TensorBoardLogger, pruning
 

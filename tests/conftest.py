@@ -7,7 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from torch._lazy import ts_backend
 
-from examples.benchmarks.ranks import local_ranks
+from examples.benchmarks.tools.ranks import local_ranks
 from torch_spge.regression import _costs
 
 settings.register_profile(

@@ -11,11 +11,17 @@ import pytest
 import torch
 
 from examples.benchmarks import __main__ as command
-from examples.benchmarks import gpus, harness, kinds, loss_races, noises, one_shot, peers, recovery, speed, untuned, zoo
-from examples.benchmarks.architectures import ARCHITECTURES
-from examples.benchmarks.counting import counting
-from examples.benchmarks.pretend_gpu import GPU, PretendGpu
-from examples.benchmarks.problems import PLANTED, Planted, is_exact
+from examples.benchmarks.devices import gpus
+from examples.benchmarks.optimizer import untuned
+from examples.benchmarks.prediction import other_targets
+from examples.benchmarks.problems import noises, targets
+from examples.benchmarks.problems.architectures import ARCHITECTURES
+from examples.benchmarks.problems.planted import PLANTED, Planted, is_exact
+from examples.benchmarks.pruning import one_shot, zoo
+from examples.benchmarks.regression import speed, supports
+from examples.benchmarks.tools import harness, peers
+from examples.benchmarks.tools.counting import counting
+from examples.benchmarks.tools.pretend_gpu import GPU, PretendGpu
 from tests.oracles import brute_force, least_squares, planted, with_ones
 from torch_spge import pruning
 from torch_spge._core.recorder import Recorder
@@ -222,7 +228,7 @@ def test_yardstick(run, tmp_path):
 
 def test_ablation(run):
     exact, _ = run()
-    assert list(exact)[1:] == list(recovery.PARTS)
+    assert list(exact)[1:] == list(supports.PARTS)
     assert set(exact["All parts"]) == {1}
 
 
@@ -236,8 +242,8 @@ class Losses(Recorder, list):
 
 def test_each_part_of_the_ablation_changes_the_search():
     A, b, _ = Planted(120, 200, 8, 0.97, "outliers").draw(0)
-    runs = {part: Losses() for part in recovery.PARTS}
-    for part, settings in recovery.PARTS.items():
+    runs = {part: Losses() for part in supports.PARTS}
+    for part, settings in supports.PARTS.items():
         solve_request(Request(A, b, "l1", n_nonzero=8, logger=runs[part]), settings)
     assert [part for part, losses in runs.items() if losses == runs["All parts"]] == ["All parts"]
 
@@ -262,7 +268,7 @@ def test_tables(run, tmp_path):
     b = A[:, 0] + A[:, 1] + 0.1 * rng.normal(size=60)
     np.savetxt(tmp_path / "yeast.csv", np.column_stack([b, b, A]), delimiter=",", header="y1,y2,u,v,w", comments="")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("examples.benchmarks.peers._is_installed", lambda name: name == "OMP")
+        patch.setattr("examples.benchmarks.tools.peers._is_installed", lambda name: name == "OMP")
         errors, costs = run()
     omp = min(least_squares(with_ones(A[:, [first, 2]]), b) for first in (0, 1))
     assert errors["Fitted, k = 2"] == pytest.approx([brute_force(A, b, 2) / omp], rel=0.1)
@@ -272,7 +278,7 @@ def test_tables(run, tmp_path):
 
 @pytest.fixture
 def no_peers(monkeypatch):
-    monkeypatch.setattr("examples.benchmarks.peers._is_installed", lambda name: False)
+    monkeypatch.setattr("examples.benchmarks.tools.peers._is_installed", lambda name: False)
 
 
 def test_sweep(run, monkeypatch):
@@ -280,11 +286,11 @@ def test_sweep(run, monkeypatch):
         A, b, _ = planted(80, 4, 2, noise=0.5)
         yield "planted", A, 1.0 * (b + rng.logistic(size=80) > 0) if kind == "logistic" else b
 
-    monkeypatch.setattr("examples.benchmarks.unseen.public_tables", one_table)
+    monkeypatch.setattr("examples.benchmarks.problems.random_regressions.public_tables", one_table)
     figures, lost = run()
     assert (figures["Tables"], lost["Ratio"]) == ([1, 1, 1], [])
     assert figures["Mean"] == pytest.approx([1] * 3, abs=0.15)
-    monkeypatch.setattr("examples.benchmarks.sweep._ours", lambda kind, device, A, b: (np.zeros(4), 0.0))
+    monkeypatch.setattr("examples.benchmarks.prediction.sweep._ours", lambda kind, device, A, b: (np.zeros(4), 0.0))
     figures, lost = run()
     assert (figures["Lost"], lost["Ratio"]) == ([1, 1, 1], figures["Worst"])
 
@@ -501,12 +507,12 @@ def test_loss_sizes(run):
 def few_digits(monkeypatch):
     """The first two columns stand in for abess's fit."""
     monkeypatch.setattr(peers, "installed", lambda name: {name: None})
-    monkeypatch.setattr(loss_races, "SIZES", (2,))
+    monkeypatch.setattr(other_targets, "SIZES", (2,))
 
     def abess(kind, A, b, **options):
         return SimpleNamespace(coef_=np.eye(A.shape[1], 3) * [1, 1, 0], intercept_=np.zeros(3))
 
-    monkeypatch.setattr(kinds.Kind, "abess", abess)
+    monkeypatch.setattr(targets.Kind, "abess", abess)
 
 
 def test_loss_tables(run, few_digits):

@@ -6,7 +6,7 @@ from math import inf, nan
 import pytest
 import torch
 
-from examples.benchmarks.counting import counting
+from examples.benchmarks.tools.counting import counting
 from tests.optim.rig import Rig
 from tests.oracles import planted, support
 from torch_spge import lipschitz, losses, pruning, solve, solve_cv, solve_path

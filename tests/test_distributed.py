@@ -14,8 +14,8 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from examples.benchmarks.problems import PLANTED
-from examples.benchmarks.ranks import local_ranks, obstacle
+from examples.benchmarks.problems.planted import PLANTED
+from examples.benchmarks.tools.ranks import local_ranks, obstacle
 from tests.optim.rig import Rig, network
 from tests.oracles import events, planted, series
 from tests.regression.problems import houses

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 import torch_spge
 import torch_spge.sklearn
-from examples.benchmarks.ranks import LOOPBACK
+from examples.benchmarks.tools.ranks import LOOPBACK
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

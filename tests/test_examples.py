@@ -20,7 +20,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.nn.utils import prune
 
 from examples import shrink_pretrained
-from examples.benchmarks.ranks import LOOPBACK
+from examples.benchmarks.tools.ranks import LOOPBACK
 from tests.oracles import brute_force, events, piecewise_minimum, series
 from torch_spge import pruning
 

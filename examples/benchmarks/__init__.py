@@ -1,0 +1,1 @@
+"""The benchmarks. `python -m examples.benchmarks --help` lists them, with the file of each."""

@@ -6,66 +6,110 @@ from pathlib import Path
 
 import torch
 
-from .problems import PLANTED
+from examples.benchmarks.problems.planted import PLANTED
 
-# Each is a function of the options, in the module named.
-BENCHMARKS = {
-    "speed": "speed",
-    "passes": "speed",
-    "growth": "speed",
-    "sparse": "speed",
-    "dtypes": "large",
-    "mapped": "large",
-    "bill": "gpus",
-    "bill_at_scale": "gpus",
-    "gpu": "gpus",
-    "untuned": "untuned",
-    "small_nets": "untuned",
-    "batches": "untuned",
-    "operators": "transforms",
-    "races": "races",
-    "limits": "races",
-    "yardstick": "yardstick",
-    "ablation": "recovery",
-    "phase": "recovery",
-    "sizes": "recovery",
-    "tables": "subsets",
-    "optimum": "subsets",
-    "sweep": "sweep",
-    "prediction": "prediction",
-    "classes": "prediction",
-    "corrupted": "prediction",
-    "loss_speed": "loss_races",
-    "loss_sizes": "loss_races",
-    "loss_tables": "loss_races",
-    "loss_prediction": "loss_races",
-    "huber": "loss_races",
-    "mnist": "training",
-    "networks": "training",
-    "inputs": "input_selection",
-    "finetune": "finetuning",
-    "queries": "finetuning",
-    "rows": "shrinking",
-    "export": "costs",
-    "steps": "costs",
-    "large_step": "step_costs",
-    "ranks": "distributed",
-    "layers": "one_shot",
-    "perplexity": "one_shot",
-    "smollm": "one_shot",
-    "families": "one_shot",
-    "units": "units",
-    "language_units": "units",
-    "channels": "units",
-    "onnx": "units",
-    "footprint": "footprint",
-    "zoo": "zoo",
+# For each module, its benchmarks and what they measure. Each is a function of the options.
+CONTENTS = {
+    "optimizer.untuned": {
+        "untuned": "a linear layer under ContinuationScheduler, beside solve",
+        "small_nets": "small networks on real tables, beside AdaSPGE",
+        "batches": "the zeros that SPGE keeps on mini-batches",
+    },
+    "optimizer.operators": {"operators": "a transform that is never stored, beside SPGL1"},
+    "regression.speed": {
+        "speed": "exact supports and time, beside four peers; a problem's name races it alone",
+        "passes": "time and memory in each dtype and layout",
+        "growth": "time and memory with ten times the rows or columns",
+        "sparse": "a sparse matrix of a million columns",
+    },
+    "regression.races": {
+        "races": "a size that is unknown, wrong or one of many, beside abess and OMP",
+        "limits": "very tall and very large tables",
+    },
+    "regression.supports": {
+        "sizes": "the size that the criterion chooses, under each kind of noise",
+        "ablation": "the search without each of its parts",
+        "phase": "exact supports against the rows and the outliers",
+    },
+    "regression.subsets": {
+        "tables": "the fit on real tables, beside three peers",
+        "optimum": "the fit beside that of trying every subset",
+    },
+    "regression.large_tables": {
+        "dtypes": "int8, bfloat16 and memory maps, beside float32",
+        "mapped": "a file of 10 GB",
+    },
+    "regression.yardstick": {"yardstick": "hundreds of random problems, beside an earlier run"},
+    "prediction.sweep": {"sweep": "the CV estimators beside the lasso, on 300 public tables"},
+    "prediction.wide_tables": {
+        "prediction": "solve_cv beside the lasso, L0Learn and abess",
+        "classes": "the same for two classes",
+        "corrupted": "solve_cv beside the lasso, with outliers",
+    },
+    "prediction.other_targets": {
+        "loss_speed": "several outputs, classes, counts and survival times, beside abess",
+        "loss_sizes": "the size that the criterion chooses for them",
+        "loss_tables": "their fit on real tables",
+        "loss_prediction": "their held-out loss",
+        "huber": "Huber's loss beside l1 and least squares",
+    },
+    "training.accuracy": {
+        "mnist": "accuracy against sparsity, beside gradual magnitude pruning",
+        "networks": "the same for a convolutional net and a transformer",
+    },
+    "training.finetuning": {
+        "finetune": "five routes to a sparse distilgpt2",
+        "queries": "T5, whose query weights are small by design",
+    },
+    "training.input_selection": {"inputs": "choosing a network's inputs, beside a forest and LassoNet"},
+    "training.shrinking": {"rows": "a residual network trained to half its rows, and shrunk"},
+    "training.step_costs": {"large_step": "the time, launches and bytes of a step on large layers"},
+    "training.costs": {
+        "steps": "the cost of each optimizer's step on many small layers",
+        "export": "the size and speed of to_sparse and shrink",
+    },
+    "pruning.one_shot": {
+        "layers": "the error of one layer, beside figures recorded for ALPS and SparseGPT",
+        "perplexity": "the same for all of distilgpt2",
+        "smollm": "the perplexity of a small Llama",
+        "families": "a ResNet, DINOv2, DistilBERT and T5, beside magnitude pruning",
+    },
+    "pruning.units": {
+        "units": "MiniLM and DistilBERT without some units or heads, beside Torch-Pruning",
+        "language_units": "the same for distilgpt2 and a small Llama",
+        "channels": "the same for ResNet-50",
+        "onnx": "a shrunk MiniLM in ONNX Runtime and int8",
+    },
+    "pruning.footprint": {"footprint": "the peak memory of prune_model"},
+    "pruning.zoo": {"zoo": "training, pruning, reports and saving on 31 architectures"},
+    "devices.gpus": {
+        "gpu": "time on a GPU beside the CPU's",
+        "bill": "the bytes, launches and waits of a GPU, counted without one",
+        "bill_at_scale": "the same at 100,000 x 100,000, which needs 40 GB of disk",
+    },
+    "devices.distributed": {"ranks": "two processes beside one"},
 }
+BENCHMARKS = {name: module for module, names in CONTENTS.items() for name in names}
+
+
+def contents() -> str:
+    """Return the list of the benchmarks, under the file that holds each."""
+    lines = ["benchmarks, in examples/benchmarks/:"]
+    for module, names in CONTENTS.items():
+        lines += [f"  {module.replace('.', '/')}.py", *(f"    {name:17}{what}" for name, what in names.items())]
+    return "\n".join([*lines, "", f"planted problems: {', '.join(PLANTED)}"])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m examples.benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join([*BENCHMARKS, *PLANTED])}; default: all")
+    parser = argparse.ArgumentParser(
+        prog="python -m examples.benchmarks",
+        description=__doc__,
+        epilog=contents(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="from the list below; by default all, in about four hours"
+    )
     parser.add_argument("--data", type=Path, help="a folder of real data; docs/benchmarks.md says which files")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--seeds", type=int, default=20)

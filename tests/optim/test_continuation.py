@@ -17,8 +17,8 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from examples.benchmarks.counting import counting
-from examples.benchmarks.problems import PLANTED
+from examples.benchmarks.problems.planted import PLANTED
+from examples.benchmarks.tools.counting import counting
 from tests.optim.untuned import Run, small_net
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from torch_spge import SPGE, ContinuationScheduler, MuScheduler, losses, param_groups, pruning, solve, stationarity

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from examples.benchmarks.counting import counting
+from examples.benchmarks.tools.counting import counting
 from tests.optim.rig import Rig
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from torch import nn
 from transformers import GPT2Config, GPT2Model
 
-from examples.benchmarks.counting import counting
-from examples.benchmarks.step_costs import STEPS, blocks, repeated, stepper
+from examples.benchmarks.tools.counting import counting
+from examples.benchmarks.training.step_costs import STEPS, blocks, repeated, stepper
 from tests.optim.rig import Rig
 from tests.optim.test_on_devices import Operations
 from tests.optim.untuned import Run

@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso
 from torch import nn
 
-from examples.benchmarks.counting import counting
+from examples.benchmarks.tools.counting import counting
 from tests.optim.rig import Rig
 from tests.optim.untuned import Run
 from tests.oracles import least_squares, planted, support, with_ones

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from examples.benchmarks.counting import counting, temporary_bytes
+from examples.benchmarks.tools.counting import counting, temporary_bytes
 from tests.optim.rig import Rig, make, network
 from torch_spge import (
     AdaSPGE,

@@ -16,7 +16,7 @@ from torch.distributed.checkpoint.state_dict import (
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 
-from examples.benchmarks.counting import counting
+from examples.benchmarks.tools.counting import counting
 from tests.optim.rig import Rig, network, structure
 from tests.optim.untuned import Run
 

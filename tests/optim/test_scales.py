@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from examples.benchmarks.counting import counting
+from examples.benchmarks.tools.counting import counting
 from torch_spge import AdaSPGE, SparsityScheduler, param_groups, pruning
 
 pytestmark = pytest.mark.filterwarnings("ignore:at a target")

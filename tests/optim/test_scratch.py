@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from examples.benchmarks.counting import temporary_bytes
+from examples.benchmarks.tools.counting import temporary_bytes
 from torch_spge import AdaSPGE, SparsityScheduler
 from torch_spge._core import scratch
 

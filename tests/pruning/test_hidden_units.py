@@ -13,7 +13,7 @@ from peft import LoraConfig, get_peft_model
 from torch import nn
 from torch.nn import functional
 
-from examples.benchmarks.shrinking import resnet
+from examples.benchmarks.training.shrinking import resnet
 from tests.pruning.models import decoder, distance, perceptron
 from tests.pruning.test_shrink import Branching, Fixed, shrunk
 from torch_spge import pruning

@@ -11,8 +11,8 @@ import transformers
 from safetensors.torch import load_file
 from torch import nn
 
-from examples.benchmarks.architectures import ARCHITECTURES
-from examples.benchmarks.shrinking import resnet
+from examples.benchmarks.problems.architectures import ARCHITECTURES
+from examples.benchmarks.training.shrinking import resnet
 from tests.pruning.models import SIZES, decoder, perceptron
 from tests.pruning.test_shrink import Branching, FrozenNorm
 from torch_spge import pruning

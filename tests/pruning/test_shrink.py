@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
-from examples.benchmarks.shrinking import Block, resnet
+from examples.benchmarks.training.shrinking import Block, resnet
 from tests.pruning.models import decoder, train
 from torch_spge import pruning
 

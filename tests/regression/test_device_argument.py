@@ -13,10 +13,10 @@ import torch
 import torch.distributed as dist
 from scipy.sparse.linalg import aslinearoperator
 
-from examples.benchmarks import pretend_gpu
-from examples.benchmarks.counting import counting
-from examples.benchmarks.genotypes import LOSSES, Genotypes
-from examples.benchmarks.pretend_gpu import GPU, PretendGpu
+from examples.benchmarks.problems.genotypes import LOSSES, Genotypes
+from examples.benchmarks.tools import pretend_gpu
+from examples.benchmarks.tools.counting import counting
+from examples.benchmarks.tools.pretend_gpu import GPU, PretendGpu
 from tests.regression.problems import houses
 from torch_spge import solve, solve_cv, solve_path
 from torch_spge.regression._data.dense import DenseMatrix

@@ -15,7 +15,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod.families import Poisson
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from examples.benchmarks.kinds import Classes, Survival
+from examples.benchmarks.problems.targets import Classes, Survival
 from tests.oracles import with_ones
 from tests.regression.problems import drawn, problem_of
 from torch_spge import losses, solve, solve_cv, solve_path

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from examples.benchmarks.counting import counting, temporary_bytes
+from examples.benchmarks.tools.counting import counting, temporary_bytes
 from tests.regression.problems import drawn, problem_of
 from torch_spge import solve, solve_cv, solve_path
 from torch_spge._core import free_memory

@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from examples.benchmarks.counting import counting
-from examples.benchmarks.genotypes import Genotypes
+from examples.benchmarks.problems.genotypes import Genotypes
+from examples.benchmarks.tools.counting import counting
 from tests.oracles import with_ones
 from tests.regression.problems import problem_of
 from torch_spge import lipschitz, solve, solve_cv

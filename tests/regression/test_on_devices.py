@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from examples.benchmarks.pretend_gpu import GPU, PretendGpu
+from examples.benchmarks.tools.pretend_gpu import GPU, PretendGpu
 from tests.oracles import events, planted, series
 from tests.regression.problems import KINDS, drawn, houses
 from torch_spge import TensorBoardLogger, losses, plot, solve, solve_cv, solve_path

@@ -7,8 +7,8 @@ import pytest
 import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from examples.benchmarks.counting import temporary_bytes
-from examples.benchmarks.transforms import PartialDct
+from examples.benchmarks.optimizer.operators import PartialDct
+from examples.benchmarks.tools.counting import temporary_bytes
 from tests.oracles import events, planted, series, support
 from torch_spge import TensorBoardLogger, lipschitz, losses, solve, solve_cv, solve_path
 from torch_spge.sklearn import L0Regressor

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.preprocessing import PolynomialFeatures
 
-from examples.benchmarks.kinds import Survival
+from examples.benchmarks.problems.targets import Survival
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from tests.regression.problems import target_for
 from torch_spge import losses, solve, solve_path

@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from examples.benchmarks import ranks
+from examples.benchmarks.tools import ranks
 from torch_spge import solve, solve_path
 from torch_spge.regression import _driver
 from torch_spge.regression._data import design
@@ -249,7 +249,7 @@ def test_the_ranks_agree_on_the_gpu_that_holds_their_rows():
 @pytest.fixture
 def distributed():
     """The benchmark. It imports matplotlib, which the ranks need not wait for when they import this file."""
-    return import_module("examples.benchmarks.distributed")
+    return import_module("examples.benchmarks.devices.distributed")
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_diabetes
 
-from examples.benchmarks import noises
-from examples.benchmarks.problems import Planted
+from examples.benchmarks.problems import noises
+from examples.benchmarks.problems.planted import Planted
 from tests.oracles import brute_force, planted, support
 from torch_spge import losses, solve, solve_path
 

@@ -15,7 +15,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LogisticRegression
 
 import torch_spge
-from examples.benchmarks.problems import PLANTED
+from examples.benchmarks.problems.planted import PLANTED
 from tests.oracles import brute_force, least_squares, piecewise_minimum, planted, support, with_ones
 from tests.regression.problems import LOSSES, target_for
 from torch_spge import losses, solve

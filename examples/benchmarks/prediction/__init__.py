@@ -1,0 +1,1 @@
+"""Held-out loss beside the lasso, and targets that are not one number."""

@@ -1,0 +1,1 @@
+"""What the benchmarks run on: simulated data, real tables and tiny models."""

@@ -1,0 +1,1 @@
+"""One-shot pruning of weights, units and heads."""

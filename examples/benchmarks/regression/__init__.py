@@ -1,0 +1,1 @@
+"""The subsets that `solve` finds, and its time and memory."""

@@ -1,0 +1,1 @@
+"""AdaSPGE's accuracy and cost, and what an export saves."""
