@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ._core import checks
-from ._core.growth import tamed_exp
+from ._core.exponential import linearised_exp
 from ._core.risk_sets import RiskSets
 
 __all__ = [
@@ -321,7 +321,7 @@ class PoissonLoss(SmoothedLoss):
     kappa = 0.0
 
     def smoothed(self, prediction: Tensor, target: Tensor, mu: Tensor) -> Tensor:
-        return tamed_exp(prediction) - target * prediction
+        return linearised_exp(prediction) - target * prediction
 
     def curvature(self, target: Tensor | None = None) -> float:
         """Raise a ValueError: the curvature is the rate, which has no bound."""

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ._core import checks, private, sharding
-from ._core.devices import read
+from ._core.devices import to_floats
 from ._core.recorder import Recorder
 from .optim._snapshot import snapshot
 
@@ -114,7 +114,7 @@ class TensorBoardLogger(Recorder):
         masks = {name: sharding.local(weight) != 0 for name, weight in run.weights.items()}
         counts = _counts(run.weights, self._masks, masks)  # Every rank takes part in the sums.
         self._masks = masks
-        scalars = run.scalars if loss is None else run.scalars | {"loss": sharding.whole(loss)}
+        scalars = run.scalars if loss is None else run.scalars | {"loss": sharding.full_tensor(loss)}
         numbers = {}
         if self._writes():
             with self._guard():
@@ -146,7 +146,7 @@ class TensorBoardLogger(Recorder):
                 for tag, number in numbers.items():
                     self._writer.add_scalar(tag, number, step)
         for name, sharded in weights.items():
-            weight = sharding.whole(sharded).detach()  # Every rank takes part in gathering.
+            weight = sharding.full_tensor(sharded).detach()  # Every rank takes part in gathering.
             if writes:
                 with self._guard():
                     self._write_pictures(name, weight.cpu(), step)
@@ -231,7 +231,7 @@ def _numbers(values: Mapping[Any, Any]) -> dict[Any, float]:
     """Return the mean of each value that is not None, waiting for the device at most once."""
     tensors = {key: _mean(value.detach()) for key, value in values.items() if isinstance(value, Tensor)}
     others = {key: float(np.mean(value)) for key, value in values.items() if not (value is None or key in tensors)}
-    return (others | dict(zip(tensors, read(list(tensors.values())), strict=True))) if tensors else others
+    return (others | dict(zip(tensors, to_floats(list(tensors.values())), strict=True))) if tensors else others
 
 
 def _logarithms(numbers: Mapping[str, float]) -> dict[str, float]:
@@ -254,7 +254,7 @@ def _counts(
     counts: dict[tuple[str, str], Tensor] = {}
     for name, mask in masks.items():
         changes = (mask & ~before[name], ~mask & before[name]) if are_alike else ()
-        totals = sharding.reduce_(torch.stack([each.count_nonzero() for each in (mask, *changes)]), weights[name])
+        totals = sharding.all_reduce_(torch.stack([each.count_nonzero() for each in (mask, *changes)]), weights[name])
         counts |= {(kind, name): totals[place] for place, kind in enumerate(("nonzeros", *_CHANGES)[: len(totals)])}
     return counts
 

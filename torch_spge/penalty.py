@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ._core import checks
 from ._core.box import Box, checked_box, project_, require_zero
-from ._core.placed_box import placed_box
+from ._core.device_box import device_box
 
 __all__ = ["capped_l1", "prox_capped_l1"]
 
@@ -42,7 +42,7 @@ def prox_capped_l1(w: Tensor, tau: float, v: float, *, at: Tensor | None = None,
         raise ValueError(f"w must be a floating tensor, got {w.dtype}; call w.float()")
     if at is not None and at.shape != w.shape:
         raise ValueError(f"at must have w's shape {tuple(w.shape)}, got {tuple(at.shape)}")
-    box = box and placed_box(box, w.device, w.dtype)
+    box = box and device_box(box, w.device, w.dtype)
     if at is not None:
         return project_(prox_of_piece(w, at.to(w.dtype), tau / v, v), box)
     # The penalty is the least of its pieces, so its prox is the best of theirs.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from ._core.wording import shortened
+from ._core.messages import shortened
 from .pruning import report
 from .regression.solution import Solution
 

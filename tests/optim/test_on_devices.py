@@ -24,7 +24,7 @@ from torch_spge import (
     pruning,
     stationarity,
 )
-from torch_spge._core.devices import read
+from torch_spge._core.devices import to_floats
 
 aten = torch.ops.aten
 either = pytest.mark.parametrize("kind", ["SPGE", "AdaSPGE"])
@@ -128,7 +128,7 @@ def test_lipschitz_makes_no_float64_on_the_device(second_device):
 
 def test_counts_are_read_exactly(second_device):
     values = torch.tensor(2**24 + 1), torch.tensor(0.5), torch.tensor(3)
-    assert read([values[0].to(second_device), values[1].to(second_device), values[2]]) == [2**24 + 1, 0.5, 3]
+    assert to_floats([values[0].to(second_device), values[1].to(second_device), values[2]]) == [2**24 + 1, 0.5, 3]
 
 
 def convolutions(device, layers=3):

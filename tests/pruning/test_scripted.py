@@ -52,6 +52,6 @@ def test_the_layers_around_a_scripted_part_are_pruned(scripted):
         train(model, lambda: model(X).square().mean(), 0.75, exclude=["1"])
     report = pruning.report(model)
     assert (report.sparsity, list(report.skipped)) == (0.75, ["1.0.weight", "1.2.weight"])
-    assert row_structure(model[0].weight).heads == {"2.weight"}
+    assert row_structure(model[0].weight).output_layers == {"2.weight"}
     with pytest.raises(ValueError, match="through '1', which is a TorchScript module"):
         pruning.shrink(model, X)

@@ -38,8 +38,8 @@ def found(model, exclude=()):
         for name, tied in structure.tied_parameters.items()
         if (own := " ".join(each.removesuffix(".weight") for each in tied if each.endswith(".weight")))
     }
-    doubts = {name.removesuffix(".weight"): doubt for name, doubt in structure.doubts.items()}
-    return {name.removesuffix(".weight") for name in structure.heads}, norms, doubts
+    doubts = {name.removesuffix(".weight"): doubt for name, doubt in structure.warnings.items()}
+    return {name.removesuffix(".weight") for name in structure.output_layers}, norms, doubts
 
 
 def square(*names):
@@ -334,7 +334,7 @@ def test_wrappers_are_seen_through_even_once_they_are_gone():
     assert found(nn.Sequential(torch.compile(model))) == expected("0._orig_mod.")
     param_groups(nn.DataParallel(torch.compile(model)))
     gc.collect()
-    assert row_structure(model.a.weight).heads == {"module._orig_mod.c.weight"}
+    assert row_structure(model.a.weight).output_layers == {"module._orig_mod.c.weight"}
     model.compile()
     assert found(model) == expected()
 
@@ -374,7 +374,7 @@ def test_tracing_is_lazy_happens_once_and_changes_nothing():
     assert calls == []
     with warnings.catch_warnings(action="error"):
         assert row_structure(model.a.weight) is row_structure(model.b.weight)
-    assert row_structure(model.a.weight).heads == {"c.weight"}
+    assert row_structure(model.a.weight).output_layers == {"c.weight"}
     assert (calls, model.seen, hasattr(model, "latest"), model.training) == ([None], [], False, False)
     torch.testing.assert_close(model.state_dict(), values, atol=0, rtol=0)
     assert state() == generators

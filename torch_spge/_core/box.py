@@ -13,13 +13,13 @@ Box = tuple[Bound, Bound]
 
 
 def checked_box(bounds: Any) -> Box | None:
-    """Return `bounds` as a pair of plain floats, tensors of our own or None."""
+    """Return `bounds` as a pair of plain floats, copied tensors or None."""
     if bounds is None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), with None for an open side; got {bounds!r}")
     box = _checked_bound(bounds[0]), _checked_bound(bounds[1])
-    lower, upper = closed(box)
+    lower, upper = with_infinities(box)
     try:
         ordered = _all(lower <= upper) and _all(lower < math.inf) and _all(upper > -math.inf)
     except RuntimeError as error:
@@ -31,12 +31,12 @@ def checked_box(bounds: Any) -> Box | None:
 
 def require_zero(box: Box | None) -> None:
     """Refuse a box in which a penalised value could not be zero."""
-    lower, upper = closed(box)
+    lower, upper = with_infinities(box)
     if not (_all(lower <= 0) and _all(upper >= 0)):
         raise ValueError(f"bounds must hold 0 wherever values can be set to zero, got {box!r}; widen them to reach 0")
 
 
-def closed(box: Box | None) -> tuple[float | Tensor, float | Tensor]:
+def with_infinities(box: Box | None) -> tuple[float | Tensor, float | Tensor]:
     """Return the box with infinities for its open sides."""
     lower, upper = box or (None, None)
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
@@ -88,7 +88,7 @@ def _checked_bound(bound: Any) -> Bound:
             return bound.detach().clone()
         return bound.double() if bound.is_cpu else bound.float()  # Apple's devices have no float64.
     refusal = "each side of bounds must be a number, None or an array of numbers, got {!r}"
-    if isinstance(bound, Mapping | Set) or hasattr(type(bound), "columns"):  # They give labels, or no order.
+    if isinstance(bound, Mapping | Set) or hasattr(type(bound), "columns"):  # These are labelled or unordered.
         raise ValueError(refusal.format(bound))
     try:
         return torch.tensor(

@@ -1,4 +1,4 @@
-"""Values on their way to and from a device."""
+"""Checking a device, and moving values to and from it with few waits."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ def checked_device(device: Any) -> torch.device | None:
         return None
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
-    except Exception as error:  # Each backend has a kind of its own.
+    except Exception as error:  # Each backend raises another type.
         gpus = [f"'cuda:{index}'" for index in range(torch.cuda.device_count())]
         way_out = f"pass None, 'cpu' or {' or '.join(gpus)}" if gpus else "torch finds no GPU, so pass None or 'cpu'"
         reason = str(error).strip().partition("\n")[0].partition(". ")[0]
@@ -24,23 +24,23 @@ def checked_device(device: Any) -> torch.device | None:
 
 
 def tensors_on(device: torch.device, values: dict[str, Any]) -> dict[str, Any]:
-    """Return those of some named values that are tensors, on a device."""
+    """Return the values that are tensors, moved to a device."""
     return {name: value.to(device) for name, value in values.items() if isinstance(value, Tensor)}
 
 
-def read(values: Sequence[Tensor]) -> list[float]:
+def to_floats(values: Sequence[Tensor]) -> list[float]:
     """Return scalars as Python floats, waiting once for each device and dtype. Apple's devices have no float64."""
-    alike = defaultdict(list)
-    for place, value in enumerate(values):
-        alike[value.device, value.dtype].append(place)
+    by_kind = defaultdict(list)
+    for index, value in enumerate(values):
+        by_kind[value.device, value.dtype].append(index)
     numbers: dict[int, float] = {}
-    for places in alike.values():
-        numbers.update(zip(places, torch.stack([values[place] for place in places]).tolist(), strict=True))
-    return [float(numbers[place]) for place in range(len(values))]
+    for indexs in by_kind.values():
+        numbers.update(zip(indexs, torch.stack([values[index] for index in indexs]).tolist(), strict=True))
+    return [float(numbers[index]) for index in range(len(values))]
 
 
 def medians(values: Tensor) -> Tensor:
-    """Return the lower medians along the last axis, leaving out NaN. None left gives NaN.
+    """Return the lower medians along the last axis, leaving out NaN. A row of NaN alone gives NaN.
 
     On CUDA, `nanmedian` waits for the device, or with an axis is refused in deterministic mode.
     """
@@ -55,7 +55,7 @@ def widest_float(tensor: Tensor) -> torch.dtype:
     return torch.float32 if tensor.is_mps else torch.float64
 
 
-def sent(tensor: Tensor, device: torch.device) -> Tensor:
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Return `tensor` on `device`. The host does not wait for a copy of its own, where that is safe.
 
     Apple's devices may read the source after it has been freed.

@@ -21,10 +21,10 @@ def free_memory(device: torch.device) -> float:
     if device.type == "cpu":
         return _on_host()
     free = math.inf
-    with suppress(AttributeError, AssertionError, RuntimeError):  # A device tells only some of this, or none.
+    with suppress(AttributeError, AssertionError, RuntimeError):  # A backend may lack any of these calls.
         module, index = getattr(torch, device.type), device.index
         (unused, total), taken = module.mem_get_info(index), module.memory_allocated(index)
-        free = unused + module.memory_reserved(index) - taken  # What torch has cached is free to us.
+        free = unused + module.memory_reserved(index) - taken  # torch can reuse what it has cached.
         free = min(free, module.get_per_process_memory_fraction(index) * total - taken)
     return max(free, 0)
 

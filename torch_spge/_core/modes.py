@@ -1,4 +1,4 @@
-"""A model's training mode, changed for a while."""
+"""Putting a model in eval mode temporarily."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

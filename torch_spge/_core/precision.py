@@ -30,7 +30,7 @@ def autocast_dtype(device_type: str) -> torch.dtype | None:
     return torch.get_autocast_dtype(device_type) if is_on else None
 
 
-def forget_casts() -> None:
+def clear_autocast_cache() -> None:
     """Call this after writing to a parameter. Autocast keeps its copy of each until its outermost block ends."""
     if not torch.compiler.is_compiling():  # Older compilers cannot trace it, so a compiled step calls this at its end.
         torch.clear_autocast_cache()
@@ -71,7 +71,7 @@ def _set_precisions(table: dict[tuple[str, str], str]) -> None:
 
 
 @contextmanager
-def _plain_convolutions() -> Iterator[None]:
+def _cudnn_disabled() -> Iterator[None]:
     """cuDNN takes TF32 by default, and that default cannot be set again. Without it a convolution is a product."""
     was_enabled = torch.backends.cudnn.enabled
     try:
@@ -82,4 +82,4 @@ def _plain_convolutions() -> Iterator[None]:
 
 
 without_tf32 = SharedSetting(_ieee_products)
-without_cudnn = SharedSetting(_plain_convolutions)
+without_cudnn = SharedSetting(_cudnn_disabled)

@@ -131,7 +131,7 @@ def is_weight_norm(parametrization: nn.Module) -> bool:
     return type(parametrization).__name__ == "_WeightNorm"
 
 
-def is_unit_norm(module: nn.Module) -> bool:
+def is_batch_or_instance_norm(module: nn.Module) -> bool:
     """Whether it is a batch or instance norm, which treat each unit alone. Libraries subclass their private base."""
     return isinstance(module, nn.modules.batchnorm._NormBase)
 

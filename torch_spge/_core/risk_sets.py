@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_ABSENT = -1e30  # The logarithm of a weight of 0. With -inf, gradients would be NaN.
-_CHUNK = 16  # Rows whose running means are one small product. More would cost more exponentials than they save calls.
+_LOG_ZERO = -1e30  # The logarithm of a weight of 0. With -inf, gradients would be NaN.
+# The rows whose running means are one small product. More would cost more exponentials than they save calls.
+_CHUNK = 16
 
 
 class RiskSets:
@@ -28,10 +29,10 @@ class RiskSets:
         times, events = target.unbind(1)
         by_event = events.argsort(stable=True)
         self._order = by_event[times[by_event].argsort(descending=True, stable=True)]
-        self._places = self._order.argsort()
+        self._inverse_order = self._order.argsort()
         times, events = times[self._order], events[self._order]
         weights = weights[..., self._order]
-        self._log_weights, self._event_weights = weights.log().clamp(min=_ABSENT), weights * (events != 0)
+        self._log_weights, self._event_weights = weights.log().clamp(min=_LOG_ZERO), weights * (events != 0)
 
         # Ties are runs of rows with one time and one outcome.
         starts = pad((times.diff() != 0) | (events.diff() != 0), (1, 0), value=True)
@@ -40,31 +41,31 @@ class RiskSets:
         self._before, self._last = (first - 1).clamp(min=0), torch.searchsorted(runs, runs, right=True) - 1
 
         is_event = self._event_weights > 0
-        seen = pad(is_event.cumsum(-1), (1, 0))
-        ties = (seen[..., self._last + 1] - seen[..., first]).clamp(min=1).to(weights.dtype)
+        events_so_far = pad(is_event.cumsum(-1), (1, 0))
+        ties = (events_so_far[..., self._last + 1] - events_so_far[..., first]).clamp(min=1).to(weights.dtype)
         totals = torch.zeros_like(weights).index_add(-1, runs, self._event_weights)
         self._tied_weights = totals[..., runs] / ties * is_event
-        taken = (seen[..., :-1] - seen[..., first]) / ties * is_event
-        self._log_after = (-taken).log1p()
-        self._log_before = (taken * (first > 0)).log().clamp(min=_ABSENT)
+        fractions = (events_so_far[..., :-1] - events_so_far[..., first]) / ties * is_event
+        self._log_after = (-fractions).log1p()
+        self._log_before = (fractions * (first > 0)).log().clamp(min=_LOG_ZERO)
 
     def losses(self, score: Tensor) -> Tensor:
         """Return each row's weighted term of the negative log partial likelihood. A censored row's is 0."""
         sums = self._sums(score)
-        return (self._tied_weights * sums.of_events - self._event_weights * sums.score)[..., self._places]
+        return (self._tied_weights * sums.of_events - self._event_weights * sums.score)[..., self._inverse_order]
 
     def expected(self, score: Tensor) -> Tensor:
         """Return each row's expected events, times its weight. Less its weighted event, that is the losses' slope."""
-        return self._expected(self._sums(score))[..., self._places]
+        return self._expected(self._sums(score))[..., self._inverse_order]
 
-    def roots(self, score: Tensor, columns: Tensor) -> Tensor:
+    def hessian_factor(self, score: Tensor, columns: Tensor) -> Tensor:
         """Return vectors whose Gram is the losses' Hessian in the coefficients of (..., size, rows) columns.
 
         That is the sum of the columns' covariances in the risk sets. As in Welford's method, each row adds its distance
         from the mean of those before it, and no digits cancel. A run of ties adds the gap between its ends' means.
 
         The last entry adds each column's mean under the expected events. That gives a column of ones a curvature, which
-        pins its coefficient, and changes no Newton step in the others.
+        fixes its coefficient, and changes no Newton step in the others.
         """
         sums, values = self._sums(score), columns.mT[..., self._order, :]
         means, expected = _running_sums(values, sums.own, sums.running), self._expected(sums)
@@ -80,14 +81,14 @@ class RiskSets:
     @cached_property
     def _ends_of_ties(self) -> Tensor:
         """The last row of each run with several events."""
-        is_mixed = torch.atleast_2d(self._log_before > _ABSENT).any(0)
+        is_mixed = torch.atleast_2d(self._log_before > _LOG_ZERO).any(0)
         return self._last[is_mixed].unique()
 
     def _expected(self, sums: "_Sums") -> Tensor:
         after = self._tied_weights * sums.share_after
-        claims = torch.zeros_like(after).index_add_(-1, self._last, after)
-        claims.index_add_(-1, self._before, (self._tied_weights - after).clamp_(min=0))
-        log_hazards = (claims.log_() - sums.running).flip(-1).logcumsumexp(-1).flip(-1)
+        increments = torch.zeros_like(after).index_add_(-1, self._last, after)
+        increments.index_add_(-1, self._before, (self._tied_weights - after).clamp_(min=0))
+        log_hazards = (increments.log_() - sums.running).flip(-1).logcumsumexp(-1).flip(-1)
         return log_hazards.add_(sums.own).exp_()
 
     def _sums(self, score: Tensor) -> "_Sums":
@@ -131,11 +132,11 @@ def _running_sums(values: Tensor, own: Tensor, running: Tensor) -> Tensor:
     if rows <= _CHUNK:
         factors = (own.unsqueeze(-2) - running.unsqueeze(-1)).clamp_(max=0).exp_()
         return (factors * factors.new_ones(rows, rows).tril_()) @ values
-    spare = -rows % _CHUNK
-    values = pad(values, (0, 0, 0, spare)).unflatten(-2, (-1, _CHUNK))
-    own, running = (pad(logs, (0, spare)).unflatten(-1, (-1, _CHUNK)) for logs in (own, running))
+    padding = -rows % _CHUNK
+    values = pad(values, (0, 0, 0, padding)).unflatten(-2, (-1, _CHUNK))
+    own, running = (pad(logs, (0, padding)).unflatten(-1, (-1, _CHUNK)) for logs in (own, running))
     sums, ends = _running_sums(values, own, running), running[..., :-1, -1]
     carried = _running_sums(sums[..., :-1, -1, :].clone(), ends, ends)
-    fading = (ends.unsqueeze(-1) - running[..., 1:, :]).clamp_(max=0).exp_()
-    sums[..., 1:, :, :].addcmul_(fading.unsqueeze(-1), carried.unsqueeze(-2))
+    decay = (ends.unsqueeze(-1) - running[..., 1:, :]).clamp_(max=0).exp_()
+    sums[..., 1:, :, :].addcmul_(decay.unsqueeze(-1), carried.unsqueeze(-2))
     return sums.flatten(-3, -2)[..., :rows, :]

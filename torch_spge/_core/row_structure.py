@@ -1,6 +1,6 @@
-"""What `pattern="rows"` must know of a model, on its way from `param_groups` to an optimizer that sees only tensors.
+"""What `pattern="rows"` must know of a model. `param_groups` registers it for an optimizer that sees only tensors.
 
-Finding it may trace the model, so that waits until an optimizer asks. It does not travel in the groups, which other
+Finding it may trace the model, so that waits until an optimizer asks. It is not stored in the groups, which other
 optimizers would save.
 """
 
@@ -14,18 +14,18 @@ from . import private
 
 
 class RowStructure(NamedTuple):
-    """The names are those in the groups' "layer_names".
+    """A model's output layers and tied parameters, by the names in the groups' "layer_names".
 
     Attributes:
-        heads: The weights whose rows are outputs of the model.
+        output_layers: The weights whose rows are outputs of the model.
         tied_parameters: For each weight, the bias and the norm's scale and shift that go to zero with its rows.
-        doubts: For each weight of which either is a guess, a sentence that says so and gives the way out.
+        warnings: For each weight where either of those is a guess, a message that says so and gives the way out.
         failure: What has stopped the model's trace, if anything has.
     """
 
-    heads: set[str]
+    output_layers: set[str]
     tied_parameters: dict[str, list[str]]
-    doubts: dict[str, str]
+    warnings: dict[str, str]
     failure: str
 
 

@@ -9,8 +9,8 @@ import threading
 import torch
 from torch import Tensor
 
-ENTRIES = 2**22  # The most that a buffer holds.
-_FEWEST = 2**17  # For a smaller result, finding the buffer costs more than it saves.
+ENTRIES = 2**22  # The most entries that a buffer holds.
+_MIN_ENTRIES = 2**17  # For a smaller result, finding the buffer costs more than it saves.
 _buffers = threading.local()
 
 
@@ -18,10 +18,10 @@ def scratch(name: str, like: Tensor, dtype: torch.dtype | None = None) -> Tensor
     """Return what to pass as `out` for a result in the shape of `like`. The next call with this name overwrites it."""
     if torch.compiler.is_compiling() or not (like.is_cpu and like.is_contiguous()):
         return None
-    if not _FEWEST <= like.numel() <= ENTRIES:
+    if not _MIN_ENTRIES <= like.numel() <= ENTRIES:
         return None
     if name not in vars(_buffers):
-        # Its pages take no memory until they are written. An array is free of any mode that torch is in, now or later.
+        # Its pages take no memory until they are written. A NumPy array is unaffected by inference mode.
         setattr(_buffers, name, torch.empty(ENTRIES, dtype=torch.float64, device="cpu").numpy())
     return torch.frombuffer(getattr(_buffers, name), dtype=dtype or like.dtype, count=like.numel()).view(like.shape)
 

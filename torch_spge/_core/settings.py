@@ -1,4 +1,4 @@
-"""Changing a setting of the whole process for a while, though several threads may do so at once."""
+"""Changing a setting of the whole process temporarily, though several threads may do so at once."""
 
 import re
 import threading

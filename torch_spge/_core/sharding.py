@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .devices import sent
+from .devices import to_device
 
 
 def is_sharded(tensor: Any) -> bool:
@@ -25,27 +25,27 @@ def layout(tensor: Any) -> Any:
 
 
 def local(tensor: Any) -> Tensor:
-    """Return this rank's part of `tensor`, sharing its memory."""
+    """Return this rank's shard of `tensor`, sharing its memory."""
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
-def whole(tensor: Any) -> Tensor:
+def full_tensor(tensor: Any) -> Tensor:
     """Return all of `tensor` on every rank."""
     if not is_sharded(tensor):
         return tensor
-    require_reachable(tensor)
+    require_cpu_backend(tensor)
     return tensor.full_tensor()
 
 
-def placed(tensor: Any, like: Any) -> Tensor:
+def redistributed(tensor: Any, like: Any) -> Tensor:
     """Return a DTensor laid out as `like` is. One that holds partial sums is added up."""
     if not is_sharded(tensor) or layout(tensor) == layout(like):
         return tensor
     return tensor.redistribute(*layout(like))
 
 
-def assemble(part: Tensor, like: Any, summed: Collection[int] = ()) -> Tensor:
-    """Return the whole tensor of which `part` is this rank's part, if it is sharded as `like` is.
+def full_from_shard(part: Tensor, like: Any, summed: Collection[int] = ()) -> Tensor:
+    """Return the full tensor of which `part` is this rank's shard, if it is sharded as `like` is.
 
     The `summed` axes have been added up over all ranks, and have length 1.
     """
@@ -53,62 +53,62 @@ def assemble(part: Tensor, like: Any, summed: Collection[int] = ()) -> Tensor:
         return part
     from torch.distributed.tensor import DTensor
 
-    require_reachable(like)
+    require_cpu_backend(like)
     shape = torch.Size(1 if axis in summed else length for axis, length in enumerate(like.shape))
     strides = tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
-    placements = _copied_along(summed, like)
+    placements = _replicated_along(summed, like)
     sharded = DTensor.from_local(part.contiguous(), like.device_mesh, placements, shape=shape, stride=strides)
     return sharded.full_tensor().to(part.device)
 
 
-def spread(tensor: Tensor, like: Any) -> Tensor:
-    """Return a whole `tensor` sharded as `like` is. It may broadcast to `like`, with as many axes."""
+def distributed(tensor: Tensor, like: Any) -> Tensor:
+    """Return a full `tensor` sharded as `like` is. It may broadcast to `like`, with as many axes."""
     if not is_sharded(like):
         return tensor
     from torch.distributed.tensor import distribute_tensor
 
-    placements = _copied_along([axis for axis in range(like.ndim) if tensor.shape[axis] != like.shape[axis]], like)
+    placements = _replicated_along([axis for axis in range(like.ndim) if tensor.shape[axis] != like.shape[axis]], like)
     return distribute_tensor(tensor.contiguous(), like.device_mesh, placements, src_data_rank=None)
 
 
-def share(tensor: Tensor, like: Any) -> Tensor:
-    """Return the part of a whole `tensor` that matches this rank's part of `like`."""
-    return local(spread(tensor, like)).to(tensor.device)
+def shard_of(tensor: Tensor, like: Any) -> Tensor:
+    """Return the shard of a full `tensor` that matches this rank's shard of `like`."""
+    return local(distributed(tensor, like)).to(tensor.device)
 
 
-def reduce_(value: Tensor, like: Any, axes: Collection[int] | None = None) -> Tensor:
-    """Add `value` up over the ranks that hold different parts of `like`, or only of these axes of it."""
+def all_reduce_(value: Tensor, like: Any, axes: Collection[int] | None = None) -> Tensor:
+    """Add `value` up over the ranks that hold different shards of `like`, or only of these axes of it."""
     if is_sharded(like):
-        require_reachable(like)
-        for dimension, axis in _cuts(like).items():
+        require_cpu_backend(like)
+        for dimension, axis in _sharded_axes(like).items():
             if axes is None or axis in axes:
                 dist.all_reduce(value, dist.ReduceOp.SUM, like.device_mesh.get_group(dimension))
     return value
 
 
-def of_each_part(value: Tensor, like: Any) -> tuple[Tensor, int]:
-    """Return the scalar `value` of each part of `like`, in their order, and the place of this rank's among them."""
-    count, place = 1, 0
-    for dimension in _cuts(like):
+def gather_scalars(value: Tensor, like: Any) -> tuple[Tensor, int]:
+    """Return the scalar `value` of each shard of `like`, in their order, and the index of this rank's among them."""
+    count, index = 1, 0
+    for dimension in _sharded_axes(like):
         size = like.device_mesh.size(dimension)
-        count, place = count * size, place * size + like.device_mesh.get_local_rank(dimension)
+        count, index = count * size, index * size + like.device_mesh.get_local_rank(dimension)
     values = value.new_zeros(count)
-    values[place] = value
-    return reduce_(values, like), place
+    values[index] = value
+    return all_reduce_(values, like), index
 
 
-def averaged(values: Sequence[Tensor], group: Any) -> Sequence[Tensor]:
+def mean_over_ranks(values: Sequence[Tensor], group: Any) -> Sequence[Tensor]:
     """Return the mean of each scalar over a process group, if there is one. Every rank gets the same bits."""
     if group is None or not values:
         return values
     device = values[-1].device
-    stacked = torch.stack([sent(value, device) for value in values])
+    stacked = torch.stack([to_device(value, device) for value in values])
     total = stacked.double() if stacked.is_cpu else stacked
     dist.all_reduce(total, group=group)
     return (total / dist.get_world_size(group)).unbind()
 
 
-def gathered(values: Tensor, group: Any) -> Tensor:
+def gather_vectors(values: Tensor, group: Any) -> Tensor:
     """Return the vectors of all ranks of a process group as one, if there is a group. NaN pads the shorter ones."""
     if group is None:
         return values
@@ -119,7 +119,7 @@ def gathered(values: Tensor, group: Any) -> Tensor:
     return torch.cat(parts)
 
 
-def place_in(group: Any) -> tuple[int, int]:
+def rank_and_size(group: Any) -> tuple[int, int]:
     """Return this process's rank in a group and the group's size, or 0 and 1 without one."""
     return (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
 
@@ -130,9 +130,9 @@ def require_group(group: Any) -> None:
         raise ValueError(f"process_group must be a group with this rank in it, such as group.WORLD; got {group!r}")
 
 
-def splits_runs(tensor: Any, axis: int, length: int) -> bool:
-    """Whether ranks may hold different parts of a run of `length` entries, counted from the start of this axis."""
-    dimensions = [dimension for dimension, cut in _cuts(tensor).items() if cut == axis]
+def splits_blocks(tensor: Any, axis: int, length: int) -> bool:
+    """Whether ranks may hold different parts of a block of `length` entries, counted from the start of this axis."""
+    dimensions = [dimension for dimension, own in _sharded_axes(tensor).items() if own == axis]
     if not dimensions:
         return False
     parts = math.prod(tensor.device_mesh.size(dimension) for dimension in dimensions)
@@ -151,11 +151,11 @@ def reshard(model: Any) -> None:
             module.reshard()
 
 
-def require_reachable(tensor: Any) -> None:
-    """Refuse shards that are offloaded to the CPU, if their ranks can only talk between devices."""
+def require_cpu_backend(tensor: Any) -> None:
+    """Refuse shards that are offloaded to the CPU, if their process group has no backend for it."""
     if not (is_sharded(tensor) and tensor.is_cpu and tensor.device_mesh.device_type != "cpu"):
         return
-    for dimension in _cuts(tensor):
+    for dimension in _sharded_axes(tensor):
         backend = dist.get_backend_config(tensor.device_mesh.get_group(dimension))
         if "cpu:gloo" not in backend:
             raise ValueError(
@@ -164,21 +164,21 @@ def require_reachable(tensor: Any) -> None:
             )
 
 
-def _cuts(tensor: Any) -> dict[int, int]:
-    """Return the axis of `tensor` that each dimension of its mesh cuts, for those that cut one."""
+def _sharded_axes(tensor: Any) -> dict[int, int]:
+    """Return the axis of `tensor` that each dimension of its mesh shards, for those that shard one."""
     placements = tensor.placements if is_sharded(tensor) else ()
     return {dimension: placement.dim for dimension, placement in enumerate(placements) if hasattr(placement, "dim")}
 
 
-def _copied_along(axes: Collection[int], like: Any) -> list[Any]:
-    """Return the placements of `like`, but with these axes whole on every rank."""
+def _replicated_along(axes: Collection[int], like: Any) -> list[Any]:
+    """Return the placements of `like`, but with these axes replicated."""
     from torch.distributed.tensor import Replicate
 
     return [Replicate() if getattr(placement, "dim", None) in axes else placement for placement in like.placements]
 
 
 def is_first_rank() -> bool:
-    """Whether this process is the one that logs and shows progress. Without a group, the launcher may say."""
+    """Whether this process is the one that logs and shows progress. Without a group, the environment decides."""
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank() == 0
     rank = os.environ.get("RANK", "")  # Launchers set WORLD_SIZE too. Alone it may be any rank, such as LoRA's.

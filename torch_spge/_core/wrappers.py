@@ -1,4 +1,4 @@
-"""Getting on with what trainers and compilers wrap around models, optimizers and schedulers."""
+"""Handling the wrappers that trainers and compilers put around models, optimizers and schedulers."""
 
 import inspect
 import re
@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-# From DistributedDataParallel and AveragedModel, torch.compile, and activation checkpointing.
+# DistributedDataParallel, AveragedModel, torch.compile and activation checkpointing add these to a parameter's name.
 _ADDED_NAMES = re.compile(r"^(module\.|_orig_mod\.)+|_orig_mod\.|_checkpoint_wrapped_module\.")
 
 
-def reusable(tensor: torch.Tensor) -> torch.Tensor | None:
+def as_out(tensor: torch.Tensor) -> torch.Tensor | None:
     """Return what to pass as `out`. The compiler plans its own memory, and breaks its graph at a strided `out`."""
     return None if torch.compiler.is_compiling() else tensor
 

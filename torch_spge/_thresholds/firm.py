@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.wrappers import reusable
+from .._core.wrappers import as_out
 
 _STEEP = 2.0**60  # At this slope the line passes every value above the threshold, however near.
 
@@ -16,4 +16,4 @@ def slope_of(cap: float) -> float:
 def firm(magnitude: Tensor, threshold: float | Tensor, slope: float | Tensor, out: Tensor | None = None) -> Tensor:
     """Return `min(magnitude, (magnitude - threshold) * slope)`. The caller clamps what is negative."""
     line = torch.sub(magnitude, threshold, out=out).mul_(slope)
-    return torch.minimum(line, magnitude, out=reusable(line))
+    return torch.minimum(line, magnitude, out=as_out(line))

@@ -71,7 +71,7 @@ class Lines(Pattern):
 
     def magnitudes(self, z: Tensor, like: Tensor | None = None) -> Tensor:
         axes = self.summed_axes(z)
-        return sharding.reduce_(z.square().sum(axes, keepdim=True), like, axes).sqrt_()
+        return sharding.all_reduce_(z.square().sum(axes, keepdim=True), like, axes).sqrt_()
 
     def rescale(self, z: Tensor, magnitudes: Tensor, new: Tensor) -> Tensor:
         return z * (new / magnitudes.clamp(min=torch.finfo(z.dtype).tiny))
@@ -113,8 +113,8 @@ class Blocks(Pattern):
 
     def winners(self, magnitudes: Tensor, like: Tensor | None = None) -> Tensor:
         """Return the mask of each block's n largest. Of equals, the later wins. They may be a part of `like`."""
-        if sharding.splits_runs(like, self.input_axis, self.m):
-            return sharding.share(self.winners(sharding.assemble(magnitudes, like)), like)
+        if sharding.splits_blocks(like, self.input_axis, self.m):
+            return sharding.shard_of(self.winners(sharding.full_from_shard(magnitudes, like)), like)
         places = self._places(magnitudes)
         # Each weight counts those of its block that it beats. It starts with all the later ones, and loses some.
         counts = torch.int8 if self.m <= 2**7 else torch.int32

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import sharding
-from .._core.devices import sent
+from .._core.devices import to_device
 from . import select
 
 
@@ -52,16 +52,16 @@ class Scores:
     def count(self, compare: Callable[[Tensor, Tensor], Tensor], bound: Tensor) -> Tensor:
         """Return the number of scores for which `compare(score, bound)` holds."""
         counts = [
-            sharding.reduce_(select.count(compare(joined, sent(bound, joined.device))), like)
+            sharding.all_reduce_(select.count(compare(joined, to_device(bound, joined.device))), like)
             for joined, like in self._joined
         ]
-        return reduce(torch.add, (sent(count, bound.device) for count in counts))
+        return reduce(torch.add, (to_device(count, bound.device) for count in counts))
 
     def survivors(self, threshold: Tensor, zeros: int) -> Iterator[Tensor]:
         """Yield the mask of each part that leaves out `zeros` scores: those below `threshold`, and the first at it."""
         spare = zeros - self.count(torch.lt, threshold)
         for part, like in zip(self.parts, self._likes, strict=True):
-            bound, spare = sent(threshold, part.device), sent(spare, part.device)
-            counts, place = sharding.of_each_part(select.count(part == bound), like)
+            bound, spare = to_device(threshold, part.device), to_device(spare, part.device)
+            counts, place = sharding.gather_scalars(select.count(part == bound), like)
             yield select.survivors(part, bound, (spare - counts[:place].sum()).clamp(0, len(part)))
             spare = spare - counts.sum()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import private
-from .._core.devices import sent
+from .._core.devices import to_device
 
 STRIDE = 61  # Between sampled values. It is prime, so a sample does not fall on a few columns.
 _DEVIATIONS = 4  # How far a sample's quantile may stray. Beyond that, all the values are searched.
@@ -124,7 +124,7 @@ def largest(values: Tensor, zeros: int) -> Tensor:
 
 def join(parts: Sequence[Tensor]) -> Tensor:
     """Return the parts as one flat tensor on the first one's device."""
-    flat = [sent(part.flatten(), parts[0].device) for part in parts]
+    flat = [to_device(part.flatten(), parts[0].device) for part in parts]
     return flat[0] if len(flat) == 1 else torch.cat(flat)
 
 

@@ -111,7 +111,7 @@ def _fitted(value: Tensor, param: Tensor) -> Tensor:
     if value.shape != param.shape:
         return value.to(param.device, wide(param.dtype))
     if sharding.is_sharded(param):
-        return (value if sharding.is_sharded(value) else sharding.spread(value, param)).to(param.device, dtype)
+        return (value if sharding.is_sharded(value) else sharding.distributed(value, param)).to(param.device, dtype)
     if value.stride() == param.stride():
         return value.to(param.device, dtype)
     return torch.empty_like(param, dtype=dtype).copy_(value)

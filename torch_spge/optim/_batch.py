@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._core import private, sharding
 from .._core.box import Bound, Box
-from .._core.devices import sent
-from .._core.placed_box import placed_box
-from .._core.precision import forget_casts
+from .._core.device_box import device_box
+from .._core.devices import to_device
+from .._core.precision import clear_autocast_cache
 
 Number = float | Tensor  # A scalar that may lie on a device.
 
@@ -80,7 +80,7 @@ class Batch:
         if joined is not parts[0]:
             dtype = parts[0].dtype
             private.foreach_copy_(parts, self.split(joined if joined.dtype == dtype else joined.to(dtype)))
-        forget_casts()
+        clear_autocast_cache()
 
     def each(self, values: Sequence[Number] | Tensor) -> Number:
         """Return one number for each parameter in the joined layout, or as one number if they are all the same."""
@@ -103,14 +103,14 @@ class Batch:
         if not isinstance(value, Tensor):
             return like.new_full((), value, dtype=self.dtype)
         is_placed = value.dtype == self.dtype and value.device == like.device
-        return value if is_placed else sent(value.to(self.dtype), like.device)
+        return value if is_placed else to_device(value.to(self.dtype), like.device)
 
     def vector(self, values: Sequence[Number]) -> Tensor:
         """Return one number for each parameter as a vector on the batch's device."""
         # A copy from the host would wait for Apple's devices.
         if self._parts[0].is_mps or any(isinstance(value, Tensor) for value in values):
             return torch.stack([self.placed(value) for value in values])
-        return sent(torch.tensor(values, dtype=self.dtype, device="cpu"), self._parts[0].device)
+        return to_device(torch.tensor(values, dtype=self.dtype, device="cpu"), self._parts[0].device)
 
     def numbers(self, vector: Tensor) -> list[Number]:
         """Return the entries of a vector: as floats on the CPU, which reads them for free."""
@@ -118,13 +118,13 @@ class Batch:
 
     def total(self, value: Tensor) -> Tensor:
         """Complete a sum over the batch with the other ranks' parts."""
-        return sharding.reduce_(value, self.params[0])
+        return sharding.all_reduce_(value, self.params[0])
 
     def box(self, bounds: Box | None) -> Box | None:
         """Return a group's bounds in the joined layout, rounded so that the parameters' dtype stays inside."""
         if bounds is None:
             return None
-        lower, upper = placed_box(bounds, self._parts[0].device, self.params[0].dtype)
+        lower, upper = device_box(bounds, self._parts[0].device, self.params[0].dtype)
         return self._spread(lower), self._spread(upper)
 
     def _spread(self, bound: Bound) -> Bound:
@@ -185,6 +185,6 @@ def _in_memory_order(tensor: Tensor, strides: tuple[int, ...]) -> Tensor:
 def _part_of(bound: Tensor, param: Tensor) -> Tensor:
     """Return what broadcasts to this rank's part of `param`."""
     if sharding.is_sharded(bound) and bound.shape == param.shape and sharding.is_sharded(param):
-        return sharding.local(sharding.placed(bound, param))
-    bound = sharding.whole(bound)
-    return sharding.share(bound[(None,) * (param.ndim - bound.ndim)], param)
+        return sharding.local(sharding.redistributed(bound, param))
+    bound = sharding.full_tensor(bound)
+    return sharding.shard_of(bound[(None,) * (param.ndim - bound.ndim)], param)

@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._core import checks, sharding
-from .._core.devices import sent, widest_float
-from .._core.precision import forget_casts
+from .._core.devices import to_device, widest_float
+from .._core.precision import clear_autocast_cache
 from ._batch import wide
 from ._groups import gradients
 
@@ -47,7 +47,7 @@ def as_scalar(value: Tensor | float, param: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         if value.numel() != 1:
             raise ValueError(f"value must be one number, got shape {tuple(value.shape)}; pass the reduced loss")
-        return sharding.whole(value.detach()).reshape(()).to(torch.promote_types(value.dtype, wide(param.dtype)))
+        return sharding.full_tensor(value.detach()).reshape(()).to(torch.promote_types(value.dtype, wide(param.dtype)))
     is_nan = value != value  # That is a run that diverged, which the caller reports.
     number = math.nan if is_nan else checks.number("value", value, -math.inf, math.inf, "[]")
     return torch.full((), number, dtype=torch.float64 if param.is_cpu else wide(param.dtype), device=param.device)
@@ -57,8 +57,8 @@ def read_together(values: Iterable[Tensor], process_group: Any) -> list[float]:
     """Return the entries of some scalars and vectors, averaged over the ranks, with one wait for the device."""
     values = list(values)
     dtype = widest_float(values[0])
-    joined = torch.cat([sent(value, values[0].device).reshape(-1).to(dtype) for value in values])
-    return sharding.averaged([joined], process_group)[0].cpu().tolist()
+    joined = torch.cat([to_device(value, values[0].device).reshape(-1).to(dtype) for value in values])
+    return sharding.mean_over_ranks([joined], process_group)[0].cpu().tolist()
 
 
 def copy_of(params: Iterable[Tensor]) -> Point:
@@ -71,7 +71,7 @@ def assign(point: Point) -> None:
     with torch.no_grad():
         for param, value in point.items():
             param.copy_(value)
-    forget_casts()
+    clear_autocast_cache()
 
 
 @contextmanager
@@ -117,7 +117,7 @@ def count_non_finite(point: Point) -> Tensor:
 def total(values: Iterable[Tensor]) -> Tensor:
     """Return the sum of tensors of one shape, on the device of the first."""
     first, *others = values
-    return sum((sent(other, first.device) for other in others), first)
+    return sum((to_device(other, first.device) for other in others), first)
 
 
 def require_repeated(closure: Closure, pairs: Sequence[tuple[Tensor, Tensor]], process_group: Any) -> None:

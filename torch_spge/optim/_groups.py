@@ -46,7 +46,7 @@ def with_gradient(group: Group) -> list[Tensor]:
 
 def gradients(params: Iterable[Tensor]) -> list[Tensor]:
     """Return the gradients of the parameters that have one: dense, and sharded as they are."""
-    found = (sharding.placed(param.grad, param) for param in params if param.grad is not None)
+    found = (sharding.redistributed(param.grad, param) for param in params if param.grad is not None)
     return [grad if grad.layout == torch.strided else grad.to_dense() for grad in found]
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .. import step
 from .._core import private
-from .._core.placed_box import placed_box
+from .._core.device_box import device_box
 from ..penalty import capped_l1
 from . import _closure
 from ._closure import Closure, Evaluation, Point, assign, evaluate, read_together, total
@@ -92,7 +92,7 @@ class _Step:
         end, centred = dict(self.x), self._metric.centred(gradient)
         for group in self._groups:
             for param in filter(gradient.__contains__, trainable(group)):
-                box = group["bounds"] and placed_box(group["bounds"], param.device, param.dtype)
+                box = group["bounds"] and device_box(group["bounds"], param.device, param.dtype)
                 x, y, (h, v) = self.x[param], self.y[param], threshold_and_v(group, length)
                 end[param] = self._metric.descend(param, x, y, centred[param], length, h, v, box)
         return self._metric.moved(self.y, end)

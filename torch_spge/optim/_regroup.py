@@ -7,7 +7,7 @@ parameters by their places in the groups. So where the groups differ, the state 
 import warnings
 from typing import Any, NamedTuple
 
-from .._core.wording import listed
+from .._core.messages import listed
 from .._core.wrappers import bare_name
 from ._groups import Group
 

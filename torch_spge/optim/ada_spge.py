@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from .._core import checks
 from .._core.box import Box
 from .._core.devices import refuse_capture
-from .._core.precision import forget_casts
+from .._core.precision import clear_autocast_cache
 from .._core.private import eager
 from ._base import CheckedOptimizer
 from ._format import FORMAT
@@ -142,7 +142,7 @@ class AdaSPGE(CheckedOptimizer):
         for plan in waiting:
             finish_(plan)
         apply_patterns_(self.state, self.param_groups)
-        forget_casts()
+        clear_autocast_cache()
 
     def _migrate_(self, state_dict: dict[str, Any]) -> None:
         saving.migrate_(state_dict)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import step
 from .._core import checks, private, sharding
-from .._core.devices import read, refuse_capture
+from .._core.devices import refuse_capture, to_floats
 from .._core.private import eager
 from ..losses import SmoothedLoss, largest_mu
 from ..penalty import capped_l1
@@ -184,7 +184,7 @@ class MuScheduler:
                 totals = batch.total(torch.stack([count, move]))
                 scalars += totals[0], totals[1]
                 owners.append(index)
-        loss, *numbers = read(sharding.averaged(scalars, self.process_group))
+        loss, *numbers = to_floats(sharding.mean_over_ranks(scalars, self.process_group))
         penalty, moves = 0.0, [0.0] * len(groups)
         for index, nonzeros, squares in zip(owners, numbers[::2], numbers[1::2], strict=True):
             penalty += groups[index]["lam"] * nonzeros

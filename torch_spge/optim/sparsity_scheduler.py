@@ -10,9 +10,9 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from .._core import checks, sharding
 from .._core.devices import refuse_capture
-from .._core.precision import forget_casts
+from .._core.messages import listed
+from .._core.precision import clear_autocast_cache
 from .._core.private import eager
-from .._core.wording import listed
 from .._core.wrappers import is_called_by_accelerate, unwrap
 from .._thresholds.patterns import Blocks, Lines, Pattern, as_share, require_share
 from ._format import FORMAT, check_format
@@ -106,7 +106,7 @@ class SparsityScheduler(LRScheduler):
         if share and due:
             request = Request(partial(self._exact, share), self.scope, is_reached, self._lines_return(steps))
             select_(self.optimizer.state, self.optimizer.param_groups, due, request)
-            forget_casts()
+            clear_autocast_cache()
             self._counts = counts() if is_reached else (-1, -1)
         if is_reached and not self._has_warned and self._is_an_end(steps):
             all_groups, dense_steps = self.optimizer.param_groups, round(self.start * self.total_steps)
@@ -209,7 +209,7 @@ class SparsityScheduler(LRScheduler):
         groups = [group for group in self.optimizer.param_groups if trained_pruned(group)]
         for group in groups:
             require_share("target", self.target, group_pattern(group))
-            sharding.require_reachable(group["params"][0])
+            sharding.require_cpu_backend(group["params"][0])
         return groups
 
     def _pruned(self) -> list[tuple[str, Tensor]]:

@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from .. import step
 from .._core import checks, private, sharding
 from .._core.box import Box
-from .._core.devices import read, refuse_capture, sent
+from .._core.devices import refuse_capture, to_device, to_floats
 from .._core.private import eager
 from .._core.wrappers import unwrap
 from ._base import CheckedOptimizer
@@ -156,8 +156,8 @@ class SPGE(CheckedOptimizer):
                 group.update(beta=beta, t=t)
                 if (overshoot := self._move(group)) is not None:
                     overshoots[index] = overshoot
-        tests = sharding.averaged(list(overshoots.values()), self._process_group)
-        return value, dict(zip(overshoots, read(tests), strict=True))
+        tests = sharding.mean_over_ranks(list(overshoots.values()), self._process_group)
+        return value, dict(zip(overshoots, to_floats(tests), strict=True))
 
     def _keep_previous(self, group: Group) -> None:
         """Give a parameter that is about to move for the first time its state. Give one that rests no momentum."""
@@ -184,7 +184,7 @@ class SPGE(CheckedOptimizer):
             x_next = step.descend(x, y, gradient, length, *threshold_and_v(group, length), batch.box(group["bounds"]))
             if _tests_overshoot(group):
                 part = batch.total(step.overshoot(x, y, x_next))
-                overshoot = part if overshoot is None else overshoot + sent(part, overshoot.device)
+                overshoot = part if overshoot is None else overshoot + to_device(part, overshoot.device)
             private.foreach_copy_(batch.local(previous), batch.local(batch.params))
             batch.write_(x_next, batch.params)
         return overshoot
@@ -259,7 +259,7 @@ def nonzero_counts(optimizer: SPGE) -> Tensor | None:
         for param in trainable(group):
             sizes = metric.scaled(param, sharding.local(param)).abs()
             own = torch.stack([sizes.count_nonzero(), (sizes * (sizes < group["v"])).count_nonzero()])
-            counts.append(sharding.reduce_(own, param))
+            counts.append(sharding.all_reduce_(own, param))
     return total(counts) if counts else None
 
 

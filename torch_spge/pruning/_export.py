@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core import private, sharding
-from .._core.wording import by_reason
+from .._core.messages import by_reason
 from ._layers.find import take_inventory
 from ._layers.skipping import EMBEDDING, STILL_DENSE, warn_of_scripted
 from ._layers.storage import nonzeros_of

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core import sharding
-from .._core.devices import sent
-from .._core.precision import forget_casts
+from .._core.devices import to_device
+from .._core.precision import clear_autocast_cache
 from .._core.wrappers import bare_name, unwrap
 from ._layers.find import Layer, take_inventory
 from ._layers.skipping import warn_of_scripted
@@ -54,7 +54,7 @@ def apply_masks(model: nn.Module, masks: Mapping[str, Tensor]) -> nn.Module:
     targets = [(_masked_storage(name, mask, storages), mask) for name, mask in masks.items()]
     for storage, mask in targets:
         weight = storage.read()
-        storage.write_(weight.masked_fill(sharding.spread(mask.to(weight.device) == 0, weight), 0))
+        storage.write_(weight.masked_fill(sharding.distributed(mask.to(weight.device) == 0, weight), 0))
     return model
 
 
@@ -114,16 +114,16 @@ class ZeroKeeper:
     def _after_step(self, *_: Any) -> None:
         for param in self._zeros:
             self._clear(param, param)
-        forget_casts()
+        clear_autocast_cache()
 
     def _clear_gradients(self) -> None:
         for param in self._zeros:
             if param.grad is not None:
-                param.grad = sharding.placed(param.grad, param)
+                param.grad = sharding.redistributed(param.grad, param)
                 self._clear(param.grad, param)
 
     def _clear(self, tensor: Tensor, param: Tensor) -> None:
-        zeros = self._zeros[param] = sent(self._zeros[param], param.device)
+        zeros = self._zeros[param] = to_device(self._zeros[param], param.device)
         sharding.local(tensor.detach()).masked_fill_(sharding.local(zeros), 0)
 
 
@@ -173,7 +173,7 @@ def _tied_zeros(model: nn.Module, layers: list[Layer]) -> dict[Tensor, Tensor]:
     zeros: dict[Tensor, Tensor] = {}
     doubts = []
     for layer, rows in dead.items():
-        zeros |= {p: (p.detach() == 0) & sharding.spread(rows, p) for p in tied_parameters(layer, norms)}
+        zeros |= {p: (p.detach() == 0) & sharding.distributed(rows, p) for p in tied_parameters(layer, norms)}
         if possible := [norm for norm in norms.possible.get(layer.adapter.module, ()) if _is_silenced(norm, rows)]:
             doubts.append(norm_doubt(layer.name, possible, outline))
     if doubts:
@@ -183,5 +183,5 @@ def _tied_zeros(model: nn.Module, layers: list[Layer]) -> dict[Tensor, Tensor]:
 
 def _is_silenced(norm: Any, rows: Tensor) -> bool:
     """Whether the norm's scale is zero in all these rows."""
-    scale = sharding.whole(norm.weight.detach())
+    scale = sharding.full_tensor(norm.weight.detach())
     return scale.shape == rows.shape and not scale[rows.to(scale.device)].any()

@@ -13,10 +13,10 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from .._core.precision import forget_casts
+from .._core.messages import listed
+from .._core.precision import clear_autocast_cache
 from .._core.progress import progress_bar
 from .._core.recorder import Recorder
-from .._core.wording import listed
 from ._layers.find import Layer
 from ._response.aliases import differentiable
 from ._response.descent import Descent
@@ -143,7 +143,7 @@ class Recovery:
         errors, descent.pace = self._errors(place), pace
         if (loss := self._scale * _squares(errors)).requires_grad:
             loss.backward(inputs=descent.params)
-        forget_casts()
+        clear_autocast_cache()
         return [error.detach() for error in errors]
 
 
@@ -172,7 +172,7 @@ def _restore_(saved: dict[Tensor, Tensor]) -> None:
     """Only the nonzeros were saved. Training leaves each in its place."""
     for param, values in saved.items():
         param.detach().masked_scatter_(param != 0, values.to(param.device))
-    forget_casts()
+    clear_autocast_cache()
 
 
 def _warn(message: str) -> None:

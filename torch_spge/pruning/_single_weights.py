@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core import sharding
+from .._core.messages import listed
 from .._core.recorder import Recorder
-from .._core.wording import listed
 from .._thresholds.patterns import Pattern, as_pattern
 from ._calibration.calls import Call
 from ._calibration.grams import Gram, check_memory

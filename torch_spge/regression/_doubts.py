@@ -3,8 +3,8 @@
 import torch
 
 from .._core.devices import medians
+from .._core.messages import listed, shortened
 from .._core.precision import full_precision
-from .._core.wording import listed, shortened
 from ._data.ranks import Ranks
 from ._problem.arguments import Arguments
 from ._problem.fit import Fit

@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from .._core.wording import listed
+from .._core.messages import listed
 from ._data.design import Design
 from ._data.header import Header
 from ._data.inputs import as_offset, require_outputs

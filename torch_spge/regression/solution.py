@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.wording import shortened
+from .._core.messages import shortened
 from ._data.header import Header
 from ._data.inputs import SHOWN, as_matrix_like, require_finite_matrix, require_order
 from ._data.operator import OperatorMatrix

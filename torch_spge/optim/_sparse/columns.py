@@ -59,7 +59,7 @@ def observe_(own: dict[str, Any], group: Group, param: Tensor, gradient: Tensor)
         torch.maximum(own["input_scale"], _relative(total(noise).sqrt_()), out=own["input_scale"])
     length = param.numel() / own["input_scale"].numel()
     least = max(math.exp(-_TRUST * own["step"] * math.sqrt(length)), _LEAST_SCALE)
-    return sharding.share(_relative(own["input_scale"]).clamp_(min=least), param)
+    return sharding.shard_of(_relative(own["input_scale"]).clamp_(min=least), param)
 
 
 def magnitudes(own: dict[str, Any], group: Group, norms: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ def is_unfair(own: dict[str, Any], of_bias: dict[str, Any]) -> bool:
         return False
     # A bias has an input of 1, so the gradients' sizes compare as the inputs' do.
     moments = own["exp_avg_sq"], of_bias["exp_avg_sq"]
-    size, unit = (math.sqrt(sharding.reduce_(sharding.local(v).sum(), v) / v.numel()) for v in moments)
+    size, unit = (math.sqrt(sharding.all_reduce_(sharding.local(v).sum(), v) / v.numel()) for v in moments)
     return _LARGE[0] * unit < size < _LARGE[1] * unit
 
 
@@ -97,7 +97,7 @@ def cut_in_small_units(own: dict[str, Any], group: Group, param: Tensor) -> list
 def _column_sums(group: Group, param: Tensor, entries: Tensor) -> Tensor:
     """Return the sums of this rank's part of a tensor like `param`, whole on every rank."""
     axes = cast(Lines, group_pattern(group)).summed_axes(param)
-    return sharding.assemble(sharding.reduce_(entries.sum(axes, keepdim=True), param, axes), param, axes)
+    return sharding.full_from_shard(sharding.all_reduce_(entries.sum(axes, keepdim=True), param, axes), param, axes)
 
 
 def _relative(values: Tensor) -> Tensor:

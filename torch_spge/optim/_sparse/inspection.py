@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core import sharding
-from ..._core.wording import listed
+from ..._core.messages import listed
 from ..._thresholds import select
 from .._groups import Group, named
 from . import columns
@@ -26,13 +26,13 @@ def readable(weights: Named, steps: int) -> Named:
 
 def refuse_nan(name: str, weight: Tensor) -> None:
     """Refuse a weight that has diverged."""
-    if math.isnan(sharding.reduce_(sharding.local(weight).sum(dtype=torch.float32), weight).item()):
+    if math.isnan(sharding.all_reduce_(sharding.local(weight).sum(dtype=torch.float32), weight).item()):
         raise ValueError(f"training has diverged: {name} holds NaN; lower lr, or clip the gradients")
 
 
 def nonzeros(weight: Tensor) -> int:
     """Return the number of a weight's nonzeros, over all ranks."""
-    return int(sharding.reduce_(select.count(sharding.local(weight).bool()), weight))
+    return int(sharding.all_reduce_(select.count(sharding.local(weight).bool()), weight))
 
 
 def doubts(state: State, groups: list[Group], weights: Named, target: float, dense_steps: int) -> list[str]:

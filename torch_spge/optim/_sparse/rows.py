@@ -10,7 +10,7 @@ from typing import cast
 from torch import Tensor
 
 from ..._core import sharding
-from ..._core.devices import sent
+from ..._core.devices import to_device
 from ..._core.row_structure import row_structure
 from ..._thresholds.patterns import Lines
 from .._batch import Batch
@@ -26,9 +26,9 @@ def find_structure_(group: Group, *, warn: bool) -> None:
     pairs = zip(group["layer_names"], group["params"], strict=True)
     if not (found := {name: own for name, param in pairs if (own := row_structure(param))}):
         return
-    group["heads"] = [name for name, own in found.items() if name in own.heads]
+    group["heads"] = [name for name, own in found.items() if name in own.output_layers]
     group["tied_parameters"] = {name: list(own.tied_parameters.get(name, ())) for name, own in found.items()}
-    if warn and (doubts := dict.fromkeys(own.doubts[name] for name, own in found.items() if name in own.doubts)):
+    if warn and (doubts := dict.fromkeys(own.warnings[name] for name, own in found.items() if name in own.warnings)):
         cause = next((f" (it stops at {own.failure})" for own in found.values() if own.failure), "")
         opening = f"pattern='rows' cannot trace all of this model{cause}, and may prune rows that must stay:"
         warnings.warn("\n  ".join([opening, *doubts]), stacklevel=6)
@@ -65,6 +65,6 @@ def _ties(groups: list[Group]) -> Iterator[tuple[Group, Tensor, list[tuple[Group
 def _part_for(param: Tensor, mask: Tensor, group: Group, weight: Tensor) -> Tensor:
     """Return the mask of this rank's part of a tied parameter. As a rule it has the same rows as the weight's."""
     if sharding.layout(param) == sharding.layout(weight) and not group["transposed"]:
-        return sent(mask.view(sharding.local(param).shape), param.device)
-    whole = sharding.assemble(mask, weight, cast(Lines, group_pattern(group)).summed_axes(weight))
-    return sharding.share(sent(whole.view(param.shape), param.device), param)
+        return to_device(mask.view(sharding.local(param).shape), param.device)
+    whole = sharding.full_from_shard(mask, weight, cast(Lines, group_pattern(group)).summed_axes(weight))
+    return sharding.shard_of(to_device(whole.view(param.shape), param.device), param)

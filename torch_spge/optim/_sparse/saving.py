@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._core import sharding
 from ..._core.box import project_, round_inwards
-from ..._core.devices import read
+from ..._core.devices import to_floats
 from ..._thresholds.patterns import as_pattern
 from .._format import FORMAT
 from .._groups import Group
@@ -29,7 +29,7 @@ def make_plain_(saved: dict[str, Any]) -> None:
     slots = [(own, key) for own in states.values() for key in _NUMBERS]
     slots += [(group, key) for group in saved["param_groups"] for key in ("threshold", "held_threshold")]
     slots = [(own, key) for own, key in slots if isinstance(own.get(key), Tensor)]
-    for (own, key), number in zip(slots, read([own[key] for own, key in slots]), strict=True):
+    for (own, key), number in zip(slots, to_floats([own[key] for own, key in slots]), strict=True):
         own[key] = number
 
 
@@ -82,21 +82,21 @@ def _migrate_state_(own: dict[str, Any], group: Group, place: int, scale: float 
     if is_pruned or is_tied:
         own.update(mask=written != 0, threshold=float(threshold) * (cap != 1), cap=cap)
         own["scale"] = 1.0 if scale is None else scale
-    if not (pattern[0] and threshold) and sharding.whole(written).equal(sharding.whole(rebuilt)):
+    if not (pattern[0] and threshold) and sharding.full_tensor(written).equal(sharding.full_tensor(rebuilt)):
         del own["written"]  # Today's rule gives the same.
 
 
 def _written(latent: Tensor, group: Group, threshold: float, cap: float, pattern: Any, dtype: torch.dtype) -> Tensor:
     """Return the weights of those formats, which shrank the kept weights of a pattern too."""
-    z = sharding.whole(latent)
+    z = sharding.full_tensor(latent)
     x = as_pattern(*pattern).threshold(z, threshold, cap) if threshold else z.clone()
     if dtype == torch.float16:
         x = x.sign() * x.abs().clamp(min=2.0**-24)
     if group["bounds"]:
         sides = round_inwards(group["bounds"], dtype)
-        lower, upper = (sharding.whole(side).to(x) if isinstance(side, Tensor) else side for side in sides)
+        lower, upper = (sharding.full_tensor(side).to(x) if isinstance(side, Tensor) else side for side in sides)
         project_(x, (lower, upper))
-    return sharding.spread(x.to(dtype), latent)
+    return sharding.distributed(x.to(dtype), latent)
 
 
 def _unlist_threshold_(group: Group, states: dict[Any, dict[str, Any]]) -> None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._core import private
-from ..._core.devices import sent
+from ..._core.devices import to_device
 from .._batch import Batch
 from .._groups import Group
 
@@ -41,10 +41,10 @@ def scales(squares: list[Tensor], members: list[tuple[Group, Tensor, int]]) -> T
         squares: The `norms` of each batch.
         members: The group of each parameter, itself, and its count of steps.
     """
-    table = torch.cat([sent(own, squares[0].device) for own in squares], 1)
+    table = torch.cat([to_device(own, squares[0].device) for own in squares], 1)
     sizes = [param.numel() for _, param, _ in members]
     corrected = [param.numel() * (1 - group["betas"][1] ** steps) for group, param, steps in members]
-    counts = sent(torch.tensor([sizes, corrected], dtype=table.dtype, device="cpu"), table.device)
+    counts = to_device(torch.tensor([sizes, corrected], dtype=table.dtype, device="cpu"), table.device)
     logs = (table / counts).log_().mul_(0.5)
     importance = _around_typical(logs.sum(0).mul_(0.5), counts[0]).clamp_(min=math.log(_FLOOR))
     return _around_typical(logs[0] - importance, counts[0]).exp_()

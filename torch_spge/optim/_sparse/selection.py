@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._core import sharding
-from ..._core.devices import sent
+from ..._core.devices import to_device
 from ..._core.scratch import as_numbers, scratch
 from ..._thresholds import select
 from ..._thresholds.patterns import Blocks, Lines, Pattern
@@ -205,7 +205,7 @@ def _protected_scores(part: Part) -> Tensor:
     part.largest = largest = scores[places]
     if not sharding.is_sharded(part.param):
         return scores.index_fill_(0, places, torch.inf)
-    maxima, place = sharding.of_each_part(largest[0] if len(scores) else scores.new_full((), -1), part.param)
+    maxima, place = sharding.gather_scalars(largest[0] if len(scores) else scores.new_full((), -1), part.param)
     part.largest = maxima.amax()
     is_largest = select.last_largest(maxima, [len(maxima)])[: len(places)] == place
     return scores.index_copy_(0, places, largest.masked_fill(is_largest, torch.inf))
@@ -237,14 +237,16 @@ def _lines(parts: list[Part], zeros: int, may_return: bool) -> tuple[Tensor, Ite
     keep = torch.empty_like(keep).index_put_((order,), keep)
     masks = zip(parts, each, select.split(keep, counts), strict=True)
     level = scores.masked_fill(~keep, torch.inf).min().clamp_(min=0)
-    return level, (sharding.share(sent(mask, own.device).view(own.shape), part.param) for part, own, mask in masks)
+    return level, (
+        sharding.shard_of(to_device(mask, own.device).view(own.shape), part.param) for part, own, mask in masks
+    )
 
 
 def _line_scores(part: Part, may_return: bool) -> Tensor:
     pattern, (own,), z = cast(Lines, group_pattern(part.group)), part.states, part.latents()
 
     def norms(values: Tensor) -> Tensor:
-        return sharding.assemble(pattern.magnitudes(values, part.param), part.param, pattern.summed_axes(z))
+        return sharding.full_from_shard(pattern.magnitudes(values, part.param), part.param, pattern.summed_axes(z))
 
     sizes = norms(z) if pattern.rows else columns.magnitudes(own, part.group, norms(z))
     scores, is_kept = part.scores_(sizes), norms(sharding.local(part.param).sign().to(z.dtype)) > 0

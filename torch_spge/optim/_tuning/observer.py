@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.devices import sent
+from ..._core.devices import to_device
 from ..._core.private import eager
 from ...losses import SmoothedLoss
 from .. import _closure
@@ -103,7 +103,7 @@ def random_signs(like: Tensor, seed: int) -> Tensor:
     """Return 1 or -1 for each entry. They are the same on any device, and leave torch's own generators alone."""
     generator = torch.Generator("cpu").manual_seed(seed)
     bits = torch.randint(2, like.shape, generator=generator, dtype=torch.int8, device="cpu")
-    return sent(bits, like.device).to(like.dtype) * 2 - 1
+    return to_device(bits, like.device).to(like.dtype) * 2 - 1
 
 
 def element_weights(observation: Observation, loss: SmoothedLoss) -> Tensor:

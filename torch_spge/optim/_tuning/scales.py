@@ -67,7 +67,7 @@ def _is_intercept(observer: Observer, param: Tensor, at: Observation) -> bool:
 
 def _mean_squares(observer: Observer, at: Observation, baseline: Point, metric: Metric, seeds: range) -> Point:
     """Return the weighted mean square of the predictions' derivative in each entry."""
-    (rank, ranks), weights = sharding.place_in(observer.process_group), element_weights(at, observer.loss)
+    (rank, ranks), weights = sharding.rank_and_size(observer.process_group), element_weights(at, observer.loss)
 
     def probe(seed: int, prediction: Tensor) -> Tensor:
         signs = random_signs(prediction, seed * ranks + rank) * weights.sqrt()

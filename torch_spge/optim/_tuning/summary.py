@@ -101,7 +101,7 @@ class Elements:
         curvature = curvature if curvature > 0 else weight / noise
         # The sandwich estimate, with room for the degrees of freedom that the fit has used.
         sandwich = variance / curvature * rows / max(rows - size, 1) if margins is None else 0.0
-        chance = max(sandwich, least / weight) / sharding.place_in(self._group)[1]
+        chance = max(sandwich, least / weight) / sharding.rank_and_size(self._group)[1]
         chance = max(chance, curvature * finest**2 / max(rows, 1))
         return Summary(value, judged_value, noise, curvature, chance, rows, weight, finest, skew if skew > 1 else 1.0)
 
@@ -125,7 +125,7 @@ class Elements:
         if self._target.shape == residuals.shape:  # A zero that is predicted at zero may be censored, and is no tie.
             is_tie = (self._prediction == self._target) & (losses == 0) & (self._weights > 0)
             residuals = residuals.masked_fill(is_tie, 0).masked_fill(is_tie & (self._target == 0), math.nan)
-        return sharding.gathered(residuals.nan_to_num(math.nan, math.nan).flatten(), self._group)
+        return sharding.gather_vectors(residuals.nan_to_num(math.nan, math.nan).flatten(), self._group)
 
     def _curvature(self, width: Tensor) -> Tensor:
         """Return the trace of the Hessian in the predictions. Random signs cancel what couples one to another."""
@@ -155,4 +155,4 @@ class Elements:
         return losses.reshape(self._weights.shape) * self._weights
 
     def _sum(self, values: Tensor) -> Tensor:
-        return sharding.averaged([values.sum()], self._group)[0]
+        return sharding.mean_over_ranks([values.sum()], self._group)[0]

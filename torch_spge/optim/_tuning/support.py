@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._core.box import Box, closed, project_
-from ..._core.devices import sent
-from ..._core.placed_box import placed_box
+from ..._core.box import Box, project_, with_infinities
+from ..._core.device_box import device_box
+from ..._core.devices import to_device
 from .._closure import Point, assign, copy_of, total
 from .._groups import is_penalised, trainable
 from .._metric import Metric
@@ -73,7 +73,7 @@ class Coefficients:
         """Return the negative gradient of each coefficient that is zero and that its box lets move, and 0 elsewhere."""
         centred, parts = self.metric.centred(gradient), []
         for param in self.weights:
-            lower, upper = closed(self._box(param))
+            lower, upper = with_infinities(self._box(param))
             own = -centred[param] / self.metric.scales[param] if param in centred else torch.zeros_like(param)
             parts.append(own * ((param == 0) & (((own > 0) & (upper > 0)) | ((own < 0) & (lower < 0)))))
         return self._joined(parts)
@@ -89,7 +89,7 @@ class Coefficients:
         end, seeds = dict(start), torch.zeros_like(mask, dtype=torch.float32) if seeds is None else seeds
         for param in self.weights:
             own, offset = slice(offset, offset + param.numel()), offset + param.numel()
-            kept, seed = (sent(joined[own], param.device).view(param.shape) for joined in (mask, seeds))
+            kept, seed = (to_device(joined[own], param.device).view(param.shape) for joined in (mask, seeds))
             end[param] = project_((start[param] + seed / self.metric.scales[param]).where(kept, 0), self._box(param))
         assign(self.metric.moved(start, end))
 
@@ -103,10 +103,10 @@ class Coefficients:
 
     def _box(self, param: Tensor) -> Box | None:
         bounds = self._optimizer.param_groups[self._owners[param]]["bounds"]
-        return bounds and placed_box(bounds, param.device, param.dtype)
+        return bounds and device_box(bounds, param.device, param.dtype)
 
     def _joined(self, parts: list[Tensor]) -> Tensor:
-        return torch.cat([sent(part, parts[0].device).flatten() for part in parts])
+        return torch.cat([to_device(part, parts[0].device).flatten() for part in parts])
 
 
 def largest(sizes: Tensor, count: int, then: Tensor | None = None) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.free_memory import free_memory
+from ..._core.messages import by_reason
 from ..._core.precision import full_precision
-from ..._core.wording import by_reason
 from .._layers.find import Layer
 from .calls import Call, Stop
 from .uses import Use, Watcher, not_finite

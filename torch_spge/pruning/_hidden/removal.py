@@ -8,8 +8,8 @@ from typing import NoReturn
 import torch
 from torch import Tensor, nn
 
+from ..._core.messages import by_reason, listed
 from ..._core.recorder import Recorder
-from ..._core.wording import by_reason, listed
 from .._calibration.calls import Call
 from .._calibration.grams import Gram, check_memory
 from .._calibration.trace import Trace

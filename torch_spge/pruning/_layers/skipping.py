@@ -4,7 +4,7 @@ import re
 import warnings
 from dataclasses import dataclass
 
-from ..._core.wording import by_reason
+from ..._core.messages import by_reason
 from .storage import Scripted, Storage, nonzeros_of
 
 EMBEDDING = "it is an embedding, or tied to one"

@@ -9,7 +9,7 @@ from torch.nn.utils import parametrize
 
 from ..._core import private, sharding
 from ..._core.modes import evaluating
-from ..._core.precision import forget_casts
+from ..._core.precision import clear_autocast_cache
 
 
 class Storage:
@@ -204,7 +204,7 @@ def values_of(name: str, storage: Storage) -> Tensor:
 
 def nonzeros_of(name: str, storage: Storage) -> Tensor:
     """Return the mask of one matrix, whole."""
-    return sharding.whole(values_of(name, storage)).to_dense() != 0
+    return sharding.full_tensor(values_of(name, storage)).to_dense() != 0
 
 
 def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
@@ -251,4 +251,4 @@ def overwrite(tensors: list[Tensor], values: list[Tensor]) -> None:
     """Write to all the tensors in one operation, which an interrupt cannot split."""
     with torch.inference_mode(tensors[-1].is_inference()), torch.no_grad():
         private.foreach_copy_(list(map(sharding.local, tensors)), list(map(sharding.local, values)))
-    forget_casts()
+    clear_autocast_cache()

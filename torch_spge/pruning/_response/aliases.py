@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._core import private
-from ..._core.precision import forget_casts, without_cudnn
+from ..._core.precision import clear_autocast_cache, without_cudnn
 
 
 @contextmanager
@@ -20,8 +20,8 @@ def differentiable(model: nn.Module, trained: Collection[Tensor] = ()) -> Iterat
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())
-        stack.callback(forget_casts)
-        forget_casts()  # Autocast's copies were made without gradients.
+        stack.callback(clear_autocast_cache)
+        clear_autocast_cache()  # Autocast's copies were made without gradients.
         replaced = (p for p in model.parameters() if p in wanted or (p.requires_grad and not p.is_meta))
         aliases: dict[Tensor, nn.Parameter] = {p: nn.Parameter(p.detach(), requires_grad=p in wanted) for p in replaced}
         for module in model.modules():

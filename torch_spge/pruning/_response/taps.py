@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .._calibration.calls import Call
 from .._calibration.padding import Padding
 from .._calibration.products import Product, attend_to, per_feature

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .changes import Changes, applied
 from .sizes import head_ratios
 from .trial import Check

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .._layers.find import take_inventory
 from .changes import Changes, applied, in_place_of
 from .sizes import with_sizes

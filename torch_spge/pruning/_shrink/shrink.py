@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from ..._core import sharding
-from ..._core.wording import by_reason
+from ..._core.messages import by_reason
 from .._calibration.batches import as_calls
 from .._layers.find import take_inventory
 from .._operations import inference, refuse_exported

@@ -130,7 +130,7 @@ def _is_resizable(layer: Layer) -> bool:
 
 def _own_units(module: Any, is_layer: bool) -> int | None:
     """Return the number of units of a module that treats each alone."""
-    if private.is_unit_norm(module):
+    if private.is_batch_or_instance_norm(module):
         return module.num_features
     if isinstance(module, nn.PReLU) and module.num_parameters > 1:
         return module.num_parameters

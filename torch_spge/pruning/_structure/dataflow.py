@@ -127,7 +127,7 @@ def _find_sources(flow: Dataflow, outline: Outline, steps: list[Step]) -> None:
 
 def _kind(step: Step) -> str:
     if step.module is not None:
-        return "unitwise" if private.is_unit_norm(step.module) else "unknown"
+        return "unitwise" if private.is_batch_or_instance_norm(step.module) else "unknown"
     if step.name in _RESHAPES:
         return "reshape"
     if step.name in _TRANSPOSES:

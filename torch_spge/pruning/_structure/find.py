@@ -77,14 +77,14 @@ def _structure(
         structure.tied_parameters[name] = [names[id(param)] for param in tied_parameters(layer, norms)]
         makers = {adapter.module for adapter in layer.adapters if _makes_outputs(adapter)}
         if makers & heads:
-            structure.heads.add(name)
+            structure.output_layers.add(name)
             continue
         if makers & possible_heads:
             doubts.append(f"{name} may be a head, whose rows are outputs of the model; if it is, pass it in exclude")
         if possible := norms.possible.get(layer.adapter.module):
             doubts.append(norm_doubt(name, possible, outline, prefix))
         if doubts:
-            structure.doubts[name] = ". ".join(doubts)
+            structure.warnings[name] = ". ".join(doubts)
     return structure
 
 

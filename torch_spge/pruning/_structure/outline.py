@@ -84,4 +84,4 @@ def _widths(adapter: LayerAdapter) -> tuple[int, int]:
 
 
 def _norm_units(module: Any) -> int:
-    return module.num_features if private.is_unit_norm(module) and module.affine else 0
+    return module.num_features if private.is_batch_or_instance_norm(module) and module.affine else 0

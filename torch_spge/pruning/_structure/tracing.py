@@ -179,7 +179,7 @@ class _Tracer(GraphAppendingTracer):
         """Trace through a module, or else record its call as one step."""
         inputs = _steps_in((args, kwargs))
         is_layer = module in self._outline.widths
-        if module in self._forwards and not (is_layer or private.is_unit_norm(module)):
+        if module in self._forwards and not (is_layer or private.is_batch_or_instance_norm(module)):
             steps, entered = len(self._steps), len(self._entered)
             nodes = [(item, item.node) for item in contents((args, kwargs)) if type(item) is Proxy]
             try:

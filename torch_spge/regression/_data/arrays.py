@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._core.messages import listed
 from ..._core.settings import ignoring
-from ..._core.wording import listed
 
 
 def is_frame(table: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .arrays import column_at, is_category, is_missing
 from .frames import Stored, frame_matrix
 from .header import Header

@@ -82,7 +82,7 @@ class Cox(Family):
         return Derivatives(expected - self._events, expected)
 
     def hessian(self, score: Tensor, curvature: Tensor, columns: Block) -> Tensor:
-        roots = self._risk_sets.roots(score + self.offset, dense_values(columns, score))
+        roots = self._risk_sets.hessian_factor(score + self.offset, dense_values(columns, score))
         return (roots @ roots.mT).div_(self._count[..., None, None])
 
     def curvature_bound(self, mu: float) -> float:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._core.growth import tamed_exp
+from ..._core.exponential import linearised_exp
 from ...losses import PoissonLoss, SmoothedLoss
 from .family import FLAT, LEAST_MU, Derivatives, Family, ScaledGradient, typical
 from .registry import register
@@ -33,7 +33,7 @@ class Poisson(Family):
 
     @staticmethod
     def predict(score: Tensor) -> Tensor:
-        return tamed_exp(score)
+        return linearised_exp(score)
 
     def __init__(self, loss: SmoothedLoss, response: Response) -> None:
         super().__init__(loss, response)
@@ -54,14 +54,14 @@ class Poisson(Family):
 
     def value(self, score: Tensor) -> Tensor:
         prediction = score + self.offset
-        excess = tamed_exp(prediction).sub_(self.target)
+        excess = linearised_exp(prediction).sub_(self.target)
         return self.rows.mean(excess.addcmul_(self.target, prediction - self._log_target, value=-1))
 
     def smoothed_value(self, score: Tensor, mu: float) -> Tensor:
         return self.value(score)
 
     def derivatives(self, score: Tensor, mu: float) -> Derivatives:
-        rate = tamed_exp(score + self.offset)
+        rate = linearised_exp(score + self.offset)
         return Derivatives(rate - self.target, rate)
 
     def curvature_bound(self, mu: float) -> float:

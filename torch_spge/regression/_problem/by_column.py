@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._core.box import checked_box, closed
-from ..._core.wording import listed
+from ..._core.box import checked_box, with_infinities
+from ..._core.messages import listed
 from .._data.arrays import is_missing
 from .._data.header import Header
 from .._data.inputs import as_vector
@@ -32,7 +32,7 @@ def as_box(bounds: Any, matrix: Matrix, keep: list[int]) -> Tensor | None:
     if isinstance(bounds, tuple | list) and len(bounds) == 2:
         bounds = _side(bounds[0], header, -math.inf), _side(bounds[1], header, math.inf)
     box = torch.empty(2, header.width, dtype=torch.float64, device=matrix.device)
-    for side, bound in zip(box, closed(checked_box(bounds)), strict=True):
+    for side, bound in zip(box, with_infinities(checked_box(bounds)), strict=True):
         if isinstance(bound, Tensor) and bound.shape not in ((), (1,), (header.width,)):
             raise ValueError(
                 f"bounds must be numbers or have A's {header.width} columns, got shape {tuple(bound.shape)}"

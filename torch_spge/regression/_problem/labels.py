@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .._data.arrays import comparable
 from .._data.header import Header
 

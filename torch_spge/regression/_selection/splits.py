@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core import checks
-from ..._core.wording import listed
+from ..._core.messages import listed
 from .._data.arrays import from_numpy, is_missing
 from .._families.response import Targets
 

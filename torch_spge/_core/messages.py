@@ -1,16 +1,16 @@
-"""Parts of messages."""
+"""Formatting names and reasons for errors and warnings."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 
-_SHOWN = 12  # Enough for each weight of a transformer's block.
+_MAX_LISTED = 12  # This is enough for each weight of a transformer's block.
 
 
 def listed(names: Sequence[str]) -> str:
     """Return the names as a list that stays readable however many there are."""
-    rest = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(names[:_SHOWN]) + rest
+    rest = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + rest
 
 
 def shortened(names: Iterable[object], length: int) -> list[str]:
