@@ -20,8 +20,8 @@ ORDERS = {
     "sklearn __init__",
     "regression.": "_costs _data _families _problem _refit _quadratic _search _selection _pilot _new_rows _rounding "
     "solution _doubts _matrix_free _driver _cross_validation solve lipschitz",
-    "pruning.": "_operations _layers _structure _groups _calibration _response _layer_solver _layer_log _shares "
-    "_recover _single_weights _shrink _hidden _one_shot _masks _sparse_weight _export __init__",
+    "pruning.": "_operations _layers _topology _groups _calibration _gradients _layer_solver _layer_log _shares "
+    "_recover _unstructured _shrink _structured _one_shot _masks _sparse_weight _export __init__",
 }
 APART = {("pruning", "optim"), ("pruning", "regression")}
 NOT_TORCHS = {"_replace", "_asdict", "_fields", "_make", "_ledger", "_hf_hook", "_censored"}

@@ -160,7 +160,7 @@ def test_heads_stay_whole_and_norms_follow_their_layers_in_any_order_of_registra
 
 def test_what_cannot_be_traced_gets_a_warning_by_name_and_only_for_rows():
     model = nn.ModuleDict({"body": nn.Linear(8, 16), "kinds": nn.Linear(16, 3), "boxes": nn.Linear(16, 4)})
-    with pytest.warns(UserWarning, match=r"kinds\.weight may be a head.*exclude") as said:
+    with pytest.warns(UserWarning, match=r"kinds\.weight may be an output layer.*exclude") as said:
         AdaSPGE(param_groups(model), pattern="rows")
     assert [warning.filename for warning in said] == [__file__]
     with warnings.catch_warnings(action="error"):

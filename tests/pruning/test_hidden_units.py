@@ -18,8 +18,8 @@ from tests.pruning.models import decoder, distance, perceptron
 from tests.pruning.test_shrink import Branching, Fixed, shrunk
 from torch_spge import pruning
 from torch_spge._core.recorder import Recorder
-from torch_spge.pruning._hidden import removal
-from torch_spge.pruning._hidden.solver import Reader, remove_units
+from torch_spge.pruning._structured import pruner
+from torch_spge.pruning._structured.solver import Consumer, remove_units
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.filterwarnings("ignore:the config of")]
 IDS = torch.randint(1, 32, (16, 12), generator=torch.Generator().manual_seed(0))
@@ -51,8 +51,8 @@ def test_the_units_are_those_that_backward_elimination_takes(seed, sizes):
     weight, columns = rng.normal(size=(4, units * size)), np.arange(units * size).reshape(size, units).T
     x = np.vstack([x, np.diag(np.sqrt(0.005 * np.square(x).sum(0)))])  # The least ridge, as rows.
     gram = x[:160].T @ x[:160]
-    reader = Reader(torch.tensor(weight), torch.tensor(gram), torch.tensor(columns), torch.zeros(units * size))
-    gone, (fitted,) = remove_units([reader], 1, (1, units - count))
+    consumer = Consumer(torch.tensor(weight), torch.tensor(gram), torch.tensor(columns), torch.zeros(units * size))
+    gone, (fitted,) = remove_units([consumer], 1, (1, units - count))
     y, kept = x @ weight.T, columns[~gone.numpy()].ravel()
     assert int(gone.sum()) == count
     np.testing.assert_allclose(fitted[:, kept], np.linalg.lstsq(x[:, kept], y)[0].T, atol=1e-8)
@@ -98,15 +98,15 @@ def test_it_beats_keeping_the_largest_units(device, dtype):
 
 
 @pytest.mark.parametrize(
-    ("kind", "maker"),
+    ("kind", "producer"),
     [("llama", "*.mlp.up_proj"), ("phi3", "*.mlp"), ("bert", "*.intermediate"), ("gpt2", "*.mlp.c_fc")],
 )
-def test_a_transformer_loses_mlp_units_and_nothing_else(kind, maker):
+def test_a_transformer_loses_mlp_units_and_nothing_else(kind, producer):
     dense = decoder(kind, n_inner=24, num_hidden_layers=2)
     model = pruned(dense, [IDS], 0.25)
     changed = [name for name, value in model.state_dict().items() if not torch.equal(value, dense.state_dict()[name])]
     assert not [name for name in changed if "att" in name or "orm" in name or "pooler" in name]
-    torch.testing.assert_close(pruned(dense, [IDS], {maker: 0.25}).state_dict(), model.state_dict())
+    torch.testing.assert_close(pruned(dense, [IDS], {producer: 0.25}).state_dict(), model.state_dict())
     expected = model(IDS[:3, :5])[0]
     torch.testing.assert_close(pruning.shrink(model, IDS)(IDS[:3, :5])[0], expected)
     assert getattr(model.config, "n_inner" if kind == "gpt2" else "intermediate_size") == 18
@@ -160,7 +160,7 @@ def test_a_residual_network_loses_the_channels_inside_its_blocks(device):
     assert [(block.conv1.out_channels, block.conv2.out_channels) for block in model[4:7]] == [(4, 8), (8, 16), (16, 32)]
 
 
-def test_units_with_several_makers_and_readers():
+def test_units_with_several_producers_and_consumers():
     dense, x = Branching(), torch.randn(256, 2, 9)
     model = shrunk(pruned(dense, [x], 0.5), x, torch.randn(3, 2, 12))
     assert [len(layer.weight) for layer in model.children()] == [3, 3, 3, 2, 3, 2, 3, 3]
@@ -286,7 +286,7 @@ def test_units_that_cannot_go_are_named_unless_excluded(between, reason):
     assert pruned(dense, [x], 0.5, exclude=["first"]).third.weight.count_nonzero() == 6
 
 
-def test_a_written_size_is_seen_though_the_maker_loses_inputs():
+def test_a_written_size_is_seen_though_the_producer_loses_inputs():
     class LeNet(nn.Sequential):
         def forward(self, x):
             return self[2](self[1](self[0](x).relu()).relu().view(-1, 24))
@@ -359,7 +359,7 @@ def test_the_logger_gets_each_layers_figures():
 def test_an_interrupt_leaves_each_group_whole_or_pruned(monkeypatch):
     model, solves = chain(8, 16, 16, 2), iter([remove_units, Mock(side_effect=KeyboardInterrupt)])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(removal, "remove_units", lambda *args: next(solves)(*args))
+        patch.setattr(pruner, "remove_units", lambda *args: next(solves)(*args))
         pruning.prune_model(model, [X], 0.5, pattern="rows")
     assert widths(copy.deepcopy(model)) == [8, 16]
     assert widths(pruned(model, [X], 0.5)) == [8, 8]

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.pruning.models import decoder, perceptron, train
 from torch_spge import plot, pruning
-from torch_spge.pruning import _single_weights
+from torch_spge.pruning import _unstructured
 
 
 def tokens():
@@ -108,7 +108,7 @@ def test_a_spread_model_is_pruned_where_it_lies(second_device, monkeypatch):
         seen.append((weight.device.type, gram.device.type, gram.cpu()))
         return weight * (weight > 0)
 
-    monkeypatch.setattr(_single_weights, "solve_layer", by_magnitude)  # The lazy device lacks some of its operations.
+    monkeypatch.setattr(_unstructured, "solve_layer", by_magnitude)  # The lazy device lacks some of its operations.
     for model in (here, spread):
         pruning.prune_model(model, [x], 0.5)
     assert [entry[:2] for entry in seen[2:]] == [("cpu", "cpu"), (second_device.type,) * 2]

@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.oracles import events, series
 from torch_spge import AdaSPGE, SparsityScheduler, TensorBoardLogger, param_groups, pruning
-from torch_spge.pruning import _single_weights
+from torch_spge.pruning import _unstructured
 
 
 def error(pruned, weight, gram):
@@ -165,7 +165,7 @@ def test_work_grows_in_proportion_to_depth():
 
 def test_padding_stays_out(monkeypatch):
     # The search magnifies rounding into another mask, so a smooth function of the Gram stands in for it.
-    monkeypatch.setattr(_single_weights, "solve_layer", lambda weight, gram, *_: weight @ gram / gram.norm())
+    monkeypatch.setattr(_unstructured, "solve_layer", lambda weight, gram, *_: weight @ gram / gram.norm())
     ids, mask = torch.randint(32, (4, 16)), (torch.arange(16) < 9).long().expand(4, -1)
     padded = pruning.prune_model(gpt().double(), [{"input_ids": ids, "attention_mask": mask}], 0.5)
     torch.testing.assert_close(padded.state_dict(), pruning.prune_model(gpt().double(), [ids[:, :9]], 0.5).state_dict())

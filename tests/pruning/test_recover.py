@@ -18,7 +18,7 @@ from tests.pruning.models import decoder, distance, perceptron
 from tests.pruning.test_on_devices import MODELS
 from torch_spge import TensorBoardLogger, pruning
 from torch_spge.pruning import _recover
-from torch_spge.pruning._response.descent import Descent
+from torch_spge.pruning._gradients.descent import Descent
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:these experts", "ignore:prune_model leaves")
 

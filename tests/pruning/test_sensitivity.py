@@ -13,8 +13,8 @@ from torch.nn import functional
 
 from tests.pruning.models import SIZES, decoder, distance, perceptron
 from torch_spge import pruning
-from torch_spge.pruning import _single_weights
-from torch_spge.pruning._response import pieces
+from torch_spge.pruning import _unstructured
+from torch_spge.pruning._gradients import micro_batches
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:these experts")
 GAINS = torch.tensor([1.0, 2, 0.5, 3, 0, 1.5])
@@ -22,14 +22,15 @@ GAINS = torch.tensor([1.0, 2, 0.5, 3, 0, 1.5])
 
 def responses(model, *batches, **options):
     """Each layer's sums of squared gradients over their mean, by its name. The model stays dense."""
-    seen, filled = {}, _single_weights.filled
+    seen, accumulate_gradients = {}, _unstructured.accumulate_gradients
 
     def spy(*args):
-        seen.update({layer.name: tally.sums / tally.sums.mean() for layer, tally in filled(*args).items()})
+        statistics = accumulate_gradients(*args)
+        seen.update({layer.name: each.sums / each.sums.mean() for layer, each in statistics.items()})
         raise StopIteration
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
-        patch.setattr(_single_weights, "filled", spy)
+        patch.setattr(_unstructured, "accumulate_gradients", spy)
         pruning.prune_model(model, batches, 0.5, **options)
     return seen
 
@@ -135,7 +136,7 @@ def test_padding_stays_out(length, layout, is_cut):
     model, x = Tagger(*perceptron()), torch.randn(2, 13, 8)
     mask = torch.arange(13) < torch.tensor([[2], [length]])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pieces, "_SMALL", 1 if is_cut else 2**23)
+        patch.setattr(micro_batches, "_MIN_ACTIVATIONS", 1 if is_cut else 2**23)
         short = responses(model, {"x": x[:, :9], "attention_mask": mask[:, :9]})
         long = responses(model, {"x": x.masked_fill(~mask[..., None], 99), "attention_mask": mask})
     torch.testing.assert_close(short, long)
@@ -169,7 +170,7 @@ def test_whatever_holds_the_outputs(wrap):
     torch.testing.assert_close(responses(Wrapped(inner, wrap), x), responses(Wrapped(inner, lambda y: y), x))
 
 
-def test_a_dense_vocabulary_head_is_seen_through():
+def test_a_dense_vocabulary_projection_is_seen_through():
     config = transformers.LlamaConfig(**SIZES | {"vocab_size": 40}, num_attention_heads=2, tie_word_embeddings=True)
     model, ids = transformers.LlamaForCausalLM(config), torch.randint(40, (2, 9))
     whole = responses(model, {"input_ids": ids, "labels": ids, "use_cache": True})

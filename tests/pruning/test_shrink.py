@@ -44,10 +44,10 @@ def test_tied_units_go_only_if_dead_on_every_branch(device):
     assert (block.conv2.out_channels, block.shortcut[1].num_features, model[1].in_channels) == (7, 7, 7)
 
 
-@pytest.mark.parametrize("reader", [nn.Conv2d(6, 2, 3, padding=1), nn.ConvTranspose2d(6, 2, 3, 2)])
+@pytest.mark.parametrize("consumer", [nn.Conv2d(6, 2, 3, padding=1), nn.ConvTranspose2d(6, 2, 3, 2)])
 @pytest.mark.parametrize("example", [None, torch.ones(2, 3, 5, 5)], ids=["alone", "with an example"])
-def test_one_constant_channel_stays_for_all_under_zero_padding(reader, example):
-    model = nn.Sequential(nn.Conv2d(3, 6, 3), nn.Sigmoid(), copy.deepcopy(reader))
+def test_one_constant_channel_stays_for_all_under_zero_padding(consumer, example):
+    model = nn.Sequential(nn.Conv2d(3, 6, 3), nn.Sigmoid(), copy.deepcopy(consumer))
     model[0].weight.data[:4] = 0
     with pytest.warns(UserWarning, match=r"0\.weight: .*zero-padded"):
         shrunk(model, example, torch.randn(2, 3, 9, 8))
@@ -55,7 +55,7 @@ def test_one_constant_channel_stays_for_all_under_zero_padding(reader, example):
 
 
 @pytest.mark.parametrize(
-    ("kind", "producers", "reader"),
+    ("kind", "producers", "consumer"),
     [
         ("llama", ["layers.0.mlp.gate_proj", "layers.0.mlp.up_proj"], "layers.0.mlp.down_proj"),
         ("phi3", ["layers.0.mlp.gate_up_proj"], "layers.0.mlp.down_proj"),
@@ -63,14 +63,14 @@ def test_one_constant_channel_stays_for_all_under_zero_padding(reader, example):
         ("gpt2", ["h.0.mlp.c_fc"], "h.0.mlp.c_proj"),
     ],
 )
-def test_a_transformers_mlp_trained_by_rows(kind, producers, reader):
+def test_a_transformers_mlp_trained_by_rows(kind, producers, consumer):
     model, (ids, fresh) = decoder(kind, n_inner=24, use_cache=False), torch.randint(32, (2, 4, 9))
     exclude = [name for name in pruning.masks(model) if name.removesuffix(".weight") not in producers]
     train(model, lambda: model(ids)[0][..., 0].mean(), pattern="rows", exclude=exclude)
     weights = [model.get_submodule(name).weight for name in producers]
     alive = torch.cat([weight.any(0 if kind == "gpt2" else 1) for weight in weights]).view(-1, 24).all(0)
     shrunk(model, {"input_ids": ids}, fresh[:3, :5])
-    assert model.get_submodule(reader).weight.numel() == 16 * max(int(alive.sum()), 1) <= 16 * 12
+    assert model.get_submodule(consumer).weight.numel() == 16 * max(int(alive.sum()), 1) <= 16 * 12
 
 
 def test_dead_rows_that_must_stay_are_named():
@@ -169,8 +169,8 @@ def test_outputs_that_would_change_leave_the_model_as_it_was():
     assert (str(model), model.training) == (text, True)
 
 
-class Heads(nn.Module):
-    """One head leaves in an object of its own, one counts only in training, and one runs only then."""
+class Outputs(nn.Module):
+    """One output leaves in an object of its own, one counts only in training, and one runs only then."""
 
     def __init__(self):
         super().__init__()
@@ -185,7 +185,7 @@ class Heads(nn.Module):
 
 
 def test_units_that_the_outputs_do_not_show_are_kept():
-    model, x = Heads(), torch.randn(5, 4)
+    model, x = Outputs(), torch.randn(5, 4)
     kill(model.stem, [0])
     kill(model.body, [0])
     _, policy, extra = model(x)

@@ -1,4 +1,4 @@
-"""Heads and norms are found whatever the order of registration, or else a doubt names them."""
+"""Output layers and norms are found whatever the order of registration, or else a warning names them."""
 
 import copy
 import gc
@@ -31,15 +31,15 @@ def net(forward, order=None, /, **parts):
 
 
 def found(model, exclude=()):
-    """The heads, each layer's norms, and the doubts, by the names of modules."""
+    """The output layers, each layer's norms, and the warnings, by the names of modules."""
     structure = row_structure(param_groups(model, exclude)[0]["params"][0])
     norms = {
         name.removesuffix(".weight"): own
         for name, tied in structure.tied_parameters.items()
         if (own := " ".join(each.removesuffix(".weight") for each in tied if each.endswith(".weight")))
     }
-    doubts = {name.removesuffix(".weight"): doubt for name, doubt in structure.warnings.items()}
-    return {name.removesuffix(".weight") for name in structure.output_layers}, norms, doubts
+    messages = {name.removesuffix(".weight"): message for name, message in structure.warnings.items()}
+    return {name.removesuffix(".weight") for name in structure.output_layers}, norms, messages
 
 
 def square(*names):
@@ -79,7 +79,7 @@ def attending(self, x):
     return self.c(weights @ x), weights
 
 
-HEADS = {
+OUTPUT_LAYERS = {
     "joined": (lambda m, x: torch.cat([m.b(h := m.a(x)), m.c(h)], 1), "b c"),
     "added": (lambda m, x: m.b(h := m.a(x)) + m.c(h), "b c"),
     "in an object": (lambda m, x: {"all": Outputs(m.b(h := m.a(x)), m.c(h))}, "b c"),
@@ -95,14 +95,14 @@ HEADS = {
 }
 
 
-@pytest.mark.parametrize("case", HEADS)
-def test_heads_are_the_layers_that_make_the_outputs(case):
-    forward, heads = HEADS[case]
+@pytest.mark.parametrize("case", OUTPUT_LAYERS)
+def test_output_layers_are_the_layers_that_make_the_outputs(case):
+    forward, output_layers = OUTPUT_LAYERS[case]
     model = net(forward, **square("c", "b", "a", *"d" * (case == "variational"))).eval()
-    assert found(model) == (set(heads.split()), {}, {})
+    assert found(model) == (set(output_layers.split()), {}, {})
 
 
-def test_lists_and_dicts_of_heads():
+def test_lists_and_dicts_of_output_layers():
     def forward(self, x):
         hidden = self.body(x)
         return [head(hidden) for head in self.tasks], {name: head(hidden) for name, head in self.named.items()}
@@ -112,12 +112,12 @@ def test_lists_and_dicts_of_heads():
     assert found(model) == ({"tasks.0.2", "tasks.1.2", "named.x", "named.y"}, {}, {})
 
 
-def test_an_excluded_head_makes_no_other_layer_one():
+def test_an_excluded_output_layer_makes_no_other_layer_one():
     model = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 2))
     assert found(model, ["1"]) == (set(), {}, {})
 
 
-def test_only_the_last_weights_of_attention_and_of_a_recurrent_layer_are_heads():
+def test_only_the_last_weights_of_attention_and_of_a_recurrent_layer_are_output_layers():
     model = net(lambda m, x: (m.a(x, x, x)[0], m.b(x)[0]), a=nn.MultiheadAttention(8, 2), b=nn.GRU(8, 8, 2))
     assert found(model) == ({"a.out_proj", "b.weight_ih_l1", "b.weight_hh_l1"}, {}, {})
 
@@ -147,9 +147,9 @@ def test_a_norm_belongs_to_the_one_layer_that_feeds_it(case):
 
 
 @pytest.mark.parametrize("between", [shuffled, lambda x: x.flip(1)])
-def test_a_norm_behind_a_reordering_is_in_doubt(between):
-    _, norms, doubts = found(net(lambda m, x: m.b(m.n(between(m.a(x)))), **square("a", "n", "b")))
-    assert (norms, list(doubts)) == ({}, ["a"])
+def test_a_norm_behind_a_reordering_is_uncertain(between):
+    _, norms, messages = found(net(lambda m, x: m.b(m.n(between(m.a(x)))), **square("a", "n", "b")))
+    assert (norms, list(messages)) == ({}, ["a"])
 
 
 def block(forward):
@@ -169,17 +169,17 @@ def untraceable(self, x):
 
 @pytest.mark.parametrize("outer", [lambda m, x: m.fc(m.blocks(m.bn(m.conv(x))).flatten(1)), untraceable])
 @pytest.mark.parametrize("inner", [residual, lambda m, x: residual(m, x) if x.ndim == 4 else x])
-def test_a_resnet_has_no_doubts_if_its_blocks_can_be_traced(outer, inner):
+def test_a_resnet_has_no_warnings_if_its_blocks_can_be_traced(outer, inner):
     blocks = nn.Sequential(block(inner), block(inner))
     model = net(outer, conv=nn.Conv2d(3, 4, 3), bn=nn.BatchNorm2d(4), blocks=blocks, fc=nn.Linear(36, 2))
     norms = {f"blocks.{i}.conv{j}": f"blocks.{i}.bn{j}" for i in (0, 1) for j in (1, 2)}
     assert found(model) == ({"fc"}, norms | {"conv": "bn"}, {})
 
 
-def test_without_a_trace_a_block_of_one_width_is_in_doubt():
+def test_without_a_trace_a_block_of_one_width_is_uncertain():
     """Its norms may come before its layers."""
-    _, norms, doubts = found(nn.Sequential(block(untraceable), nn.Linear(4, 2)))
-    assert (norms, list(doubts)) == ({}, ["0.conv1", "0.conv2"])
+    _, norms, messages = found(nn.Sequential(block(untraceable), nn.Linear(4, 2)))
+    assert (norms, list(messages)) == ({}, ["0.conv1", "0.conv2"])
 
 
 def checked(self, x):
@@ -201,7 +201,7 @@ def test_each_way_through_a_models_branches_is_traced(order, prefix):
     assert found(model) == ({prefix + name for name in "bcd"}, {f"{prefix}a": f"{prefix}n"}, {})
 
 
-def test_a_part_that_branches_has_no_heads_if_a_layer_reads_it():
+def test_a_part_that_branches_has_no_output_layers_if_a_layer_reads_it():
     model = net(lambda m, x: m.out(m.part(x)[0]), out=nn.Linear(8, 2), part=net(checked, **square(*"anbcd")))
     assert found(model) == ({"out"}, {"part.a": "part.n"}, {})
 
@@ -235,14 +235,14 @@ def test_names_and_widths_pair_norms_without_a_trace(order):
 
 @pytest.mark.parametrize("order", ["a n1 b n2 c", "a b c n1 n2"])
 def test_order_alone_ties_no_norm(order):
-    _, norms, doubts = found(net(None, order, **perceptron_parts()))
-    assert (norms, list(doubts)) == ({}, ["a", "b"])
-    assert doubts["a"].startswith("a.weight may feed a norm (n1, n2)")
+    _, norms, messages = found(net(None, order, **perceptron_parts()))
+    assert (norms, list(messages)) == ({}, ["a", "b"])
+    assert messages["a"].startswith("a.weight may feed a norm (n1, n2)")
 
 
 def test_names_do_not_tie_a_norm_that_may_come_before_its_layer():
-    _, norms, doubts = found(net(None, **square("bn1", "fc1", "bn2", "fc2"), out=nn.Linear(8, 2)))
-    assert (norms, list(doubts)) == ({}, ["fc1", "fc2"])
+    _, norms, messages = found(net(None, **square("bn1", "fc1", "bn2", "fc2"), out=nn.Linear(8, 2)))
+    assert (norms, list(messages)) == ({}, ["fc1", "fc2"])
 
 
 @pytest.mark.parametrize(
@@ -254,16 +254,17 @@ def test_names_do_not_tie_a_norm_that_may_come_before_its_layer():
         ({"body": (4, 8), "mu": (8, 2), "logvar": (8, 2), "decoder": (2, 4)}, ["mu", "logvar"]),
     ],
 )
-def test_a_possible_head_is_named(widths, possible):
-    *_, doubts = found(nn.ModuleDict({name: nn.Linear(*sizes) for name, sizes in widths.items()}))
-    assert list(doubts) == possible
+def test_a_possible_output_layer_is_named(widths, possible):
+    *_, messages = found(nn.ModuleDict({name: nn.Linear(*sizes) for name, sizes in widths.items()}))
+    assert list(messages) == possible
     assert all(
-        doubt.startswith(f"{name}.weight may be a head") and "exclude" in doubt for name, doubt in doubts.items()
+        message.startswith(f"{name}.weight may be an output layer") and "exclude" in message
+        for name, message in messages.items()
     )
 
 
 @pytest.mark.parametrize("order", ["first side second out", "side first second out", "second side first out"])
-def test_without_a_trace_a_head_of_a_hidden_layers_width_is_named_with_the_line_that_stopped_it(order):
+def test_without_a_trace_an_output_layer_of_a_hidden_layers_width_is_named_with_the_line_that_stopped_it(order):
     parts = {"first": nn.Linear(4, 8), "out": nn.Linear(8, 2)} | square("side", "second")
     model = net(untraceable, order, **parts)
     assert found(model)[2].keys() == {"side", "second"}
@@ -279,10 +280,10 @@ def test_code_in_a_package_whose_name_begins_with_torch_is_the_models_own():
     assert row_structure(param_groups(model)[0]["params"][0]).failure == "model.py, line 1"
 
 
-def test_a_layer_that_only_an_optional_argument_reaches_may_be_a_head():
+def test_a_layer_that_only_an_optional_argument_reaches_may_be_an_output_layer():
     model = net(lambda m, x, embed=False: (m.b if embed else m.c)(m.a(x)), **square("b", "a"), c=nn.Linear(8, 2))
-    heads, _, doubts = found(model)
-    assert (heads, list(doubts)) == ({"c"}, ["b"])
+    output_layers, _, messages = found(model)
+    assert (output_layers, list(messages)) == ({"c"}, ["b"])
 
 
 class Task(nn.Sequential):
@@ -291,10 +292,10 @@ class Task(nn.Sequential):
 
 
 @pytest.mark.parametrize("kind", [nn.Sequential, Task])
-def test_like_parts_that_end_as_wide_as_they_begin_may_all_be_heads(kind):
+def test_like_parts_that_end_as_wide_as_they_begin_may_all_be_output_layers(kind):
     tasks = nn.ModuleList(kind(nn.Linear(8, 8), nn.Linear(8, 8)) for _ in range(2))
-    heads, _, doubts = found(net(untraceable, body=nn.Sequential(nn.Linear(4, 8)), tasks=tasks))
-    assert (heads, list(doubts)) == ({"tasks.1.1"}, ["tasks.0.1"])
+    output_layers, _, messages = found(net(untraceable, body=nn.Sequential(nn.Linear(4, 8)), tasks=tasks))
+    assert (output_layers, list(messages)) == ({"tasks.1.1"}, ["tasks.0.1"])
 
 
 @pytest.mark.parametrize(
@@ -310,7 +311,7 @@ def test_a_transformers_mlp_is_hidden(kind, first, auto, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_hugging_face_resnet_has_no_doubts():
+def test_a_hugging_face_resnet_has_no_warnings():
     config = transformers.ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[2, 1], layer_type="basic")
     model = transformers.ResNetForImageClassification(config)
     names = [name for name, module in model.named_modules() if isinstance(module, nn.Conv2d)]

@@ -1,4 +1,4 @@
-"""Looking at a sparse model, and storing its weights as sparse tensors."""
+"""Reporting a model's sparsity, and storing its weights as sparse tensors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from ._layers.skipping import EMBEDDING, STILL_DENSE, warn_of_scripted
 from ._layers.storage import nonzeros_of
 from ._sparse_weight import NOT_TRACEABLE, SparseWeight
 
-_INDEX_BYTES = 4  # For each nonzero's column, and each row's start.
+_INDEX_BYTES = 4  # CSR stores an index of this size for each nonzero's column, and for each row's start.
 _CHANCE = 0.01  # A weight with a smaller share of zeros has them by chance, as in half precision.
 
 
@@ -32,7 +32,7 @@ class Report:
 
     layers: dict[str, tuple[torch.Size, int]]
     skipped: dict[str, str] = field(default_factory=dict)
-    # The numbers of weights and of nonzeros in the matrices that are neither layers nor embeddings.
+    # These are the numbers of weights and of nonzeros in the matrices that are neither layers nor embeddings.
     _others: tuple[int, int] = (0, 0)
     inputs: dict[str, list[int]] = field(default_factory=dict, compare=False)
     outputs: dict[str, list[int]] = field(default_factory=dict, compare=False)
@@ -58,7 +58,8 @@ class Report:
         return "\n".join(lines + [f"skipped {name}: {reason}" for name, reason in self.skipped.items()])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"skipped": {}, "inputs": {}, "outputs": {}} | state)  # Format 1 has only the layers.
+        # A pickle of format 1 has only the layers.
+        vars(self).update({"skipped": {}, "inputs": {}, "outputs": {}} | state)
 
     def _totals(self, size: int = 0, nonzeros: int = 0) -> tuple[int, int]:
         """Return the layers' numbers of weights and of nonzeros, added to these."""
@@ -100,13 +101,13 @@ def report(model: nn.Module) -> Report:
         shape, nonzeros = _counted(mask)
         is_dense = _share(shape.numel(), nonzeros) < _CHANCE
         if is_dense and not layer.storage.is_writable:
-            skipped[layer.name] = str(layer.storage.obstacle)
+            skipped[layer.name] = str(layer.storage.unsupported_reason)
             others.append((shape, nonzeros))
             continue
         layers[layer.name] = shape, nonzeros
         inputs[layer.name], outputs[layer.name] = (used.nonzero()[:, 0].tolist() for used in layer.adapter.used(mask))
         if is_dense:
-            dense[layer.name] = layer.storage.obstacle or STILL_DENSE
+            dense[layer.name] = layer.storage.unsupported_reason or STILL_DENSE
     if len(dense) < len(layers):
         skipped |= dense
     counted = (matrix for matrix in inventory.skipped if matrix.reason != EMBEDDING)
@@ -126,7 +127,8 @@ def to_sparse(model: nn.Module) -> nn.Module:
     PyTorch has no sparse kernel for it: in convolutions, recurrent layers, fused experts and torch's attention. If that
     is so of all, it warns. The result is smaller, but often slower. For speed, remove whole units and `shrink`.
     """
-    inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer  # Their fused paths read their children's weights.
+    # The fused kernels of these modules read their children's weights directly.
+    inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer
     skipped = {child for module in model.modules() if isinstance(module, inspected) for child in module.children()}
     replacements, left = [], {}
     sharding.reshard(model)
@@ -137,7 +139,9 @@ def to_sparse(model: nn.Module) -> nn.Module:
         adapter = layer.adapter
         is_plain = layer.is_replaceable and adapter.is_plain_product and adapter.module not in skipped
         if not is_plain:
-            left[layer.name] = layer.storage.obstacle or "it is tied, or PyTorch has no sparse kernel for its layer"
+            left[layer.name] = (
+                layer.storage.unsupported_reason or "it is tied, or PyTorch has no sparse kernel for its layer"
+            )
         elif _is_smaller_compressed(layer.weight.detach()):
             replacements.append((adapter.module, SparseWeight.of(adapter.matrices()[0])))
         else:
@@ -146,8 +150,8 @@ def to_sparse(model: nn.Module) -> nn.Module:
     message = ""
     if not replacements and not any(isinstance(module, SparseLinear) for module in model.modules()):
         reasons = by_reason(left or {matrix.name: matrix.reason for matrix in inventory.skipped})
-        way_out = 'For a smaller model, use prune_model with pattern="rows", and then shrink'
-        message = f"to_sparse converted nothing:{reasons or ' the model has no matrix.'}\n{way_out}"
+        advice = 'For a smaller model, use prune_model with pattern="rows", and then shrink'
+        message = f"to_sparse converted nothing:{reasons or ' the model has no matrix.'}\n{advice}"
     warn_of_scripted("to_sparse", inventory.skipped, message)
     for module, weight in replacements:
         module.__class__ = SparseLinear
@@ -165,7 +169,8 @@ class SparseLinear(nn.Linear):
         if torch.compiler.is_exporting() or torch.jit.is_tracing():
             raise RuntimeError(NOT_TRACEABLE)
         with private.plain_tensor_operations():
-            weight = self.weight.data  # A plain tensor, whose operations skip SparseWeight's Python.
+            # This is a plain tensor, whose operations skip `SparseWeight.__torch_function__`.
+            weight = self.weight.data
         if (input.is_floating_point(), input.is_complex()) != (weight.is_floating_point(), weight.is_complex()):
             raise RuntimeError(f"input is {input.dtype} but the weight is {weight.dtype}; convert it with .to(dtype)")
         # The CPU's sparse product has no half precision.
@@ -189,7 +194,7 @@ class SparseLinear(nn.Linear):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.weight = SparseWeight.of(self.weight)  # It is pickled as a plain parameter.
+        self.weight = SparseWeight.of(self.weight)  # The weight is pickled as a plain parameter.
 
 
 def _is_smaller_compressed(weight: Tensor) -> bool:

@@ -11,7 +11,7 @@ from .._core import sharding
 from .._core.row_structure import register
 from ._layers.find import Layer, take_inventory
 from ._layers.skipping import Skipped, skipped_message
-from ._structure.find import structure_finder
+from ._topology.find import structure_finder
 
 
 def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str, Any]]:
@@ -31,8 +31,12 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
     """
     sharding.reshard(model)
     inventory = take_inventory(model, exclude)
-    layers = [layer for layer in inventory.layers if not layer.storage.obstacle]
-    failed = [Skipped(layer.name, layer.storage, why) for layer in inventory.layers if (why := layer.storage.obstacle)]
+    layers = [layer for layer in inventory.layers if not layer.storage.unsupported_reason]
+    failed = [
+        Skipped(layer.name, layer.storage, why)
+        for layer in inventory.layers
+        if (why := layer.storage.unsupported_reason)
+    ]
     size = sum(layer.weight.numel() for layer in layers)
     if message := skipped_message("param_groups", size, inventory.skipped, failed):
         warnings.warn(message, stacklevel=2)
@@ -44,7 +48,7 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
     groups = []
     for (transposed, stacked, last), members in alike.items():
         group = _group({layer.name: layer.weight for layer in members}, sparse=True, transposed=transposed, last=last)
-        if stacked:  # Format 1 has no such key, so only the groups that need it get it.
+        if stacked:  # Saved states of format 1 have no such key, so only the groups that need it get it.
             group["stacked"] = True
         groups.append(group)
     taken = {id(layer.weight) for layer in layers}

@@ -1,4 +1,4 @@
-"""What a logger is told of the layers that have just been pruned."""
+"""Logging the error and the sparsity of the layers that have just been pruned."""
 
 from torch import Tensor
 
@@ -7,18 +7,18 @@ from ._layers.find import Layer
 
 
 def relative_error(dense: Tensor, sparse: Tensor, gram: Tensor) -> float:
-    """Return the squared change in a layer's outputs, over their square."""
+    """Return `|X @ (sparse - dense).T|**2 / |X @ dense.T|**2`, for (..., out, in) weights and `gram = X.T @ X`."""
 
-    def energy(matrices: Tensor) -> float:
+    def squared_norm(matrices: Tensor) -> float:
         return float(((matrices @ gram) * matrices).sum())
 
     dense = dense.to(gram.dtype)
-    whole = energy(dense)
-    return energy(sparse - dense) / whole if whole else 0.0
+    whole = squared_norm(dense)
+    return squared_norm(sparse - dense) / whole if whole else 0.0
 
 
 def record_layers(logger: Recorder | None, errors: dict[Layer, float | None]) -> None:
-    """Record each layer's share of zeros and any error under its own name, and the last as the run's next point."""
+    """Log each layer's sparsity and error under its own name, and the last layer's also under "prune/"."""
     if logger is None:
         return
     weights = {layer.name: layer.storage.read() for layer in errors}

@@ -1,7 +1,10 @@
-"""One layer pruned so that its outputs change least.
+"""Pruning one layer so that its outputs change least.
 
-This is not the paper's step. The inputs' Gram is too ill-conditioned for a gradient step, so the step is taken in the
-Gram's own metric: a Douglas-Rachford iteration with the firm threshold, close kin to ALPS (Meng et al., 2024).
+For an (out, in) weight W and the (in, in) Gram G of its inputs, it seeks the sparse X that minimises
+`trace((X - W) @ G @ (X - W).T)`, as SparseGPT does.
+
+This is not the SPGE paper's step. G is too ill-conditioned for a gradient step, so the step is taken in G's own metric:
+a Douglas-Rachford iteration with the firm threshold, closely related to ALPS (Meng et al., 2024).
 """
 
 from typing import Any
@@ -13,15 +16,17 @@ from .._core.precision import full_precision
 from .._thresholds import select
 from .._thresholds.patterns import Blocks, Pattern, as_pattern, as_share, require_share
 
-_RIDGE = 0.01  # On a unit diagonal. It keeps a singular Gram's weights small, and serves inputs that were not seen.
-_RIDGE_SLOPE = 0.2  # Held-out errors are least near this, from 64 samples to 8,192.
-_RHO = 0.2  # The prox's weight. It never changes, so one inverse serves all the steps, and a step is one product.
-_STEPS = 32  # With 24 the error is about 1% higher.
-_LAST_RHO = 0.9  # What the weight seems to the threshold at the end. Below 0.75, uncorrelated inputs' masks cycle.
-_DELAY = 1.5  # The power of the progress that it follows. Correlated inputs gain most while it is low.
-_CAP = 1.2  # The threshold starts this firm, and ends hard.
+# The least ridge is relative to a unit diagonal. It keeps the weights small where the Gram is singular, and helps on
+# inputs that calibration did not see.
+_RIDGE = 0.01
+_RIDGE_SLOPE = 0.2  # Held-out errors are least near this factor in `sample_ridge`, from 64 samples to 8,192.
+_RHO = 0.2  # The prox's penalty never changes, so one inverse serves all the steps, and a step is one product.
+_STEPS = 32  # With 24 steps the error is about 1% higher.
+_LAST_RHO = 0.9  # The effective rho rises to this. Below 0.75, the masks of uncorrelated inputs cycle.
+_DELAY = 1.5  # The effective rho follows this power of the progress, since correlated inputs gain most while it is low.
+_CAP = 1.2  # The firm threshold's upper knee starts at this multiple of the cutoff. It ends at 1, a hard threshold.
 _RELAXATION = 1.3  # Over-relaxing speeds the iteration up, but from 1.5 the mask may not settle.
-_REFIT_STEPS = 2  # The search ends so near the optimum on its mask that more gain under 0.1%.
+_REFIT_STEPS = 2  # The search ends so near the optimum on its mask that more steps gain under 0.1%.
 
 
 def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str | None = None) -> Tensor:
@@ -59,7 +64,7 @@ def prune_layer(weight: Tensor, gram: Tensor, sparsity: float, *, pattern: str |
 
 
 def check_request(sparsity: Any, pattern: str | None, name: str = "sparsity") -> tuple[float, Pattern]:
-    """Check the arguments that `prune_layer` and `prune_model` share. `name` is that of the share in an error."""
+    """Check the arguments that `prune_layer` and `prune_model` have in common. An error calls the sparsity `name`."""
     if pattern in ("rows", "heads"):
         raise ValueError(
             f"pattern must be None or 'N:M' for one matrix, got {pattern!r}; prune_model or AdaSPGE prunes units"
@@ -74,16 +79,16 @@ def check_request(sparsity: Any, pattern: str | None, name: str = "sparsity") ->
 
 
 def sample_ridge(inputs: int, samples: int) -> float:
-    """Return the ridge for a Gram of so many samples. A layer that has few for each input would overfit them."""
+    """Return the ridge for a Gram of this size. It grows with `inputs / samples`, since few samples are overfitted."""
     ratio = inputs / max(samples, 1)
     return max(_RIDGE, _RIDGE_SLOPE * ratio / (1 + ratio) ** 0.5)
 
 
-def steadied(gram: Tensor, samples: int) -> Tensor:
-    """Return an (in, in) Gram moved towards a multiple of the identity, as far as its few samples call for.
+def oas_regularised(gram: Tensor, samples: int) -> Tensor:
+    """Return `(1 - a) * gram / trace(gram) + a * I / in`, for an (in, in) Gram of this many samples.
 
-    The share is the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero (2010). With one sample or none it
-    is 1, which prunes by magnitude.
+    The weight `a` is the oracle approximating shrinkage (OAS) of Chen, Wiesel, Eldar and Hero (2010). With one sample
+    or none it is 1, which prunes by magnitude.
     """
     width = len(gram)
     identity = torch.eye(width, dtype=gram.dtype, device=gram.device)
@@ -103,21 +108,23 @@ def solve_layer(
     ridge: float = _RIDGE,
     error_weights: Tensor | None = None,
 ) -> Tensor:
-    """Prune a stack of (out, in) matrices, with a Gram for each. They share one count of zeros, and keep their own.
+    """Prune a (matrices, out, in) weight, given a (matrices, in, in) Gram. Existing zeros stay.
 
-    The (matrices, out) `error_weights` multiply each output's squared error.
+    The sparsity holds for all the matrices together. The (matrices, out) `error_weights` multiply each output's squared
+    error.
     """
     zeros = round(sparsity * weight.numel())
     if _is_sparse_already(weight, zeros, pattern):
         return weight.clone()
     dtype = torch.promote_types(weight.dtype, torch.float32)
     with torch.no_grad(), full_precision(weight.device):
-        gram, scale = _balanced(*normalised(gram, dtype), ridge)
+        gram, scale = _saliency_scaled(*normalised(gram, dtype), ridge)
         if error_weights is not None:
             scale = scale * error_weights.to(scale).sqrt()[..., None]
         dense = (weight * scale).contiguous()
         free = None if weight.all() else (weight != 0).to(dtype)
-        is_diagonal = gram.count_nonzero() == gram.shape[:2].numel()  # Then the largest weights are the best.
+        # With a diagonal Gram, keeping the largest scaled weights is optimal.
+        is_diagonal = gram.count_nonzero() == gram.shape[:2].numel()
         z = dense if is_diagonal else _search(dense, gram, free, zeros, pattern)
         keep = _largest(z, zeros, pattern) & (weight != 0)
         x = (refit(dense, gram, z, keep.to(dtype)) / scale).to(weight.dtype)
@@ -133,21 +140,22 @@ def _is_sparse_already(weight: Tensor, zeros: int, pattern: Pattern) -> bool:
 
 
 def normalised(gram: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Return the Gram with a unit diagonal, and the inputs' relative sizes as (matrices, 1, in)."""
+    """Return `gram / (scale.mT * scale)` with a unit diagonal, and the relative input norms as (matrices, 1, in)."""
     gram = gram.to(torch.promote_types(gram.dtype, dtype))
     diagonal = gram.diagonal(0, 1, 2)
     largest = diagonal.max().clamp(min=torch.finfo(gram.dtype).tiny)
-    # A dead input counts as a tiny one, so its weights go first.
+    # An input that is always zero counts as a tiny one, so its weights are pruned first.
     scale = (diagonal / largest).clamp(min=1e-16).sqrt()[:, None]
     gram = (gram / largest).div_(scale).div_(scale.mT).clamp_(-1, 1).to(dtype)
     gram.diagonal(0, 1, 2).fill_(1)
     return gram.lerp(gram.mT, 0.5), scale.to(dtype)
 
 
-def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """Add the ridge, and rescale each input by its part that the others cannot stand in for.
+def _saliency_scaled(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
+    """Add the ridge, and rescale each input j by `1 / sqrt(inverse(gram)[j, j])`. Return the new Gram and scale.
 
-    A weight's size is then what it costs to remove it and let the rest adapt, as in Optimal Brain Surgeon.
+    A scaled weight's square is then its saliency in Optimal Brain Surgeon: the cost of removing it and refitting the
+    rest.
     """
     ridged, inverse = ridged_inverse(gram, ridge)
     own = inverse.diagonal(0, 1, 2).rsqrt()[:, None]
@@ -156,7 +164,7 @@ def _balanced(gram: Tensor, scale: Tensor, ridge: float) -> tuple[Tensor, Tensor
 
 
 def ridged_inverse(gram: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
-    """Return a Gram with the ridge added, scaled so that a unit diagonal stays one, and its inverse."""
+    """Return `(gram + ridge * I) / (1 + ridge)`, which keeps a unit diagonal, and its inverse."""
     while True:
         ridged = _shifted(gram, ridge).div_(1 + ridge)
         factor, failed = torch.linalg.cholesky_ex(ridged)
@@ -172,35 +180,39 @@ def _shifted(gram: Tensor, shift: float) -> Tensor:
 
 
 def _search(dense: Tensor, gram: Tensor, free: Tensor | None, zeros: int, pattern: Pattern) -> Tensor:
-    """Return latents whose largest entries make a good mask. They are zero where `free` is.
+    """Return (matrices, out, in) values whose largest entries make a good mask. They are zero where `free` is.
 
-    Off the mask, z holds the gradient over rho. A low rho lets the mask move, and a high one settles it. So the
-    threshold is shown less and less of that gradient, which does what raising rho would, without a new inverse.
+    Each Douglas-Rachford step is `x = threshold(z)` and `z += relaxation * (prox(2 * x - z) - x)`. Off the mask, z
+    holds the gradient divided by rho. A low rho lets the mask move, and a high one settles it. So the threshold's input
+    `damped` has less and less of that gradient, which does what raising rho would, without a new inverse.
     """
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(_shifted(gram, _RHO)))
-    z, shown = dense.clone(), dense
+    z, damped = dense.clone(), dense
     for step in range(_STEPS):
         progress = step / (_STEPS - 1)
-        cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(shown.abs().flatten(), zeros)
-        x = pattern.threshold(shown.flatten(0, 1), cut, _CAP + (1 - _CAP) * progress).view_as(z)
+        cut = torch.inf if isinstance(pattern, Blocks) else select.kth_smallest(damped.abs().flatten(), zeros)
+        x = pattern.threshold(damped.flatten(0, 1), cut, _CAP + (1 - _CAP) * progress).view_as(z)
         gradient = z - x
         # The quadratic's prox at u = 2 x - z is dense + rho * (u - dense) @ inverse.
         z.sub_(x.sub_(dense), alpha=_RELAXATION).baddbmm_(x.sub_(gradient), inverse, alpha=_RELAXATION * _RHO)
-        shown = torch.sub(z, gradient, alpha=1 - (_RHO / _LAST_RHO) ** progress**_DELAY, out=gradient)
+        damped = torch.sub(z, gradient, alpha=1 - (_RHO / _LAST_RHO) ** progress**_DELAY, out=gradient)
         if free is not None:
-            shown *= free
-    return shown
+            damped *= free
+    return damped
 
 
 def _largest(z: Tensor, zeros: int, pattern: Pattern) -> Tensor:
-    """Return the mask of the latents that stay."""
+    """Return the mask that keeps the largest entries of z, under the pattern."""
     if isinstance(pattern, Blocks):
         return pattern.winners(z.flatten(0, 1).abs()).view_as(z)
     return select.largest(z.abs(), zeros)
 
 
 def refit(dense: Tensor, gram: Tensor, start: Tensor, mask: Tensor, steps: int = _REFIT_STEPS) -> Tensor:
-    """Return the best values on the mask, by conjugate gradients on all rows at once."""
+    """Minimise `trace((x - dense) @ gram @ (x - dense).T)` on the mask, by conjugate gradients on all rows at once.
+
+    `dense`, `start` and `mask` are (..., out, in), and `gram` is (..., in, in).
+    """
     x = start * mask
     residual = ((dense - x) @ gram).mul_(mask)
     direction, size = residual.clone(), torch.linalg.vecdot(residual, residual)[..., None]

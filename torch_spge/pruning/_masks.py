@@ -17,12 +17,12 @@ from .._core.wrappers import bare_name, unwrap
 from ._layers.find import Layer, take_inventory
 from ._layers.skipping import warn_of_scripted
 from ._layers.storage import Storage, named_matrices, nonzeros_of
-from ._structure.dataflow import Dataflow
-from ._structure.find import norm_doubt, tied_parameters, traced_dataflow
-from ._structure.norms import find_norms
-from ._structure.outline import Outline
+from ._topology.dataflow import Dataflow
+from ._topology.find import tied_parameters, traced_dataflow, uncertain_norm_message
+from ._topology.module_tree import ModuleTree
+from ._topology.norms import find_norms
 
-_PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # What peft puts into a weight's name, until a merge.
+_PEFT = re.compile(r"^base_model\.model\.|base_layer\.")  # Until a merge, peft adds these to a weight's name.
 
 
 def masks(model: nn.Module) -> dict[str, Tensor]:
@@ -63,13 +63,13 @@ def _plain_name(name: str) -> str:
 
 
 def _masked_storage(name: str, mask: Any, storages: dict[str, Storage]) -> Storage:
-    """Return the weight that a mask is for, having checked that it can take it."""
+    """Return the storage of the weight that a mask names, or refuse a mask that cannot be applied to it."""
     storage = storages.get(name) or storages.get(_plain_name(str(name)))
     if storage is None:
         near = difflib.get_close_matches(str(name), storages, cutoff=0)
         raise ValueError(f"masks has {name!r}, which names no weight of this model; the nearest are {near}")
     if not storage.is_writable:
-        raise ValueError(f"masks has {name!r}, which cannot be written: {storage.obstacle}")
+        raise ValueError(f"masks has {name!r}, which cannot be written: {storage.unsupported_reason}")
     if storage.parameter.layout != torch.strided:
         raise ValueError(f"masks has {name!r}, which is stored sparse; apply the masks before to_sparse")
     if not isinstance(mask, Tensor) or mask.shape != storage.parameter.shape:
@@ -85,7 +85,7 @@ class ZeroKeeper:
 
     def __init__(self, optimizer: torch.optim.Optimizer, zeros: dict[Tensor, Tensor]) -> None:
         self._zeros, self._hooks = zeros, ExitStack()
-        for param in zeros:  # Momentum must not bring a weight back, nor a latent weight.
+        for param in zeros:  # Neither momentum nor an optimizer's dense copy of a weight may bring a zero back.
             for value in optimizer.state.get(param, {}).values():
                 if isinstance(value, Tensor) and value.shape == param.shape:
                     self._clear(value, param)
@@ -98,9 +98,9 @@ class ZeroKeeper:
         self._zeros = {}
 
     def _before_step(self, _: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Hide the zeros' gradients, which would bend the step of an optimizer that mixes weights, as L-BFGS does."""
+        """Clear the zeros' gradients, which would alter the step of an optimizer that mixes entries, as L-BFGS does."""
         self._clear_gradients()
-        args = tuple(self._masking(arg) if place == 1 else arg for place, arg in enumerate(args))
+        args = tuple(self._masking(arg) if index == 1 else arg for index, arg in enumerate(args))
         return args, {key: self._masking(value) if key == "closure" else value for key, value in kwargs.items()}
 
     def _masking(self, closure: Any) -> Callable[[], Any]:
@@ -164,24 +164,24 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
 
 
 def _tied_zeros(model: nn.Module, layers: list[Layer]) -> dict[Tensor, Tensor]:
-    """Return the zeros in the biases and norms of dead rows. It warns of a norm that has some and cannot be placed."""
-    outline = Outline(model)
-    layers = [layer for layer in layers if outline.norms or layer.adapter.bias is not None]
-    dead = {layer: ~layer.adapter.live_rows(nonzeros_of(layer.name, layer.storage)) for layer in layers}
+    """Return the zeros in the biases and norms of all-zero rows. Warn of a norm with zeros whose layer is uncertain."""
+    tree = ModuleTree(model)
+    layers = [layer for layer in layers if tree.norms or layer.adapter.bias is not None]
+    dead = {layer: layer.dead_rows() for layer in layers}
     dead = {layer: rows for layer, rows in dead.items() if rows.any()}
-    norms = find_norms(outline, traced_dataflow(model, outline) if dead and outline.norms else Dataflow())
+    norms = find_norms(tree, traced_dataflow(model, tree) if dead and tree.norms else Dataflow())
     zeros: dict[Tensor, Tensor] = {}
-    doubts = []
+    messages = []
     for layer, rows in dead.items():
         zeros |= {p: (p.detach() == 0) & sharding.distributed(rows, p) for p in tied_parameters(layer, norms)}
-        if possible := [norm for norm in norms.possible.get(layer.adapter.module, ()) if _is_silenced(norm, rows)]:
-            doubts.append(norm_doubt(layer.name, possible, outline))
-    if doubts:
-        warnings.warn("\n  ".join(["keep_zeros lets the zeros of some norms change:", *doubts]), stacklevel=3)
+        if possible := [norm for norm in norms.possible.get(layer.adapter.module, ()) if _has_zero_scale(norm, rows)]:
+            messages.append(uncertain_norm_message(layer.name, possible, tree))
+    if messages:
+        warnings.warn("\n  ".join(["keep_zeros lets the zeros of some norms change:", *messages]), stacklevel=3)
     return zeros
 
 
-def _is_silenced(norm: Any, rows: Tensor) -> bool:
+def _has_zero_scale(norm: Any, rows: Tensor) -> bool:
     """Whether the norm's scale is zero in all these rows."""
     scale = sharding.full_tensor(norm.weight.detach())
     return scale.shape == rows.shape and not scale[rows.to(scale.device)].any()

@@ -12,13 +12,13 @@ from .._core.recorder import Recorder, checked_recorder
 from ._calibration.batches import as_calls
 from ._calibration.grams import Gram
 from ._calibration.walk import visit_layers
-from ._hidden.removal import UnitRemoval
+from ._gradients.outputs import StandardisedOutputs
 from ._layers.find import Layer, take_inventory
 from ._operations import inference, refuse_exported
 from ._recover import Recovery
-from ._response.outputs import Outputs
 from ._shares import UNIT_PATTERNS, Sparsity, checked_sparsity
-from ._single_weights import WeightPruning
+from ._structured.pruner import StructuredPruner
+from ._unstructured import UnstructuredPruner
 
 
 def prune_model(
@@ -69,45 +69,50 @@ def prune_model(
     """
     sparsity, removes_units = checked_sparsity(sparsity, pattern), pattern in UNIT_PATTERNS
     recover, logger = checks.integer("recover, a number of passes,", recover), checked_recorder(logger)
-    weighs = checks.choice("sensitivity", sensitivity, (True, False)) and (pattern is None or removes_units)
+    uses_sensitivity = checks.choice("sensitivity", sensitivity, (True, False)) and (pattern is None or removes_units)
     checked_progress(progress)
     sharding.reshard(model)
-    exclude = exclude if isinstance(exclude, str) else tuple(exclude)  # It is read more than once.
+    # A generator is stored, since `exclude` is read more than once.
+    exclude = exclude if isinstance(exclude, str) else tuple(exclude)
     inventory = take_inventory(model, exclude)
     refuse_exported(model, "prune_model")
-    job: UnitRemoval | WeightPruning
-    job = (UnitRemoval if removes_units else WeightPruning)(model, inventory, sparsity, pattern, exclude, logger)
+    pruner: StructuredPruner | UnstructuredPruner
+    pruner = (StructuredPruner if removes_units else UnstructuredPruner)(
+        model, inventory, sparsity, pattern, exclude, logger
+    )
     mixtures = {mixture.module for mixture in inventory.mixtures}
-    calls = as_calls(model, batches, mixtures) if job.layers or removes_units else []
+    calls = as_calls(model, batches, mixtures) if pruner.layers or removes_units else []
     if logger is not None:
         settings = {"sparsity": sparsity, "pattern": pattern, "recover": recover, "sensitivity": sensitivity}
         logger.describe(settings | {"batches": len(calls)})
 
     def prune(layer: Layer, gram: Gram) -> None:
-        job.prune(layer, gram)
+        pruner.prune(layer, gram)
         if bar is not None:
             bar.update()
 
     with inference(model):
         try:
-            trace = job.prepare(calls)
+            trace = pruner.prepare(calls)
         except (RuntimeError, TypeError) as error:
             error.add_note(
                 "prune_model changed nothing. Check that the model runs on a batch: a tuple's items go to it in order, "
                 "so leave targets out, or pass a dict"
             )
             raise
-        with progress_bar(progress, "prune", " layers", len(job.layers)) as bar:
-            outputs = Outputs(model, calls, trace) if trace.blocks and (weighs or recover) else None
-            if outputs and weighs:
-                job.weigh(outputs)
+        with progress_bar(progress, "prune", " layers", len(pruner.layers)) as bar:
+            outputs = (
+                StandardisedOutputs(model, calls, trace) if trace.blocks and (uses_sensitivity or recover) else None
+            )
+            if outputs and uses_sensitivity:
+                pruner.measure_sensitivity(outputs)
             recovery = Recovery(outputs) if outputs and recover else None
-            visited = visit_layers(model, calls, trace, prune, job.new_gram)
-            for layer in job.layers:
-                if layer.role is not None and layer not in visited and not trace.is_read_otherwise(layer):
-                    prune(layer, job.new_gram(layer, layer.storage.read().device))
+            visited = visit_layers(model, calls, trace, prune, pruner.new_gram)
+            for layer in pruner.layers:
+                if layer.expert_key is not None and layer not in visited and not trace.is_read_outside_products(layer):
+                    prune(layer, pruner.new_gram(layer, layer.storage.read().device))
         if recovery is not None:
-            recovery.run(job.changed, job.spared, recover, logger, progress)
-    for message in job.messages(trace):
+            recovery.run(pruner.changed, pruner.excluded_ids, recover, logger, progress)
+    for message in pruner.messages(trace):
         warnings.warn(message, stacklevel=2)
     return model

@@ -1,9 +1,10 @@
-"""Running a model so that a `TorchFunctionMode` sees each of its operations, and making sense of them."""
+"""Running a model so that a `TorchFunctionMode` sees each operation, and inspecting operations and their values."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import torch
@@ -14,14 +15,15 @@ from .._core import private
 from .._core.modes import evaluating
 from .._core.settings import SharedSetting
 
-# Operations that only select or rearrange the entries of their first argument.
-_MOVES = {
+# These operations only select or rearrange the entries of their first argument.
+_REINDEXING = {
     *("getitem", "select", "narrow", "index_select", "chunk", "split", "split_with_sizes", "unbind"),
     *("t", "T", "mT", "transpose", "swapaxes", "permute", "movedim", "expand", "expand_as", "repeat_interleave"),
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
 }
-_WRITES = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}  # Beside those like `add_`.
-# Those that read a tensor's values without returning a tensor.
+# These operations write in place, as do those whose names end in one underscore, such as `add_`.
+_WRITES = {"__set__", "__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
+# These operations read a tensor's values without returning a tensor.
 _READS = {
     *("item", "tolist", "numpy", "array", "bool", "int", "float", "index"),
     *("equal", "allclose", "is_nonzero", "setitem"),
@@ -36,7 +38,7 @@ def inference(model: nn.Module) -> Iterator[None]:
         stack.enter_context(evaluating(model))
         if private.is_compiler_loaded():
             stack.enter_context(_uncompiled)
-        # Ordinary tensors count their writes, which tells whether an activation was changed in place.
+        # Tensors outside inference mode have a version counter, which shows whether an activation was changed in place.
         stack.enter_context(torch.inference_mode(any(param.is_inference() for param in model.parameters())))
         stack.enter_context(torch.no_grad())
         yield
@@ -51,12 +53,17 @@ def refuse_exported(model: nn.Module, caller: str) -> None:
 
 
 def unwrapped(model: Any) -> nn.Module:
-    """Return the module inside the wrappers of torch and peft, whose own signatures say nothing."""
+    """Return the module inside the wrappers of torch and peft, whose own `forward` takes only `*args, **kwargs`."""
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return unwrapped(model.module)
     if (original := private.compiled_original(model)) is not None:
         return unwrapped(original)
     return unwrapped(model.get_base_model()) if hasattr(type(model), "get_base_model") else model
+
+
+def inherits_from(module: nn.Module, class_name: str) -> bool:
+    """Whether the module's class or one of its bases has this name. This avoids importing the class's library."""
+    return any(kind.__name__ == class_name for kind in type(module).__mro__)
 
 
 class PassThrough(TorchFunctionMode):
@@ -76,7 +83,7 @@ class Operation:
 
     @property
     def name(self) -> str:
-        """The function's name without its underscores, so that `relu`, `relu_` and `Tensor.relu` are all one."""
+        """The function's name without its underscores, so that `relu`, `relu_` and `Tensor.relu` have the same name."""
         function: Any = self.function
         is_property = function.__name__ in ("__get__", "__set__")
         name = function.__self__.__name__ if is_property else function.__name__
@@ -84,14 +91,15 @@ class Operation:
 
     @property
     def operands(self) -> list[Tensor]:
-        if self.name == "deepcopy":  # Its other argument is full of half-built objects.
+        # The other argument of `deepcopy` is its memo, which is full of half-built objects.
+        if self.name == "deepcopy":
             return [self.args[0]]
         return list(tensors_in((self.args, self.kwargs)))
 
     @property
-    def is_move(self) -> bool:
+    def is_reindexing(self) -> bool:
         """Whether it only selects or rearranges the entries of `args[0]`."""
-        return self.name in _MOVES and bool(self.args) and not isinstance(self.args[-1], torch.dtype)
+        return self.name in _REINDEXING and bool(self.args) and not isinstance(self.args[-1], torch.dtype)
 
     @property
     def is_write(self) -> bool:
@@ -99,15 +107,19 @@ class Operation:
         name = self.function.__name__
         return name in _WRITES or (name.endswith("_") and not name.endswith("__")) or bool(self.kwargs.get("inplace"))
 
-    def argument(self, place: int, name: str, default: Any = None) -> Any:
-        """Return an argument, however it was passed."""
-        return self.args[place] if place < len(self.args) else self.kwargs.get(name, default)
+    def argument(self, index: int, name: str, default: Any = None) -> Any:
+        """Return an argument, whether it was passed at this position or by this name."""
+        return self.args[index] if index < len(self.args) else self.kwargs.get(name, default)
 
     def run(self) -> Any:
         return self.function(*self.args, **self.kwargs)
 
-    def moved(self, labels: Tensor) -> list[Tensor]:
-        """Return where a move puts each entry, by making it on labels of its first argument's shape."""
+    def outputs(self, result: Any) -> list[Tensor]:
+        """Return the tensors in the result, or the tensor that was assigned to by `setitem`, which returns None."""
+        return list(tensors_in(self.args[0] if self.name == "setitem" else result))
+
+    def reindex(self, labels: Tensor) -> list[Tensor]:
+        """Apply this reindexing operation to `labels`, of the shape of `args[0]`, to show where each entry goes."""
         if self.name == "view":  # The labels' strides may not allow a view.
             return [labels.reshape(*self.args[1:], *self.kwargs.values())]
         if self.name == "view_as":
@@ -129,7 +141,7 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 
 
 def contents(value: Any) -> Iterator[Any]:
-    """Yield all that a value holds, also in the attributes of its objects. Modules and functions stay closed."""
+    """Yield the leaves of nested containers and of objects' attributes. Callables, such as modules, are leaves."""
     waiting, opened = [value], set()
     while waiting:
         item = waiting.pop()
@@ -151,10 +163,20 @@ def _attributes(item: Any) -> Mapping[str, Any] | None:
 
 
 def tensors_within(value: Any) -> list[Tensor]:
-    """Return the tensors among a value's contents."""
+    """Return the tensors that a value holds. Unlike `tensors_in`, this also searches the attributes of objects."""
     return [item for item in contents(value) if isinstance(item, Tensor)]
 
 
-def writes(value: Any) -> int | None:
-    """Return how often a tensor has been written to, if it counts that."""
+def version_of(value: Any) -> int | None:
+    """Return a tensor's count of in-place writes, or None for an inference tensor or any other value."""
     return private.version(value) if isinstance(value, Tensor) and not value.is_inference() else None
+
+
+def is_number(value: Any) -> bool:
+    """Whether the value is a Python or NumPy scalar other than a bool."""
+    return isinstance(value, Number) and not isinstance(value, bool)
+
+
+def at_least_float32(tensor: Tensor) -> Tensor:
+    """Return a half-precision tensor in float32, and a wider one as it is."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

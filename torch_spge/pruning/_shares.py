@@ -1,4 +1,4 @@
-"""The share of zeros that each layer is to have: one for all, or a mapping from names."""
+"""The `sparsity` argument as a share for each layer or group of units: one number for all, or a mapping from names."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -38,12 +38,12 @@ def checked_sparsity(sparsity: Sparsity, pattern: str | None) -> Sparsity:
 
 
 def assign_shares(model: nn.Module, inventory: Inventory, sparsity: Sparsity) -> tuple[Inventory, dict[Layer, float]]:
-    """Return the inventory, in which all without a share counts as excluded, and the share of each other layer."""
+    """Return the inventory, with each layer that has no share excluded, and the share of each remaining layer."""
     if not isinstance(sparsity, Mapping):
         return inventory, dict.fromkeys(inventory.layers, sparsity)
     named = parameters_named(model, "sparsity", sparsity)
     weights = {id(layer.weight) for layer in inventory.layers}
-    keys = defaultdict(list)  # Those that name each weight.
+    keys = defaultdict(list)  # Each weight's id maps to the keys that name it.
     for key in sparsity:
         if sparsity[key] and not named[key] & weights:
             _refuse_key(key, named[key], inventory)
@@ -57,14 +57,17 @@ def assign_shares(model: nn.Module, inventory: Inventory, sparsity: Sparsity) ->
     if not shares:
         raise ValueError(f"sparsity gives no layer a share above 0, got {sparsity!r}; give one to the layers to prune")
     dense = [Skipped(layer.name, layer.storage, EXCLUDED) for layer in inventory.layers if layer not in shares]
-    spared = inventory.excluded | _without_a_share(model, shares, sparsity, named)
-    return replace(inventory, layers=list(shares), skipped=inventory.skipped + dense, excluded=spared), shares
+    excluded_ids = inventory.excluded | _without_a_share(model, shares, sparsity, named)
+    return replace(inventory, layers=list(shares), skipped=inventory.skipped + dense, excluded=excluded_ids), shares
 
 
 def _without_a_share(
     model: nn.Module, layers: Iterable[Layer], sparsity: Mapping[str, float], named: dict[str, set[int]]
 ) -> set[int]:
-    """Return the ids of the parameters that no key names or a share of 0 does, but for the pruned modules' own."""
+    """Return the ids of the parameters that no key names, or that a key with a share of 0 names.
+
+    The parameters of the pruned layers' own modules are never among them.
+    """
     chosen = set[int]().union(*(named[key] for key in sparsity if sparsity[key]))
     chosen = chosen.difference(*(named[key] for key in sparsity if not sparsity[key]))
     chosen |= {id(param) for layer in layers for param in layer.adapter.module.parameters(recurse=False)}
@@ -78,7 +81,7 @@ def _refuse_key(key: str, params: set[int], inventory: Inventory) -> NoReturn:
 
 
 def _narrowest(keys: list[str], sparsity: Mapping[str, float], named: dict[str, set[int]]) -> dict[str, float]:
-    """Return the keys that count, with their shares. A key that names only a part of what another does overrules it."""
+    """Return the most specific keys, with their shares. A key overrides any that names a strict superset of it."""
     return {key: sparsity[key] for key in keys if not any(named[other] < named[key] for other in keys)}
 
 
@@ -92,16 +95,20 @@ def _only_share(name: str, shares: dict[str, float]) -> float:
 
 
 class UnitShares:
-    """The shares of units, which the name of a layer that makes them sets, or that of one that reads them."""
+    """The share of each group of units to remove. The name of a producer or of a consumer of the units sets it."""
 
     def __init__(self, model: nn.Module, sparsity: Sparsity, excluded: set[int]) -> None:
         self._model, self._sparsity, self._excluded = model, sparsity, excluded
         self._named = parameters_named(model, "sparsity", sparsity) if isinstance(sparsity, Mapping) else {}
         self._used: set[str] = set()
 
-    def of(self, makers: Collection[Layer], readers: Collection[Layer], all_makers: Collection[Layer]) -> float:
-        """Return the share of some units. Where keys differ, one for a reader that is a maker too is for its own."""
-        layers = [*makers, *readers]
+    def of(self, producers: Collection[Layer], consumers: Collection[Layer], all_producers: Collection[Layer]) -> float:
+        """Return the share of the units between these producers and consumers.
+
+        A consumer may also be in `all_producers`. Where keys disagree, the key of such a layer is taken to mean the
+        units that it produces, and not these.
+        """
+        layers = [*producers, *consumers]
         if any(id(layer.weight) in self._excluded for layer in layers):
             return 0.0
         if not isinstance(self._sparsity, Mapping):
@@ -112,7 +119,7 @@ class UnitShares:
             self._used.update(key for key in keys if key not in shares)
             return 0.0
         self._used.update(keys)
-        own = self._keys([*makers, *(reader for reader in readers if reader not in all_makers)])
+        own = self._keys([*producers, *(consumer for consumer in consumers if consumer not in all_producers)])
         shares = {key: share for key, share in shares.items() if key in own} or shares
         if len(set(shares.values())) > 1 and not set.intersection(*(self._named[key] for key in shares)):
             raise ValueError(
@@ -121,8 +128,8 @@ class UnitShares:
             )
         return _only_share(layers[0].name, shares)
 
-    def refuse_idle_keys(self, noun: str) -> None:
-        """Refuse a key with a share that has been given to no units."""
+    def refuse_unused_keys(self, noun: str) -> None:
+        """Refuse a key whose share is above 0 and has been given to no units."""
         for key, share in self._sparsity.items() if isinstance(self._sparsity, Mapping) else ():
             if share and key not in self._used:
                 raise ValueError(
@@ -130,7 +137,7 @@ class UnitShares:
                     "Leave that key out"
                 )
 
-    def spared(self, layers: list[Layer]) -> set[int]:
+    def excluded_ids(self, layers: list[Layer]) -> set[int]:
         """Return the ids of the parameters that must stay as they are, when these layers are pruned."""
         if not isinstance(self._sparsity, Mapping):
             return self._excluded

@@ -25,7 +25,8 @@ class SparseWeight(nn.Parameter):
     def of(cls, weight: Tensor, convert: Callable[[Tensor], Tensor] = Tensor.detach) -> "SparseWeight":
         """Return a dense or compressed matrix with indices of four bytes, and its values as `convert` gives them."""
         with ignoring("Sparse "):  # PyTorch calls the layout beta.
-            with torch.inference_mode(weight.is_inference()):  # In the other mode its parts cannot be read.
+            # A tensor's indices and values can be read only in the mode that it was made in.
+            with torch.inference_mode(weight.is_inference()):
                 rows = weight.detach().contiguous().to_sparse_csr() if weight.layout == torch.strided else weight.data
                 starts, columns, values = rows.crow_indices(), rows.col_indices(), rows.values()
             values = convert(values)

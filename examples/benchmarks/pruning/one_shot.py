@@ -29,7 +29,7 @@ from examples.benchmarks.tools.harness import has_text, table, timed
 from examples.prune_pretrained import perplexity as measure_perplexity
 from examples.prune_pretrained import sequences
 from torch_spge import param_groups, pruning
-from torch_spge.pruning import _one_shot, _single_weights
+from torch_spge.pruning import _one_shot, _unstructured
 
 MODEL, RESNET, BERT = "distilbert/distilgpt2", "microsoft/resnet-50", "distilbert/distilbert-base-uncased"
 T5, DINO = "google-t5/t5-small", "facebook/dinov2-small"
@@ -175,7 +175,7 @@ def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
         wikitext(name, "valid", options)[: 4 if options.tiny else 32],
         wikitext(name, "test", options)[:64],
     )
-    solve_layer, threads = _single_weights.solve_layer, torch.get_num_threads()
+    solve_layer, threads = _unstructured.solve_layer, torch.get_num_threads()
     spent, unit = [], []
 
     def clocked(weight: Tensor, gram: Tensor, *rest: Any) -> Tensor:
@@ -187,7 +187,7 @@ def language_row(name: str, setting: str, options: Namespace) -> list[Any]:
         return result
 
     model, (sparsity, pattern) = load(name, options, AutoModelForCausalLM), SETTINGS[setting]
-    with patch.object(_single_weights, "solve_layer", clocked):
+    with patch.object(_unstructured, "solve_layer", clocked):
         before, after, *seconds = before_and_after_recovery(
             model.base_model, calibration.split(4), sparsity, partial(measure_perplexity, model, test), pattern
         )

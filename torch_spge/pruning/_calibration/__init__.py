@@ -1,1 +1,1 @@
-"""Running batches through a model, to learn what each layer is given."""
+"""Running calibration batches through a model, to collect the Gram of each layer's inputs."""

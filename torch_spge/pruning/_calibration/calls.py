@@ -12,17 +12,17 @@ from torch import Tensor, nn
 from ..._core import private
 from .padding import Padding
 
-# Arguments that need no copy.
+# Arguments of these types need no copy.
 PLAIN = type(None), bool, int, float, str, torch.dtype, torch.device, nn.Module, nn.Parameter
 
 
-class Stop(BaseException):
-    """Raised to end a pass that has seen enough. A model's own `except Exception` lets it through."""
+class StopForward(BaseException):
+    """Raised to end a forward pass early. It is no `Exception`, so a model's own `except Exception` lets it through."""
 
 
 @dataclass(frozen=True)
 class Call:
-    """Some arguments, flattened, and the padding of the batch that they came from."""
+    """A call's `(args, kwargs)` as a flattened pytree, and the padding of the batch that they came from."""
 
     leaves: list[Any]
     structure: Any
@@ -33,14 +33,14 @@ class Call:
         return self.copy().run_in_place(callee)
 
     def copy(self) -> "Call":
-        # One copy of each, since attention asks whether its query is its key.
+        # An argument that is passed twice is copied once, since attention tests whether `query is key`.
         distinct = {id(leaf): leaf for leaf in self.leaves}
         copies = {key: copied(leaf, self.padding) for key, leaf in distinct.items()}
         return replace(self, leaves=[copies[id(leaf)] for leaf in self.leaves])
 
     def run_in_place(self, callee: Callable[..., Any]) -> Any:
         args, kwargs = private.pytree().tree_unflatten(self.leaves, self.structure)
-        with suppress(Stop), self.padding.following(callee):
+        with suppress(StopForward), self.padding.tracking(callee):
             return callee(*args, **kwargs)
         return None
 

@@ -1,4 +1,4 @@
-"""The Gram of a layer: `rows.T @ rows` for each of its matrices, summed over the batches."""
+"""The Gram of a layer: `X.T @ X` for the (samples, in) inputs X of each of its matrices, summed over the batches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,19 +11,19 @@ from ..._core.free_memory import free_memory
 from ..._core.messages import by_reason
 from ..._core.precision import full_precision
 from .._layers.find import Layer
-from .calls import Call, Stop
-from .uses import Use, Watcher, not_finite
+from .calls import Call, StopForward
+from .uses import Use, UseObserver, not_finite
 
-_COPIES = 4  # Of a Gram, that a solve holds beside it at the least.
+_COPIES = 4  # A solve holds at least this many copies of a Gram beside the Gram itself.
 
 
 @dataclass(frozen=True)
 class Gram:
-    """A layer's Gram.
+    """A layer's Gram, which is the Hessian of SparseGPT up to a factor.
 
     Attributes:
-        sums: (matrices, in, in).
-        samples: For each matrix, the number of rows that were not zero.
+        sums: `X.T @ X` for each matrix, as (matrices, in, in).
+        samples: For each matrix, the number of rows of X that were not zero.
     """
 
     sums: Tensor
@@ -37,7 +37,7 @@ class Gram:
         return cls(sums, sums.new_zeros(count, dtype=torch.long))
 
     def add_(self, rows: Tensor, matrices: Tensor) -> None:
-        """Add (stack, rows, in) rows, for the matrices of a `Use`."""
+        """Add (stack, samples, in) inputs. `matrices` is `Use.matrices`, which says whose Gram each part belongs to."""
         rows, count = rows.to(self.sums.dtype), len(self.sums)
         with full_precision(rows.device):
             if len(matrices) == count and (matrices == torch.arange(count, device=matrices.device)[:, None]).all():
@@ -51,6 +51,17 @@ class Gram:
 
 
 NewGram = Callable[[Layer, torch.device], Gram]
+
+
+def undersampled_experts(layer: Layer, gram: Gram) -> list[str]:
+    """Return a description of each of the layer's experts that got fewer tokens than it has inputs."""
+    if layer.expert_key is None:
+        return []
+    if layer.adapter.holds_experts:
+        counts = {f"{layer.name}[{index}]": samples for index, samples in enumerate(gram.samples.tolist())}
+    else:
+        counts = {layer.name: int(gram.samples[0])}
+    return [f"{name} ({samples} tokens)" for name, samples in counts.items() if samples < layer.adapter.width]
 
 
 def check_memory(layers: list[Layer]) -> None:
@@ -76,16 +87,16 @@ def collect_grams(
     """Return the Grams of the layers that the calls reach. With `stop_early`, each pass ends at the last layer."""
     grams: dict[Layer, Gram] = {}
 
-    def see(use: Use) -> None:
+    def on_use(use: Use) -> None:
         for rows in filter(Tensor.numel, use.product.rows()):
             if use.layer not in grams:
                 grams[use.layer] = new_gram(use.layer, rows.device)
             grams[use.layer].add_(rows, use.matrices)
         if stop_early and use.layer is layers[-1]:
-            raise Stop
+            raise StopForward
 
     for call in calls:
-        with Watcher(layers, call.padding, see):
+        with UseObserver(layers, call.padding, on_use):
             call.run(module)
     for layer, gram in grams.items():
         if not gram.sums.isfinite().all():

@@ -13,17 +13,18 @@ from .._operations import Operation, tensors_in
 
 
 class Padding:
-    """The masks of one batch, true at the real tokens.
+    """The padding masks of one batch, true at the real tokens.
 
-    An encoder-decoder has a mask for each side. An activation is on the target's side if any of the decoder's inputs
-    went into it, which leaves the keys and values of cross attention on the source's.
+    An encoder-decoder has two sides, the source and the target, with a mask for each. An activation is on the target's
+    side if any of the decoder's inputs went into it, which leaves the keys and values of cross attention on the
+    source's.
 
     Args:
         source: The (batch, tokens) mask of the model's inputs.
-        target: That of the decoder's inputs.
+        target: The (batch, tokens) mask of the decoder's inputs.
         targets: The decoder's inputs.
         sequence_first: Whether the model's activations are (tokens, batch, features), or None if some may be.
-        mixtures: The modules that pass tokens on to experts.
+        mixtures: The modules that route tokens to experts.
     """
 
     def __init__(
@@ -41,15 +42,16 @@ class Padding:
         self._sequence_first, self._mixtures = sequence_first, mixtures
 
     def tokens(self, values: Tensor, origin: Tensor, sequence_first: bool | None = None) -> Tensor:
-        """Return (..., features) values as rows, without the padding on the side of `origin`."""
+        """Return (..., features) values as (tokens, features), without padding. The side of `origin` picks the mask."""
         sequence_first = self._sequence_first if sequence_first is None else sequence_first
         real = self._real(values, origin, sequence_first)
         if sequence_first is None and real is not None and real.shape == real.shape[::-1] and real.ndim == 2:
-            real = real & real.T  # A square fits either way round, and these tokens are real in both.
+            # A square mask fits both layouts, so only the tokens that are real in both are kept.
+            real = real & real.T
         return values.reshape(-1, values.shape[-1]) if real is None else values[real]
 
     def fits(self, values: Tensor, origin: Tensor) -> bool:
-        """Whether there is padding on the side of `origin`, and (..., features) values have a row for each token."""
+        """Whether the side of `origin` has padding, and its mask fits the leading axes of (..., features) values."""
         return self._real(values, origin, self._sequence_first) is not None
 
     def of_sequences(self, sequences: slice) -> "Padding":
@@ -60,29 +62,29 @@ class Padding:
         return part
 
     def inherit(self, tensor: Any, origin: Any) -> None:
-        """Put a tensor on the side of the one that it was made from."""
+        """Put `tensor` on the target's side if `origin`, from which it was computed, is there."""
         if isinstance(origin, Tensor) and origin in self._targets:
             self._targets[tensor] = None
 
     @contextmanager
-    def following(self, callee: Callable[..., Any]) -> Iterator[None]:
-        """Keep track of the sides while `callee` runs, and keep the padding from its experts."""
+    def tracking(self, callee: Callable[..., Any]) -> Iterator[None]:
+        """While `callee` runs, track each activation's side, and zero the padding before it reaches any experts."""
         with ExitStack() as stack:
             if self._has_sides:
-                stack.enter_context(_Sides(self))
+                stack.enter_context(_SideTracker(self))
             if self._is_padded and self._mixtures and isinstance(callee, nn.Module):
                 for module in filter(self._mixtures.__contains__, callee.modules()):
-                    stack.enter_context(module.register_forward_pre_hook(self._blank, with_kwargs=True))
+                    stack.enter_context(module.register_forward_pre_hook(self._zero_padding, with_kwargs=True))
             yield
 
-    def _blank(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        """Make the padding zero, which adds nothing to a Gram. Once tokens are routed, no mask fits them."""
+    def _zero_padding(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Zero the padding in a mixture's input, so that it adds nothing to a Gram. No mask fits routed tokens."""
         x = next((tensor for tensor in tensors_in((args, kwargs)) if tensor.is_floating_point()), None)
         real = None if x is None else self._real(x, x, self._sequence_first)
         if x is None or real is None:
             return None
-        blanked = x.masked_fill(~real[..., None], 0)
-        return private.pytree().tree_map(lambda leaf: blanked if leaf is x else leaf, (args, kwargs))
+        zeroed = x.masked_fill(~real[..., None], 0)
+        return private.pytree().tree_map(lambda leaf: zeroed if leaf is x else leaf, (args, kwargs))
 
     def _real(self, values: Tensor, origin: Tensor, sequence_first: bool | None) -> Tensor | None:
         """Return the mask in the shape of the values' leading axes, if it fits them."""
@@ -96,7 +98,7 @@ class Padding:
         return None
 
 
-class _Sides(TorchFunctionMode):
+class _SideTracker(TorchFunctionMode):
     """Passes the target's side on from each operation's operands to its results."""
 
     def __init__(self, padding: Padding) -> None:
@@ -105,7 +107,7 @@ class _Sides(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation = Operation(func, args, kwargs or {})
         operands, result = operation.operands, operation.run()
-        for output in tensors_in(args[0] if operation.name == "setitem" else result):
+        for output in operation.outputs(result):
             for operand in operands:
                 self._padding.inherit(output, operand)
         return result

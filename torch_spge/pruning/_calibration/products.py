@@ -1,6 +1,6 @@
-"""The products in torch's functions: which argument could be a weight, and which rows it multiplies.
+"""The matrix products in torch's functions: which argument could be a weight, and which inputs it multiplies.
 
-Each rule takes a batch's `Padding`, and then the function's own arguments.
+Each rule in `RULES` takes a batch's `Padding` and then the function's own arguments, and yields `Product`s.
 """
 
 import inspect
@@ -24,13 +24,13 @@ _ATTENTION = inspect.signature(functional.multi_head_attention_forward)
 
 @dataclass(frozen=True)
 class Product:
-    """A stack of matrices times some rows for each. Nothing is computed until it is asked for.
+    """A product `X @ W.T` for each matrix W in a stack. Nothing is computed until it is asked for.
 
     Attributes:
         operand: The argument that holds the matrices.
-        arrange: Takes a tensor of the operand's shape to (*stack, out, in).
-        rows: Gives the rows in portions of (stack, rows, in).
-        source: The argument that the rows are read from, unless the function computes them.
+        arrange: Rearranges a tensor of the operand's shape to (*stack, out, in).
+        rows: Returns the inputs X, in chunks of (stack, samples, in).
+        source: The argument that X is read from, or None if the function computes X itself.
         per_output: Sums a tensor of the result's shape to (*stack, out). None if the product is not the result.
     """
 
@@ -46,10 +46,12 @@ def _as_is(weight: Tensor) -> Tensor:
 
 
 def per_feature(result: Tensor) -> Tensor:
+    """Sum (..., features) values to (features,)."""
     return result.reshape(-1, result.shape[-1]).sum(0)
 
 
 def _per_channel(weight: Tensor, groups: int, result: Tensor) -> Tensor:
+    """Sum a convolution's (batch, channels, *positions) result to (groups, channels in each)."""
     return per_feature(result.movedim(1 - weight.ndim, -1)).view(groups, -1)
 
 
@@ -61,21 +63,21 @@ def _matmul(padding: Padding, input: Tensor, other: Any = None, mat2: Any = None
     other = mat2 if other is None else other
     stack = torch.broadcast_shapes(input.shape[:-2], other.shape[:-2])
 
-    def product(weight: Tensor, source: Tensor, turn: Callable[[Tensor], Tensor]) -> Product:
-        """`turn` takes the source to (..., rows, in), and the result to (..., rows, out)."""
+    def product(weight: Tensor, source: Tensor, orient: Callable[[Tensor], Tensor]) -> Product:
+        """Treat one operand as the weight. `orient` gives the source as (..., samples, in), and the result likewise."""
         is_vector = source.ndim == 1
 
         def per_output(result: Tensor) -> Tensor:
-            return result if is_vector else turn(result).sum(-2)
+            return result if is_vector else orient(result).sum(-2)
 
         def rows() -> list[Tensor]:
-            x = source if is_vector else turn(source)
+            x = source if is_vector else orient(source)
             if weight.ndim == 2:
                 return [padding.tokens(x, source)[None]]
             return [torch.atleast_2d(x).expand(*stack, -1, -1).flatten(0, -3)]
 
-        def arrange(places: Tensor) -> Tensor:
-            return turn(places).mT if weight.ndim == 2 else turn(places).mT.expand(*stack, -1, -1)
+        def arrange(tensor: Tensor) -> Tensor:
+            return orient(tensor).mT if weight.ndim == 2 else orient(tensor).mT.expand(*stack, -1, -1)
 
         return Product(weight, arrange, rows, source, per_output)
 
@@ -93,17 +95,17 @@ def _added_matmul(padding: Padding, *args: Tensor, **kwargs: Any) -> Iterator[Pr
 def _grouped_matmul(
     padding: Padding, x: Tensor, weight: Tensor, offs: Any = None, *_: Any, **__: Any
 ) -> Iterator[Product]:
-    """Each (in, out) matrix of the weight takes the rows up to its offset."""
+    """Yield a product for each (in, out) matrix of the weight, which takes the rows of `x` up to its offset."""
     if offs is None:
         yield from _matmul(padding, x, weight)
     elif (x.ndim, weight.ndim) == (2, 3):
-        for place, (start, end) in enumerate(pairwise([0, *offs.tolist()])):
+        for index, (start, end) in enumerate(pairwise([0, *offs.tolist()])):
             per_output = partial(_per_routed, slice(start, end))
-            yield Product(weight, partial(_expert, place), partial(list, [x[None, start:end]]), None, per_output)
+            yield Product(weight, partial(_expert, index), partial(list, [x[None, start:end]]), None, per_output)
 
 
-def _expert(place: int, weight: Tensor) -> Tensor:
-    return weight[place].mT
+def _expert(index: int, weight: Tensor) -> Tensor:
+    return weight[index].mT
 
 
 def _per_routed(rows: slice, result: Tensor) -> Tensor:
@@ -111,7 +113,7 @@ def _per_routed(rows: slice, result: Tensor) -> Tensor:
 
 
 def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product]:
-    """A weight's inputs may be any label that is summed over. Its rows are in the operand that shares the label."""
+    """Yield a product for each pair of operands and each subscript that the two contract, as the weight's `in`."""
     tensors = operands[0] if len(operands) == 1 and isinstance(operands[0], list | tuple) else operands
     if not isinstance(equation, str) or "->" not in equation:
         return
@@ -125,12 +127,17 @@ def _einsum(padding: Padding, equation: Any, *operands: Any) -> Iterator[Product
 def _contraction(
     padding: Padding, weight: Tensor, labels: str, x: Tensor, others: str, summed: str, kept: str
 ) -> Product:
+    """Return the product of a weight with subscripts `labels` and an input with subscripts `others`.
+
+    `summed` is the contracted subscript, and `kept` has those of the result. The other subscripts that both operands
+    have form the stack, the weight's own form `out`, and the input's own form the samples.
+    """
     shared = "".join(label for label in labels if label in others and label != summed)
     own = "".join(label for label in labels if label not in others)
     free = "".join(label for label in others if label not in labels)
 
-    def arrange(places: Tensor) -> Tensor:
-        ordered = torch.einsum(f"{labels}->{shared}{own}{summed}", places)
+    def arrange(tensor: Tensor) -> Tensor:
+        ordered = torch.einsum(f"{labels}->{shared}{own}{summed}", tensor)
         return ordered.reshape(*ordered.shape[: len(shared)], -1, ordered.shape[-1])
 
     def rows() -> list[Tensor]:
@@ -140,7 +147,7 @@ def _contraction(
         return [ordered.reshape(ordered.shape[: len(shared)].numel(), -1, ordered.shape[-1])]
 
     def per_output(result: Tensor) -> Tensor:
-        """Matrices whose results are added up share those outputs."""
+        """Matrices whose results the einsum adds up all get the totals of that sum."""
         totals = torch.einsum(f"{kept}->{''.join(label for label in labels if label in kept)}", result)
         shape = [size if label in kept else 1 for label, size in zip(labels, weight.shape, strict=True)]
         return arrange(totals.reshape(shape).expand(weight.shape))[..., 0]
@@ -161,7 +168,7 @@ def _convolution(
 ) -> Iterator[Product]:
     rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).rows, input)
     per_output = partial(_per_channel, weight, groups)
-    yield Product(weight, lambda places: arranged(places, groups, transposed=False).flatten(2), rows, input, per_output)
+    yield Product(weight, lambda tensor: arranged(tensor, groups, transposed=False).flatten(2), rows, input, per_output)
 
 
 def _transposed_convolution(
@@ -178,7 +185,7 @@ def _transposed_convolution(
 ) -> Iterator[Product]:
     rows = partial(Kernel(weight.shape[2:], stride, padding, dilation, groups).transposed_rows, input, output_padding)
     per_output = partial(_per_channel, weight, groups)
-    yield Product(weight, lambda places: arranged(places, groups, transposed=True).flatten(2), rows, input, per_output)
+    yield Product(weight, lambda tensor: arranged(tensor, groups, transposed=True).flatten(2), rows, input, per_output)
 
 
 def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]:
@@ -187,20 +194,20 @@ def _attention(padding: Padding, *args: Any, **kwargs: Any) -> Iterator[Product]
     def tokens(values: Tensor, origin: Tensor) -> list[Tensor]:
         return [padding.tokens(values, origin, sequence_first=True)[None]]
 
-    def heads() -> list[Tensor]:
-        """Return what the output's projection is fed, by attending with the identity in its place."""
+    def attended() -> list[Tensor]:
+        """Return the inputs of the output projection, by running the attention with an identity in its place."""
         weight = given["out_proj_weight"]
         identity = torch.eye(weight.shape[1], dtype=weight.dtype, device=weight.device)
         changed: dict[str, Any] = given | {"out_proj_weight": identity, "out_proj_bias": None}
         return tokens(functional.multi_head_attention_forward(**changed)[0], given["query"])
 
-    for place, name in enumerate(("query", "key", "value")):
+    for index, name in enumerate(("query", "key", "value")):
         rows = partial(tokens, given[name], given[name])
         if given.get("use_separate_proj_weight"):
             yield Product(given[f"{name[0]}_proj_weight"], _as_is, rows, given[name])
         else:
-            yield Product(given["in_proj_weight"], partial(_third, place), rows, given[name])
-    yield Product(given["out_proj_weight"], _as_is, heads, None)
+            yield Product(given["in_proj_weight"], partial(_third, index), rows, given[name])
+    yield Product(given["out_proj_weight"], _as_is, attended, None)
 
 
 def attend_to(projected: list[Tensor], *args: Any, **kwargs: Any) -> Any:
@@ -212,8 +219,8 @@ def attend_to(projected: list[Tensor], *args: Any, **kwargs: Any) -> Any:
     return functional.multi_head_attention_forward(**changed)
 
 
-def _third(place: int, weight: Tensor) -> Tensor:
-    return weight.chunk(3)[place]
+def _third(index: int, weight: Tensor) -> Tensor:
+    return weight.chunk(3)[index]
 
 
 def _cell(padding: Padding, input: Tensor, hx: Any, w_ih: Tensor, w_hh: Tensor, *_: Any) -> Iterator[Product]:
@@ -231,7 +238,7 @@ def _recurrent(function: Callable[..., Any], padding: Padding, *args: Any) -> It
         yield Product(weight, _as_is, partial(tokens, values), None)
 
 
-# By `Operation.name`.
+# The keys are values of `Operation.name`.
 RULES: dict[str, Callable[..., Iterator[Product]]] = {
     "linear": _linear,
     **dict.fromkeys(("matmul", "mm", "bmm"), _matmul),

@@ -13,8 +13,8 @@ from ..._core.precision import without_cudnn
 class Recurrence:
     """One call of `torch.lstm`, `gru`, `rnn_tanh` or `rnn_relu`, on a padded or a packed batch.
 
-    The states that a direction puts out stand for those that it is fed, which are the same ones a step later.
-    They are those from before the weight's own pruning changes them.
+    The inputs of `weight_hh` are the hidden states h[t - 1]. The outputs h[t] are used for them, which are the same
+    states shifted by one step. They are computed before that weight is pruned.
     """
 
     def __init__(self, function: Callable[..., Any], args: Sequence[Any]) -> None:
@@ -32,15 +32,15 @@ class Recurrence:
 
     def weights(self) -> Iterator[tuple[Tensor, Callable[[], Tensor]]]:
         """Yield each weight, with a function that gives its (..., in) inputs."""
-        for place, cell in enumerate(self._cells):
-            layer, direction = divmod(place, self._directions)
+        for index, cell in enumerate(self._cells):
+            layer, direction = divmod(index, self._directions)
             yield cell[0], partial(self._outputs, layer)
             yield cell[1], partial(self._states, layer, direction)
             if len(cell) % 2:
                 yield cell[-1], partial(self._unprojected, layer, direction)
 
     def _outputs(self, layers: int) -> Tensor:
-        """Return the output of the first few layers."""
+        """Return the output of the first `layers` layers, which is the next layer's input."""
         if not layers:
             return self._batch[0]
         count = layers * self._directions
@@ -51,7 +51,7 @@ class Recurrence:
         return self._outputs(layer + 1).chunk(self._directions, -1)[direction]
 
     def _unprojected(self, layer: int, direction: int) -> Tensor:
-        """Return an LSTM's states before their projection, by folding that into the weight that reads them."""
+        """Return an LSTM's states before the projection, by running it with `weight_hh @ weight_hr` as `weight_hh`."""
         own = slice(layer * self._directions, (layer + 1) * self._directions)
         cells = [[inward, recurrent @ last, *biases] for inward, recurrent, *biases, last in self._cells[own]]
         memory = self._state[1][own]
@@ -61,5 +61,5 @@ class Recurrence:
     def _run(self, inputs: Tensor, state: Any, cells: list[Any]) -> Tensor:
         params, layers = [param for cell in cells for param in cell], len(cells) // self._directions
         options = self._has_biases, layers, 0.0, False, self._is_bidirectional, *self._layout
-        with without_cudnn:  # It warns of weights that are not those of a whole module.
+        with without_cudnn:  # cuDNN warns of weights that are not those of a whole module.
             return self._function(inputs, *self._batch[1:], state, params, *options)[0]

@@ -1,4 +1,4 @@
-"""The windows that a convolution's kernel sees, as the rows of a product."""
+"""The sliding windows that a convolution's kernel sees, as the rows of a matrix (im2col)."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import functional
 
-_PORTION = 2**25  # Entries of windows held at a time.
+_CHUNK_ENTRIES = 2**25  # A chunk of windows has about this many entries, which bounds the memory.
 
 
 @dataclass(frozen=True)
@@ -22,21 +22,24 @@ class Kernel:
     groups: int
 
     def rows(self, samples: Tensor) -> Iterator[Tensor]:
-        """Yield portions of a convolution's windows, as (groups, windows, kernel * channels)."""
-        return self._portions(samples, self._windows, math.prod(self.size))
+        """Yield chunks of a convolution's windows, as (groups, windows, kernel * channels)."""
+        return self._chunks(samples, self._windows, math.prod(self.size))
 
     def transposed_rows(self, samples: Tensor, output_padding: Any) -> Iterator[Tensor]:
-        """The same for a transposed one: a convolution, with the kernel reversed, of the input spread out by zeros."""
-        copies = math.prod(self.size) * math.prod(self._each(self.stride))
-        return self._portions(samples, lambda portion: self._spread_windows(portion, output_padding), copies)
+        """Yield the same for a transposed convolution.
 
-    def _portions(self, samples: Tensor, windows_of: Callable[[Tensor], Tensor], copies: int) -> Iterator[Tensor]:
-        """One entry of the samples gives about `copies` entries of the windows."""
+        That is a convolution with the kernel flipped, over the input with `stride - 1` zeros between its entries.
+        """
+        copies = math.prod(self.size) * math.prod(self._each(self.stride))
+        return self._chunks(samples, lambda chunk: self._spread_windows(chunk, output_padding), copies)
+
+    def _chunks(self, samples: Tensor, windows_of: Callable[[Tensor], Tensor], copies: int) -> Iterator[Tensor]:
+        """Yield the windows of a few samples at a time. An entry of a sample appears in about `copies` windows."""
         if samples.ndim == len(self.size) + 1:
             samples = samples[None]
-        for portion in samples.split(max(_PORTION // max(math.prod(samples.shape[1:]) * copies, 1), 1)):
-            # (batch, groups * channels, *places, *kernel) to (groups, batch, *places, *kernel, channels)
-            windows = windows_of(portion).unflatten(1, (self.groups, -1)).movedim(2, -1).transpose(0, 1)
+        for chunk in samples.split(max(_CHUNK_ENTRIES // max(math.prod(samples.shape[1:]) * copies, 1), 1)):
+            # (batch, groups * channels, *positions, *kernel) becomes (groups, batch, *positions, *kernel, channels).
+            windows = windows_of(chunk).unflatten(1, (self.groups, -1)).movedim(2, -1).transpose(0, 1)
             yield windows.reshape(self.groups, -1, math.prod(self.size) * windows.shape[-1])
 
     def _windows(self, samples: Tensor) -> Tensor:
@@ -56,7 +59,7 @@ class Kernel:
         return self._unfolded(spread, pads, [1] * dims).flip(list(range(-dims, 0)))
 
     def _unfolded(self, samples: Tensor, pads: list[tuple[int, int]], strides: Sequence[int]) -> Tensor:
-        """Return the windows of (batch, channels, *places) samples, as (batch, channels, *places, *kernel)."""
+        """Return the windows of (batch, channels, *positions) samples, as (batch, channels, *positions, *kernel)."""
         windows = functional.pad(samples, [pad for pair in reversed(pads) for pad in pair])
         axes = zip(self._spans(), strides, self._each(self.dilation), strict=True)
         for axis, (span, stride, dilation) in enumerate(axes):

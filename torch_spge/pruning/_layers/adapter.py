@@ -12,21 +12,25 @@ from .storage import own_parameters, stored
 
 
 class LayerAdapter(ABC):
-    """One weight of a module, seen as a stack of (out, in) matrices that each multiply rows of their own.
+    """One weight of a module, seen as a stack of (out, in) matrices that each have their own inputs.
 
     A module may have several weights, with an adapter for each. A weight may hold several matrices, as a grouped
     convolution and a packed attention projection do. By default it is stored as (matrices * out, in, *kernel).
 
     Attributes:
         module: The module that has the weight.
-        name: The weight's name in it.
-        storage: Where its values are.
+        name: The weight's name in that module.
+        storage: Reads and writes the weight's values.
+        transposed: Whether `in` comes before `out` in the stored shape.
+        stacked: Whether the matrices have an axis of their own, as in (experts, out, in).
+        holds_experts: Whether each matrix is an expert, which gets only the tokens that are routed to it.
+        splits_inputs: Whether each matrix takes its own slice of the input's features, as in a grouped convolution.
     """
 
-    transposed = False  # Whether `in` and `out` change places in the stored shape.
-    stacked = False  # Whether the matrices have an axis of their own, as in (experts, out, in).
-    holds_experts = False  # Whether each matrix is an expert, which gets only the tokens that are routed to it.
-    splits_inputs = False  # Whether each matrix takes its own share of the input's features, as groups do.
+    transposed = False
+    stacked = False
+    holds_experts = False
+    splits_inputs = False
 
     def __init__(self, module: Any, name: str) -> None:
         self.module, self.name, self.storage = module, name, stored(module, name)
@@ -38,7 +42,7 @@ class LayerAdapter(ABC):
 
     @classmethod
     def has_weight(cls, module: nn.Module, name: str) -> bool:
-        """Whether this is one of those names."""
+        """Whether `name` is among the module's `weight_names`."""
         return name in cls.weight_names(module)
 
     @property
@@ -73,19 +77,23 @@ class LayerAdapter(ABC):
 
     @property
     def bias(self) -> Tensor | None:
-        """That parameter, if the module has it."""
+        """The parameter that `bias_name` names, if the module has it."""
         return own_parameters(self.module).get(self.bias_name or "")
+
+    def out_and_in(self, shape: Sequence[int]) -> tuple[int, int]:
+        """Return the first two sizes of a shape in this weight's layout, in the order (out, in)."""
+        return (shape[1], shape[0]) if self.transposed else (shape[0], shape[1])
 
     def matrices(self) -> Tensor:
         """Return the weight as (matrices, out, in), with a kernel's input channels innermost. Never write to it."""
         return self._arranged(self.storage.read()).flatten(2)
 
     def write_(self, matrices: Tensor) -> None:
-        """Overwrite the weight."""
+        """Overwrite the weight with (matrices, out, in) values."""
         self.storage.write_(self.as_stored(matrices))
 
     def as_stored(self, matrices: Tensor) -> Tensor:
-        """Undo `matrices`."""
+        """Return (matrices, out, in) values in the weight's stored shape. This is the inverse of `matrices`."""
         stack = matrices.reshape(self._arranged(self.weight).shape).movedim(-1, 2)
         return (stack.transpose(1, 2) if self.transposed else stack).reshape(self.weight.shape)
 
@@ -95,7 +103,7 @@ class LayerAdapter(ABC):
         return rows if self.stacked else rows.flatten()
 
     def used(self, mask: Tensor) -> tuple[Tensor, Tensor]:
-        """Return whether each of the layer's inputs, and each of its outputs, has a true entry in such a mask."""
+        """Return which of the layer's inputs, and which of its outputs, have a true entry in a mask of the weight."""
         entries = self._arranged(mask)
         inputs, outputs = entries.any(tuple(range(1, entries.ndim - 1))), entries.any(tuple(range(2, entries.ndim)))
         return (
@@ -103,21 +111,21 @@ class LayerAdapter(ABC):
             outputs.any(0) if self.holds_experts else outputs.flatten(),
         )
 
-    def places(self) -> Tensor:
-        """Return `matrix * width + input` for each entry of the weight, in its shape."""
+    def column_indices(self) -> Tensor:
+        """Return `matrix * width + column` for each entry of the weight, in the weight's shape."""
         shape = self._arranged(self.weight).shape
         numbers = torch.arange(self.count * self.width, dtype=torch.int32, device=self.weight.device)
         return self.as_stored(numbers.view(self.count, 1, *shape[2:]).expand(shape))
 
-    def row_numbers(self) -> Tensor:
-        """Return `matrix * height + output` for each entry of the weight, in its shape."""
+    def row_indices(self) -> Tensor:
+        """Return `matrix * height + row` for each entry of the weight, in the weight's shape."""
         shape = self._arranged(self.weight).shape
         numbers = torch.arange(self.count * self.height, dtype=torch.int32, device=self.weight.device)
         return self.as_stored(numbers.view(*shape[:2], *[1] * len(shape[2:])).expand(shape))
 
     def check_pattern(self, label: str, pattern: str | None) -> None:
         """Refuse a pattern that the matrices cannot take. `label` names the weight in the error."""
-        inputs_are_joined = self.transposed and not self.stacked  # A block must not span two matrices.
+        inputs_are_joined = self.transposed and not self.stacked  # An N:M block must not span two matrices.
         weight = self.weight.chunk(self.count)[0] if inputs_are_joined else self.weight
         as_pattern(pattern, self.transposed, self.stacked).check(label, weight.shape)
 
@@ -137,7 +145,7 @@ _KINDS: list[type[LayerAdapter]] = []
 
 
 def register(kind: A) -> A:
-    """Make a kind of layer known. It comes before those known already, so it may refine one of them."""
+    """Register a kind of layer. It takes precedence over those registered earlier, so it may refine one of them."""
     _KINDS.insert(0, kind)
     return kind
 

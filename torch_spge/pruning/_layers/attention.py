@@ -1,4 +1,4 @@
-"""The projections of `nn.MultiheadAttention`'s inputs. That of its output is a linear layer."""
+"""The input projections of `nn.MultiheadAttention`. Its output projection is an ordinary linear layer."""
 
 from collections.abc import Sequence
 

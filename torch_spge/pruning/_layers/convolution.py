@@ -1,4 +1,4 @@
-"""Convolutions. Each group has a matrix, and its rows are the windows that the kernel sees."""
+"""Convolutions. Each group has one matrix, whose inputs are the sliding windows that the kernel sees."""
 
 from collections.abc import Sequence
 

@@ -42,7 +42,7 @@ class FusedExperts(LayerAdapter):
 
 @register
 class JoinedExperts(LayerAdapter):
-    """DBRX's experts, whose matrices follow each other in a weight of two dimensions."""
+    """DBRX's experts, whose matrices are concatenated in a weight of two dimensions."""
 
     holds_experts = True
 
@@ -65,7 +65,7 @@ def _is_named_as_experts(module: nn.Module, name: str) -> bool:
 
 
 def _stacks(module: nn.Module) -> dict[str, tuple[int, ...]]:
-    """Return the shape of the matrices in each of the module's parameters that is a stack of them."""
+    """Return the shape of one matrix for each of the module's parameters that is a stack of matrices."""
     parameters = module.named_parameters(recurse=False)
     return {name: param.shape[1:] for name, param in parameters if param.ndim == 3 and min(param.shape) > 1}
 
@@ -75,7 +75,8 @@ def _has_inputs_first(module: Any) -> bool:
     if hasattr(module, "is_transposed"):
         return bool(module.is_transposed)
     first, *others = _stacks(module).values()
-    if others and first[0] == others[-1][1] and first[1] == 2 * others[-1][0]:  # A gate is joined to the first.
+    # The first weight fuses the gate and up projections, so it has twice as many outputs as the last has inputs.
+    if others and first[0] == others[-1][1] and first[1] == 2 * others[-1][0]:
         return True
     width = next((getattr(module, name) for name in _MODEL_WIDTHS if hasattr(module, name)), None)
     return first[0] == width != first[1]

@@ -15,7 +15,7 @@ from . import skipping
 from .adapter import LayerAdapter, adapter_for
 from .mixtures import CONTAINERS, Mixture, find_mixtures
 from .skipping import Skipped
-from .storage import Storage, named_matrices
+from .storage import Storage, named_matrices, nonzeros_of
 
 _LORA = re.compile(r"lora_?(a|b|up|down|embedding_[ab])(\.|$)", re.IGNORECASE)
 _WILDCARD = re.compile(r"[*?[]")
@@ -23,16 +23,18 @@ _WILDCARD = re.compile(r"[*?[]")
 
 @dataclass(eq=False)
 class Layer:
-    """A weight, and an adapter for each module that uses it: more than one if it is tied.
+    """A weight that can be pruned.
 
     Attributes:
-        last: Whether it belongs to the last registered layer.
-        role: For experts' weights, a key that those share which do the same job in one mixture.
+        adapters: One for each module that uses the weight, so more than one if it is tied.
+        expert_key: A key that the corresponding weights of one mixture's experts share, such as all their up
+            projections. It is None outside experts.
+        last: Whether the weight belongs to the last registered layer.
     """
 
     name: str
     adapters: list[LayerAdapter]
-    role: Hashable | None = None
+    expert_key: Hashable | None = None
     last: bool = False
 
     @property
@@ -51,7 +53,12 @@ class Layer:
     @property
     def is_replaceable(self) -> bool:
         """Whether it is one module's own dense parameter, so that an export may put another in its place."""
-        return len(self.adapters) == 1 and not self.storage.obstacle and self.weight.layout == torch.strided
+        is_own = len(self.adapters) == 1 and not self.storage.unsupported_reason
+        return is_own and self.weight.layout == torch.strided
+
+    def dead_rows(self) -> Tensor:
+        """Return whether each of the weight's rows is all zero, in the shape of a bias."""
+        return ~self.adapter.live_rows(nonzeros_of(self.name, self.storage))
 
 
 @dataclass
@@ -59,6 +66,9 @@ class Inventory:
     """Each of a model's matrices once, in the order of registration.
 
     Attributes:
+        layers: The matrices that can be pruned.
+        skipped: The other matrices, each with the reason.
+        mixtures: The model's mixtures of experts.
         excluded: The ids of the parameters, of any shape, that `exclude` names.
     """
 
@@ -69,9 +79,9 @@ class Inventory:
 
 
 def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inventory:
-    """Divide a model's matrices into layers and the rest."""
+    """Divide a model's matrices into those that can be pruned and those that are skipped."""
     matrices, mixtures = list(named_matrices(model)), find_mixtures(model)
-    # Of several reasons to leave a matrix alone, the later counts.
+    # Where a matrix has several reasons to be skipped, a later one overrides an earlier one.
     reasons = {id(router): skipping.ROUTER for mixture in mixtures for router in mixture.routers}
     reasons |= dict.fromkeys(_low_rank_adapters(model), skipping.ADAPTER)
     named = parameters_named(model, "exclude", [exclude] if isinstance(exclude, str) else exclude)
@@ -79,7 +89,7 @@ def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inven
     reasons |= dict.fromkeys(excluded, skipping.EXCLUDED)
     reasons |= {id(storage.parameter): skipping.EMBEDDING for _, storage in matrices if _is_embedding(storage)}
 
-    roles = _roles(mixtures)
+    expert_keys = _expert_keys(mixtures)
     layers: dict[int, Layer] = {}
     skipped: dict[int, Skipped] = {}
     last = None
@@ -88,11 +98,11 @@ def take_inventory(model: nn.Module, exclude: Iterable[str] | str = ()) -> Inven
         if adapter is not None and reasons.get(key) not in (skipping.ADAPTER, skipping.ROUTER):
             last = key
         if adapter is None or key in reasons:
-            reason = reasons.get(key) or storage.obstacle or skipping.unknown_kind(storage)
+            reason = reasons.get(key) or storage.unsupported_reason or skipping.unknown_kind(storage)
             skipped.setdefault(key, Skipped(name, storage, reason))
         else:
-            role = key if adapter.holds_experts else roles.get(key)
-            layers.setdefault(key, Layer(name, [], role)).adapters.append(adapter)
+            expert_key = key if adapter.holds_experts else expert_keys.get(key)
+            layers.setdefault(key, Layer(name, [], expert_key)).adapters.append(adapter)
     if last in layers:
         layers[last].last = True
     rest = [matrix for key, matrix in skipped.items() if key not in layers]
@@ -104,7 +114,7 @@ def _is_embedding(storage: Storage) -> bool:
 
 
 def _low_rank_adapters(model: nn.Module) -> set[int]:
-    """Return the parameters that peft has added, and those that are named as LoRA's are."""
+    """Return the ids of the parameters that peft has added, and of those that have LoRA's usual names."""
     found = {id(param) for name, param in model.named_parameters() if _LORA.search(name)}
     for module in model.modules():
         prefixes = tuple(f"{name}." for name in getattr(type(module), "adapter_layer_names", ()))
@@ -113,8 +123,8 @@ def _low_rank_adapters(model: nn.Module) -> set[int]:
     return found
 
 
-def _roles(mixtures: list[Mixture]) -> dict[int, Hashable]:
-    """Return a role for each parameter of the experts that are modules of their own."""
+def _expert_keys(mixtures: list[Mixture]) -> dict[int, Hashable]:
+    """Return `Layer.expert_key` by the id of each parameter of the experts that are separate modules."""
     containers = [experts for mixture in mixtures for experts in mixture.experts if isinstance(experts, CONTAINERS)]
     return {
         id(param): (container, name)
@@ -125,7 +135,7 @@ def _roles(mixtures: list[Mixture]) -> dict[int, Hashable]:
 
 
 def parameters_named(model: nn.Module, argument: str, patterns: Iterable[str]) -> dict[str, set[int]]:
-    """Return the ids of the parameters that each name or pattern stands for. `argument` names them in an error."""
+    """Return the ids of the parameters that each name or pattern matches. An error calls the patterns `argument`."""
     params: dict[str, Tensor] = dict(model.named_parameters(remove_duplicate=False))
     params |= {name: storage.parameter for name, storage in named_matrices(model)}
     params = {bare_name(name): param for name, param in params.items()} | params
@@ -143,14 +153,14 @@ def parameters_named(model: nn.Module, argument: str, patterns: Iterable[str]) -
 
 
 def _matching(names: list[str], pattern: str) -> list[str]:
-    """Return the sorted names that a pattern covers. Only those that begin as it does are tried."""
+    """Return those of the sorted names that a pattern matches. Only names with its literal prefix are tested."""
     start = _WILDCARD.split(pattern)[0]
     if start == pattern:
-        return _beginning(names, pattern, None) + _beginning(names, f"{pattern}.", len(pattern) + 1)
-    near = _beginning(names, start, len(start))
+        return _with_prefix(names, pattern, None) + _with_prefix(names, f"{pattern}.", len(pattern) + 1)
+    near = _with_prefix(names, start, len(start))
     return [name for name in near if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]
 
 
-def _beginning(names: list[str], start: str, length: int | None) -> list[str]:
-    """Return the sorted names whose first characters, so many or all, are `start`."""
+def _with_prefix(names: list[str], start: str, length: int | None) -> list[str]:
+    """Return those of the sorted names for which `name[:length] == start`, by bisection."""
     return names[bisect_left(names, start) : bisect_right(names, start, key=lambda name: name[:length])]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import nn
 
+from .._operations import inherits_from
 from .adapter import LayerAdapter, register
 
 
@@ -28,7 +29,7 @@ class TransposedLinear(Linear):
 
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
-        is_conv1d = any(kind.__name__ == "Conv1D" for kind in type(module).__mro__) and hasattr(module, "nf")
+        is_conv1d = inherits_from(module, "Conv1D") and hasattr(module, "nf")
         return ["weight"] if is_conv1d else []
 
     @property

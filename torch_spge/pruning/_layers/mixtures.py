@@ -17,8 +17,8 @@ class Mixture:
     """A module that routes tokens to experts.
 
     Attributes:
-        experts: Its children that hold the experts, or itself if it has fused ones of its own.
-        routers: The parameters that choose among them.
+        experts: The children that hold its experts, and the module itself if it has fused experts of its own.
+        routers: The parameters that choose among the experts.
     """
 
     module: nn.Module
@@ -33,7 +33,8 @@ def find_mixtures(model: nn.Module) -> list[Mixture]:
         children = dict(module.named_children())
         named = _named_routers(module)
         experts = [child for name, child in children.items() if _holds_experts(name, child, named)]
-        if _is_fused(module) and len(list(module.parameters())) > 1:  # One projection alone gets tokens once routed.
+        # A fused module with one parameter is a single projection, whose tokens have been routed already.
+        if _is_fused(module) and len(list(module.parameters())) > 1:
             experts.append(module)
         if experts:
             mixtures.append(Mixture(module, experts, named or _unnamed_router(module, experts[0])))
@@ -44,7 +45,7 @@ def _holds_experts(name: str, child: nn.Module, routers: list[Tensor]) -> bool:
     if isinstance(child, CONTAINERS) and len(child) > 1 and "shared" not in name:
         return "expert" in name.lower() or any(router.ndim == 2 and len(router) == len(child) for router in routers)
     if _is_fused(child):
-        return not _named_routers(child)  # With a router, it is a whole mixture.
+        return not _named_routers(child)  # A child with a router of its own is a whole mixture.
     return name == "experts"
 
 

@@ -9,7 +9,7 @@ from .adapter import LayerAdapter, register
 
 @register
 class Recurrent(LayerAdapter):
-    """A weight of an `nn.RNN`, `LSTM` or `GRU`, or of one of their cells. Its gates all multiply the same rows."""
+    """A weight of an `nn.RNN`, `LSTM` or `GRU`, or of one of their cells. Its gates all have the same inputs."""
 
     @staticmethod
     def weight_names(module: nn.Module) -> Sequence[str]:
@@ -19,4 +19,9 @@ class Recurrent(LayerAdapter):
             return []
         kinds = ["ih", "hh", "hr"] if module.proj_size else ["ih", "hh"]
         directions = ["", "_reverse"] if module.bidirectional else [""]
-        return [f"weight_{kind}_l{i}{way}" for i in range(module.num_layers) for way in directions for kind in kinds]
+        return [
+            f"weight_{kind}_l{i}{direction}"
+            for i in range(module.num_layers)
+            for direction in directions
+            for kind in kinds
+        ]

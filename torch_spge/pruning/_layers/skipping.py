@@ -13,12 +13,13 @@ ROUTER = "it is taken for a router of experts"
 EXCLUDED = "exclude names it"
 ADAPTER = "it is a LoRA or like adapter, whose merge fills zeros in; merge first, or call apply_masks after"
 STILL_DENSE = (
-    "it is still dense, as when it is excluded, frozen, a head, reached by no batch, or the others were pruned instead"
+    "it is still dense, as when it is excluded, frozen, an output layer, reached by no batch, or the others were "
+    "pruned instead"
 )
-DELIBERATE = EMBEDDING, TABLE, ROUTER, EXCLUDED  # Nobody needs a warning of these.
+DELIBERATE = EMBEDDING, TABLE, ROUTER, EXCLUDED  # These reasons need no warning.
 
 _TABLE_NAMES = re.compile(r"(emb|embed|embeddings?|positions|tokens?|bias_table)$")
-_REAL_SHARE = 0.05  # The biases and scales that models keep in two or more dimensions come to less than this.
+_SIGNIFICANT_SHARE = 0.05  # The biases and scales that models keep in two or more dimensions come to less than this.
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def unknown_kind(storage: Storage) -> str:
 
 
 def warn_of_scripted(caller: str, left: list[Skipped], more: str = "") -> None:
-    """Warn once, at the line that called `caller`, of the zeros in TorchScript modules, and of any `more`."""
+    """Warn that `caller` ignores the zeros in TorchScript modules, and add the text `more` to the same warning."""
     scripted = [matrix for matrix in left if isinstance(matrix.storage, Scripted)]
     reasons = {each.name: each.reason for each in scripted if not nonzeros_of(each.name, each.storage).all()}
     own = f"{caller} leaves out the zeros of:{by_reason(reasons)}" if reasons else ""
@@ -48,12 +49,12 @@ def warn_of_scripted(caller: str, left: list[Skipped], more: str = "") -> None:
 
 
 def skipped_message(caller: str, pruned: int, left: list[Skipped], failed: list[Skipped]) -> str | None:
-    """Return the warning that is due if a layer failed or a real share of the weights stays dense.
+    """Return a warning if a layer failed, or if a significant share of the weights stays dense.
 
     Args:
-        caller: The public function.
+        caller: The name of the public function.
         pruned: The number of weights in the layers that are pruned.
-        left: The matrices that are no layers.
+        left: The matrices that the inventory has skipped.
         failed: The layers that could not be pruned.
     """
 
@@ -62,6 +63,6 @@ def skipped_message(caller: str, pruned: int, left: list[Skipped], failed: list[
 
     total = pruned + size(failed) + size([matrix for matrix in left if matrix.reason != EMBEDDING])
     unwanted = [matrix for matrix in left if matrix.reason not in DELIBERATE]
-    told = failed + unwanted if size(unwanted) > _REAL_SHARE * total else failed
-    lines = by_reason({matrix.name: matrix.reason for matrix in told})
-    return f"{caller} leaves {size(told) / total:.1%} of the weights dense:{lines}" if told else None
+    reported = failed + unwanted if size(unwanted) > _SIGNIFICANT_SHARE * total else failed
+    lines = by_reason({matrix.name: matrix.reason for matrix in reported})
+    return f"{caller} leaves {size(reported) / total:.1%} of the weights dense:{lines}" if reported else None

@@ -13,14 +13,14 @@ from ..._core.precision import clear_autocast_cache
 
 
 class Storage:
-    """A weight that is a parameter.
+    """A weight that is a plain parameter. Subclasses cover the other ways to store one.
 
     Attributes:
-        obstacle: Why an optimizer cannot make it sparse, and the way out.
+        unsupported_reason: Why an optimizer cannot make the weight sparse, and what the user can do. None if it can.
         is_writable: Whether `write_` works.
     """
 
-    obstacle: str | None = None
+    unsupported_reason: str | None = None
     is_writable = True
     is_offloaded = False
 
@@ -29,7 +29,7 @@ class Storage:
 
     @property
     def sources(self) -> list[Tensor]:
-        """The stored tensors that make the weight."""
+        """The stored tensors from which the weight is computed."""
         return [getattr(self.module, self.name)]
 
     @property
@@ -46,7 +46,7 @@ class Storage:
         overwrite([self.parameter], [values])
 
     def refresh_(self) -> None:
-        """Call this after the sources have changed. Torch's hooks leave what they last computed in the module."""
+        """Update the weight that torch's pruning and norm hooks cache in the module, after its sources have changed."""
         if isinstance(vars(self.module).get(self.name), Tensor):
             setattr(self.module, self.name, self.read())
 
@@ -54,7 +54,7 @@ class Storage:
 class Offloaded(Storage):
     """A weight that accelerate brings to its module for each call, from memory or from disk."""
 
-    obstacle = "it is offloaded; load the model whole"
+    unsupported_reason = "it is offloaded; load the model whole"
     is_offloaded = True
 
     def __init__(self, module: Any, name: str, weights: Any) -> None:
@@ -75,7 +75,7 @@ class Offloaded(Storage):
 class Masked(Storage):
     """A weight under a mask of `torch.nn.utils.prune`."""
 
-    obstacle = "it is under a mask of torch.nn.utils.prune; call prune.remove on its module"
+    unsupported_reason = "it is under a mask of torch.nn.utils.prune; call prune.remove on its module"
 
     @property
     def sources(self) -> list[Tensor]:
@@ -91,9 +91,9 @@ class Masked(Storage):
 
 
 class Normed(Storage):
-    """A weight under either of torch's weight norms: a direction, times a length for each slice along `dim`."""
+    """A weight under either of torch's weight norms: `g * v / norm(v)`, with one `g` for each slice along `dim`."""
 
-    obstacle = "it is under weight norm; call remove_parametrizations or remove_weight_norm on its module"
+    unsupported_reason = "it is under weight norm; call remove_parametrizations or remove_weight_norm on its module"
 
     def __init__(self, module: Any, name: str, dim: int) -> None:
         super().__init__(module, name)
@@ -111,7 +111,7 @@ class Normed(Storage):
 
     def write_(self, values: Tensor) -> None:
         length = torch.norm_except_dim(values, 2, self._dim)
-        # An empty slice keeps its old direction, since one of zeros would give NaN.
+        # An all-zero slice keeps its old direction, since a direction of zeros would give NaN.
         overwrite(self.sources, [length, torch.where(length == 0, self.parameter.detach(), values)])
         self.refresh_()
 
@@ -119,7 +119,7 @@ class Normed(Storage):
 class Parametrized(Storage):
     """A weight under any other parametrization."""
 
-    obstacle = "a parametrization computes it; call remove_parametrizations on its module"
+    unsupported_reason = "a parametrization computes it; call remove_parametrizations on its module"
     is_writable = False
 
     @property
@@ -136,18 +136,19 @@ class Parametrized(Storage):
 class Spectral(Storage):
     """A weight under the older spectral norm, which is a hook."""
 
-    obstacle = "it is under spectral norm; call remove_spectral_norm on its module"
+    unsupported_reason = "it is under spectral norm; call remove_spectral_norm on its module"
     is_writable = False
 
     @property
     def sources(self) -> list[Tensor]:
-        return [getattr(self.module, f"{self.name}_orig")]  # It has the weight's zeros.
+        # The original has the same zeros as the normalised weight.
+        return [getattr(self.module, f"{self.name}_orig")]
 
 
 class Quantized(Storage):
     """A weight of integers, or one that `torch.ao` has packed."""
 
-    obstacle = "it is quantized; prune the model before you quantize it"
+    unsupported_reason = "it is quantized; prune the model before you quantize it"
     is_writable = False
 
     def __init__(self, module: Any, name: str) -> None:
@@ -160,7 +161,7 @@ class Quantized(Storage):
         return [self._weight]
 
     def read(self) -> Tensor:
-        # What other libraries' integers stand for is unknown, so none counts as a zero.
+        # Other libraries' integers have an unknown zero point and packing, so none counts as a zero.
         weight = self.parameter
         return weight.dequantize() if weight.is_quantized else torch.ones_like(weight, dtype=torch.bool)
 
@@ -168,7 +169,7 @@ class Quantized(Storage):
 class Scripted(Storage):
     """A parameter of a module that TorchScript has compiled, which hides its kind of layer and its operations."""
 
-    obstacle = "it is in a TorchScript module; use that module as it was before torch.jit.script or trace"
+    unsupported_reason = "it is in a TorchScript module; use that module as it was before torch.jit.script or trace"
 
 
 def stored(module: nn.Module, name: str) -> Storage:
@@ -203,7 +204,7 @@ def values_of(name: str, storage: Storage) -> Tensor:
 
 
 def nonzeros_of(name: str, storage: Storage) -> Tensor:
-    """Return the mask of one matrix, whole."""
+    """Return a matrix's mask of nonzeros, gathered from all ranks if it is sharded."""
     return sharding.full_tensor(values_of(name, storage)).to_dense() != 0
 
 
@@ -216,7 +217,7 @@ def named_matrices(model: nn.Module) -> Iterator[tuple[str, Storage]]:
             f"model is a TorchScript module ({type(model).__name__}), whose layers cannot be told apart; pass the "
             "model as it was before torch.jit.script or trace, and script it afterwards"
         )
-    sources: set[int] = set()  # What computed weights are made from.
+    sources: set[int] = set()  # These are the ids of the tensors from which other weights are computed.
     for prefix, module in model.named_modules():
         if any(map(nn.parameter.is_lazy, module.parameters(recurse=False))):
             raise ValueError(f"the lazy layer {prefix!r} has no shape yet; run one batch through the model first")

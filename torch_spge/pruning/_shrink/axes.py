@@ -24,10 +24,11 @@ def input_and_axis(operation: Operation) -> tuple[Tensor | None, int]:
 
 
 def pads_with_zeros(operation: Operation) -> bool:
-    """Whether a constant input gives an output that differs from place to place."""
+    """Whether the operation pads with zeros, so that a constant input gives an output that varies with the position."""
     name = operation.name
     if name == "pad":
-        return operation.argument(2, "mode", "constant") == "constant"  # Its widths may be zero for this size alone.
+        # Its pad widths are not checked, since they may be zero for this input size alone.
+        return operation.argument(2, "mode", "constant") == "constant"
     if not name.startswith(("conv", "avg_pool")):
         return False
     padding = operation.argument(4 if name.startswith("conv") else 3, "padding", 0)
@@ -41,37 +42,39 @@ def from_end(axis: int, tensor: Tensor) -> int:
     return axis - tensor.ndim if axis >= 0 else axis
 
 
-def line_along(tensor: Tensor, axis: int) -> Tensor:
-    """Return the entries along an axis, at the start of all the others."""
+def slice_along(tensor: Tensor, axis: int) -> Tensor:
+    """Return the 1-D slice along an axis, at index 0 of all the other axes."""
     return tensor.movedim(axis, -1)[(0,) * (tensor.ndim - 1)]
 
 
-def only_line(places: Tensor) -> tuple[int, Tensor] | None:
-    """Return the one axis along which the places vary, and their line along it, if there is just one."""
-    for axis in range(-places.ndim, 0) if places.numel() else ():
-        line = line_along(places, axis)
+def only_varying_axis(indices: Tensor) -> tuple[int, Tensor] | None:
+    """Return the axis along which `indices` vary, and their 1-D slice along it. None unless there is exactly one."""
+    for axis in range(-indices.ndim, 0) if indices.numel() else ():
+        line = slice_along(indices, axis)
         if (line != line[0]).any():
-            return (axis, line.long().cpu()) if (places.movedim(axis, -1) == line).all() else None
+            return (axis, line.long().cpu()) if (indices.movedim(axis, -1) == line).all() else None
     return None
 
 
 def varies_along(tensor: Tensor, axis: int) -> bool:
-    """Whether it has entries of its own along an axis, and is not just broadcast there."""
+    """Whether the tensor has distinct entries along an axis, and is not just broadcast along it."""
     is_repeated = tensor.layout == torch.strided and tensor.ndim >= -axis and not tensor.stride(axis)
     return tensor.ndim >= -axis and tensor.shape[axis] > 1 and not is_repeated
 
 
-def head_places(places: Tensor, count: int) -> tuple[int, Tensor] | None:
-    """Return the axis of the heads and the places in each, if the `count` places lie in order along several axes.
+def head_indices(indices: Tensor, count: int) -> tuple[int, Tensor] | None:
+    """Recognise a reshape of `count` units into attention heads, from the unit `indices` in the reshaped tensor.
 
-    The last of those runs within a head. If two others are left, one tells fused queries, keys and values apart.
+    Return the axis of the heads and the indices as (heads, units in each), or None unless the indices lie in order
+    along two or three axes. The last of those axes runs within a head. With three, another one separates fused queries,
+    keys and values.
     """
-    axes = [axis for axis in range(-places.ndim, 0) if places.numel() and line_along(places, axis).diff().any()]
-    shape = [size if axis in axes else 1 for axis, size in enumerate(places.shape, -places.ndim)]
+    axes = [axis for axis in range(-indices.ndim, 0) if indices.numel() and slice_along(indices, axis).diff().any()]
+    shape = [size if axis in axes else 1 for axis, size in enumerate(indices.shape, -indices.ndim)]
     if len(axes) not in (2, 3) or math.prod(shape) != count:
         return None
     in_order = torch.arange(count, device="cpu").view(shape)
-    if not (places == in_order.to(places.device)).all():
+    if not (indices == in_order.to(indices.device)).all():
         return None
     axis = max(reversed(axes[:-1]), key=lambda axis: (shape[axis] != 3, shape[axis]))
     return axis, in_order.movedim(axis, 0).flatten(1)

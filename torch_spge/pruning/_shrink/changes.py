@@ -1,4 +1,4 @@
-"""New values of attributes, which can be tried and taken back."""
+"""Changes to attributes, which can be applied and undone."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-Changes = dict[tuple[Any, str], Any]  # By the attribute's owner and name.
+Changes = dict[tuple[Any, str], Any]  # The key is an attribute's owner and name, and the value is its new value.
 
 _ABSENT = object()
 
@@ -20,7 +20,7 @@ def commit(changes: Changes) -> None:
 
 @contextmanager
 def applied(changes: Changes) -> Iterator[Changes]:
-    """Make the changes for a while. It yields what takes them back."""
+    """Apply the changes inside this context. It yields the old values, and clearing those makes the changes last."""
     undo: Changes = {}
     try:
         for (owner, name), value in changes.items():
@@ -35,8 +35,8 @@ def applied(changes: Changes) -> Iterator[Changes]:
                 delattr(owner, name)
 
 
-def in_place_of(old: Tensor, values: Tensor) -> Tensor:
-    """Return a copy of the values to replace a tensor: a parameter if that is one, with its kernel's order of axes."""
+def replacement_for(old: Tensor, values: Tensor) -> Tensor:
+    """Return a copy of `values` that can replace `old`, with its device, dtype, memory format and kind of tensor."""
     formats = {4: torch.channels_last, 5: torch.channels_last_3d}
     channels_are_last = values.ndim == old.ndim and old.ndim in formats and old.stride(1) < old.stride(-1)
     layout = formats[old.ndim] if channels_are_last else torch.contiguous_format

@@ -1,7 +1,8 @@
 """Writing a shrunk model's widths into its Hugging Face config.
 
-No table says what a field means. An edit is kept if the model that transformers builds from it, on the meta device, is
-nearer to the shrunk one. The edits stand only if the two then agree in every shape, and the outputs stay the same.
+There is no table of what each config's fields mean, so edits are found by trial. An edit is kept if the model that
+transformers builds from it, on the meta device, is nearer to the shrunk one. The edits are applied only if the two then
+agree in every shape, and the outputs stay the same.
 """
 
 import re
@@ -13,19 +14,21 @@ import torch
 from torch import Tensor, nn
 
 from ..._core.messages import listed
+from .._operations import inherits_from
 from .changes import Changes, applied
 from .sizes import head_ratios
-from .trial import Check
+from .verify import OutputCheck
 
-_WIDTH = re.compile(r"intermediate|inner|mlp|ff|hidden_dim")  # In the name of a field that may hold an MLP's width.
-_WAY_OUT = (
+# A field with one of these in its name may hold an MLP's width.
+_WIDTH = re.compile(r"intermediate|inner|mlp|ff|hidden_dim")
+_ADVICE = (
     "so from_pretrained will refuse a saved copy. Save model.state_dict() instead, and load it into a fresh model with "
     "pruning.load_shrunk"
 )
 
 
-class _Fields:
-    """A config, which can be a key of `Changes` though it has no hash."""
+class _ConfigProxy:
+    """A hashable proxy for a config, so that it can be in a key of `Changes`."""
 
     def __init__(self, config: Any) -> None:
         vars(self)["config"] = config
@@ -40,68 +43,71 @@ class _Fields:
         delattr(self.config, name)
 
 
-def config_changes(model: nn.Module, changes: Changes, check: Check) -> tuple[Changes, list[str]]:
+def config_changes(model: nn.Module, changes: Changes, check: OutputCheck) -> tuple[Changes, list[str]]:
     """Return the edits that make the model's configs fit these changes, and a message for each config that cannot."""
-    changed, holders = {module for module, _ in changes}, list(_pretrained_models(model))
+    changed, pretrained_models = {module for module, _ in changes}, list(_pretrained_models(model))
     edits: Changes = {}
     messages = []
-    for holder in (holder for holder in holders if not changed.isdisjoint(holder.modules())):
-        own, misfits = _fitted(holder, changes)
+    for pretrained in (pretrained for pretrained in pretrained_models if not changed.isdisjoint(pretrained.modules())):
+        own, misfits = _fitted(pretrained, changes)
         if not misfits and check.failure(changes | edits | own) is None:
             edits |= own
         else:
             widths = f"the new widths of {listed(misfits)}" if misfits else "the new widths"
-            way_out = f"{_WAY_OUT}. Or exclude those layers when you prune" if misfits and own else _WAY_OUT
-            messages.append(f"the config of {type(holder).__name__} cannot hold {widths}, {way_out}")
+            advice = f"{_ADVICE}. Or exclude those layers when you prune" if misfits and own else _ADVICE
+            messages.append(f"the config of {type(pretrained).__name__} cannot hold {widths}, {advice}")
     is_saved_with_config = hasattr(model, "from_pretrained") or type(model).__module__.startswith("transformers.")
-    if changes and not holders and is_saved_with_config:
-        messages.append(f"shrink can write only the config of a whole model of transformers, {_WAY_OUT}")
+    if changes and not pretrained_models and is_saved_with_config:
+        messages.append(f"shrink can write only the config of a whole model of transformers, {_ADVICE}")
     return edits, messages
 
 
 def _pretrained_models(module: nn.Module) -> Iterator[Any]:
     """Yield the outermost models of transformers. They are known by name, without an import."""
-    if any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__):
+    if inherits_from(module, "PreTrainedModel"):
         yield module
     else:
         for child in module.children():
             yield from _pretrained_models(child)
 
 
-def _fitted(holder: Any, changes: Changes) -> tuple[Changes, list[str]]:
+def _fitted(pretrained: Any, changes: Changes) -> tuple[Changes, list[str]]:
     """Return the edits that fit one model's config best, and the names of the modules that it then misdescribes."""
-    candidates = list(_candidates(holder, changes))
+    candidates = list(_candidates(pretrained, changes))
     with applied(changes):
-        wanted = _shapes(holder)
-    if (original := _built(holder, {})) is None:
-        return {}, [type(holder).__name__]
+        wanted = _shapes(pretrained)
+    if (original := _built(pretrained, {})) is None:
+        return {}, [type(pretrained).__name__]
 
     def misfits(built: nn.Module) -> set[str]:
-        """A module that only one of the two has, such as a pooler that was left out, is not for the config to mend."""
+        """Return the names of the tensors whose shapes differ from the shrunk model's.
+
+        A module that only one of the two has, such as a pooler that was left out, is not for the config to mend.
+        """
         shapes, modules = _shapes(built), dict(built.named_modules(remove_duplicate=False))
         return {name for name in wanted if shapes.get(name) != wanted[name] and name.rpartition(".")[0] in modules}
 
     edits: Changes = {}
     best, left = original, misfits(original)
     for candidate in candidates:
-        if left and (built := _built(holder, edits | candidate)) and (own := misfits(built)) < left:
+        if left and (built := _built(pretrained, edits | candidate)) and (own := misfits(built)) < left:
             edits, best, left = edits | candidate, built, own
     names = list(dict.fromkeys(name.rpartition(".")[0] for name in wanted if name in left))
-    return edits | _derived(holder, original, best), names
+    return edits | _derived(pretrained, original, best), names
 
 
-def _candidates(holder: Any, changes: Changes) -> Iterator[Changes]:
+def _candidates(pretrained: Any, changes: Changes) -> Iterator[Changes]:
     """Yield edits that scale a field as some of the model's tensors are scaled."""
-    modules = set(holder.modules())
+    modules = set(pretrained.modules())
     tensors = {key: new for key, new in changes.items() if key[0] in modules and isinstance(new, Tensor)}
     shapes = [(old.shape, new.shape) for key, new in tensors.items() if (old := getattr(*key)) is not None]
     sizes = sorted({pair for old, new in shapes for pair in zip(old, new, strict=True) if pair[0] != pair[1]})
-    for config in map(_Fields, _configs(holder.config)):
+    for config in map(_ConfigProxy, _configs(pretrained.config)):
         for name, value in vars(config.config).items():
             if _WIDTH.search(name):
                 values = (new if value is None else _scaled(value, Fraction(new, old)) for old, new in sizes)
                 yield from ({(config, name): new} for new in dict.fromkeys(values) if new is not None)
-        for ratios in dict.fromkeys(head_ratios(holder, tensors).values()):
+        for ratios in dict.fromkeys(head_ratios(pretrained, tensors).values()):
             yield _fewer_heads(config, *ratios)
 
 
@@ -120,7 +126,10 @@ def _scaled(value: Any, ratio: Fraction) -> float | None:
 
 
 def _fewer_heads(config: Any, queries: Fraction, keys: Fraction) -> Changes:
-    """Each config answers to these names. A head's size must be written out, since it no longer follows from them."""
+    """Return the edits that scale the numbers of query heads and of key heads by these ratios.
+
+    Every config accepts these field names. `head_dim` must be set, since it is no longer `hidden_size / heads`.
+    """
     heads, key_heads, width, size = (
         getattr(config, name, None)
         for name in ("num_attention_heads", "num_key_value_heads", "hidden_size", "head_dim")
@@ -133,11 +142,11 @@ def _fewer_heads(config: Any, queries: Fraction, keys: Fraction) -> Changes:
     return {(config, name): value for name, value in fields.items()}
 
 
-def _built(holder: Any, edits: Changes) -> nn.Module | None:
+def _built(pretrained: Any, edits: Changes) -> nn.Module | None:
     """Return the model that the edited config would give once saved and loaded, without values."""
     try:
         with applied(edits), torch.random.fork_rng([]), torch.device("meta"):
-            return type(holder)(type(holder.config).from_dict(holder.config.to_dict()))
+            return type(pretrained)(type(pretrained.config).from_dict(pretrained.config.to_dict()))
     except Exception:  # A config or a model may refuse a value in any way.
         return None
 
@@ -146,9 +155,9 @@ def _shapes(model: nn.Module) -> dict[str, torch.Size]:
     return {name: value.shape for name, value in model.state_dict().items() if isinstance(value, Tensor)}
 
 
-def _derived(holder: nn.Module, original: nn.Module, edited: nn.Module) -> Changes:
-    """Return the numbers that the modules work out from the edited fields, so that the check covers those too."""
-    own, before = dict(holder.named_modules()), dict(original.named_modules())
+def _derived(pretrained: nn.Module, original: nn.Module, edited: nn.Module) -> Changes:
+    """Return the modules' numeric attributes that follow from the edited fields, so that the check covers them too."""
+    own, before = dict(pretrained.named_modules()), dict(original.named_modules())
     return {
         (own[name], key): value
         for name, module in edited.named_modules()

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from ..._core.messages import listed
 from .._layers.find import take_inventory
-from .changes import Changes, applied, in_place_of
+from .changes import Changes, applied, replacement_for
 from .sizes import with_sizes
-from .trial import refuse_unresizable
-from .units import Part, Units, find_parts
+from .units import ResizablePart, Units, find_parts
+from .verify import refuse_unresizable
 
 
 def load_shrunk(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
@@ -45,7 +45,7 @@ def load_shrunk(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     return model
 
 
-def _resized(part: Part, state_dict: Mapping[str, Any]) -> Changes:
+def _resized(part: ResizablePart, state_dict: Mapping[str, Any]) -> Changes:
     """Return the part's tensors in the shapes that `shrink` could have given them, with any bias that it has added."""
     old = part.tensors()
     given = {name: state_dict.get(f"{part.name}.{name}".lstrip(".")) for name in (*old, "bias")}
@@ -60,7 +60,7 @@ def _resized(part: Part, state_dict: Mapping[str, Any]) -> Changes:
     if part.adapter and given["bias"] is not None:
         shapes["bias"] = [units]
     return {
-        (part.module, name): in_place_of(like := old.get(name, old[first]), like.new_empty(shape))
+        (part.module, name): replacement_for(like := old.get(name, old[first]), like.new_empty(shape))
         for name, shape in shapes.items()
         if name not in old or list(old[name].shape) != shape
     }

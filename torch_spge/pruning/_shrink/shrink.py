@@ -1,4 +1,4 @@
-"""`shrink`: trace, plan, and check the plan on the example before it stands."""
+"""`shrink`: trace the units, plan which to drop, and check the plan on the example before it is applied."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,16 +14,16 @@ from .._layers.find import take_inventory
 from .._operations import inference, refuse_exported
 from .changes import commit
 from .config import config_changes
-from .plan import CARRIER
-from .stand_ins import run_chain
-from .trial import FAILURE_HINT, Check, refuse_unresizable, try_shrinking
+from .dummy_inputs import run_on_dummy_inputs
+from .plan import KEPT_FOR_PADDING
+from .verify import FAILURE_HINT, OutputCheck, refuse_unresizable, try_shrinking
 
 
 def shrink(model: nn.Module, example: Any = None) -> nn.Module:
     """Drop a model's dead units and heads in place, and return it. Its eval-mode outputs stay the same.
 
     A unit is dead if its output is constant, as when its row is zero, or if no layer reads it. Constants move into the
-    layers that read them. Units that an addition ties go only if they are dead on every branch. Dead units that must
+    layers that read them. Units that an addition couples go only if they are dead on every branch. Dead units that must
     stay, such as those before a layer norm, get a warning, or without an example a ValueError. After any error the
     model is as it was.
 
@@ -49,9 +49,9 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
     if isinstance(example, Iterator) or hasattr(example, "batch_sampler"):
         raise ValueError(f"example must be one batch, got a {type(example).__name__}; pass next(iter(batches))")
     refuse_unresizable(model, "shrink")
-    run = partial(run_chain, model) if example is None else partial(as_calls(model, [example])[0].run, model)
+    run = partial(run_on_dummy_inputs, model) if example is None else partial(as_calls(model, [example])[0].run, model)
     with inference(model):
-        check = Check(run)
+        check = OutputCheck(run)
         if example is not None and not any(output.isfinite().any() for output in check.expected):
             raise ValueError("shrink found no finite value in the outputs on example; pass a batch of typical inputs")
         trial = try_shrinking(model, layers, check)
@@ -60,15 +60,19 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
                 f"shrink left the model as it was, since without its dead units {trial.failure}. {FAILURE_HINT}. "
                 "Mend that, shrink a part of it, or use to_sparse"
             )
-        if example is None and trial.obstacles and (set(trial.obstacles.values()) != {CARRIER} or not trial.changes):
+        if (
+            example is None
+            and trial.keep_reasons
+            and (set(trial.keep_reasons.values()) != {KEPT_FOR_PADDING} or not trial.changes)
+        ):
             raise ValueError(
-                f"shrink cannot drop dead units of:{by_reason(trial.obstacles)}\nPass an example to drop any others"
+                f"shrink cannot drop dead units of:{by_reason(trial.keep_reasons)}\nPass an example to drop any others"
             )
         edits, messages = config_changes(model, trial.changes, check)
     # The warnings come first, so that one which is turned into an error finds the model as it was.
-    if trial.obstacles:
+    if trial.keep_reasons:
         hint = f"\nWithout all of them {trial.failure}. {FAILURE_HINT}" if trial.failure else ""
-        warnings.warn(f"shrink keeps dead units of:{by_reason(trial.obstacles)}{hint}", stacklevel=2)
+        warnings.warn(f"shrink keeps dead units of:{by_reason(trial.keep_reasons)}{hint}", stacklevel=2)
     for message in messages:
         warnings.warn(message, stacklevel=2)
     commit(trial.changes | edits)

@@ -1,4 +1,4 @@
-"""The attributes that describe a module's tensors. They follow from the new shapes alone, with no example."""
+"""Updating size attributes, such as `out_features` and `num_heads`, from the new shapes of a module's tensors."""
 
 import re
 from fractions import Fraction
@@ -52,7 +52,7 @@ def _own_sizes(module: nn.Module, name: str, tensor: Tensor) -> dict[str, int]:
         return {
             key: tensor.numel() for key in _OUTPUT_SIZES if old is not None and vars(module).get(key) == old.numel()
         }
-    if adapter.count > 1:  # A depthwise convolution.
+    if adapter.count > 1:  # The layer is a depthwise convolution.
         return dict.fromkeys((*_OUTPUT_SIZES, *_INPUT_SIZES, "groups"), len(tensor))
-    outputs, inputs = tensor.shape[1::-1] if adapter.transposed else tensor.shape[:2]
+    outputs, inputs = adapter.out_and_in(tensor.shape)
     return dict.fromkeys(_OUTPUT_SIZES, outputs) | dict.fromkeys(_INPUT_SIZES, inputs)

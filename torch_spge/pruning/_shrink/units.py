@@ -1,4 +1,4 @@
-"""A model's units: which must go together, which must stay, and the modules that have entries for them."""
+"""The dependency graph of a model's units: which are coupled, which must stay, and which modules have them."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -16,41 +16,44 @@ from .._layers.storage import own_parameters
 
 
 class Units:
-    """Numbers for units, with the ties between them. All its tensors are on the CPU.
+    """Integer ids for units, and the constraints on removing them. All its tensors are on the CPU.
 
     Attributes:
-        pins: Units that must stay, with the obstacle if a user would want to know of it.
-        heads: Units that are split into heads, with the obstacle for a dead one in a live head.
-        groups: The (groups, heads in each) queries of an attention, and the head of keys or values for each group.
+        protected: Units that must stay, each with the reason if a user would want to know of it.
+        head_splits: Units that are split into heads, each with the reason why a dead one in a live head stays.
+        query_groups: For each grouped-query attention, its query heads as (groups, heads in each), and the head of keys
+            or values of each group.
     """
 
     def __init__(self) -> None:
-        self.pins: list[tuple[Tensor, str | None]] = []
-        self.heads: list[tuple[Tensor, str]] = []
-        self.groups: list[tuple[Tensor, Tensor]] = []
+        self.protected: list[tuple[Tensor, str | None]] = []
+        self.head_splits: list[tuple[Tensor, str]] = []
+        self.query_groups: list[tuple[Tensor, Tensor]] = []
         self._count = 0
-        self._ties = [self.new(0).view(2, 0)]
+        self._couplings = [self.new(0).view(2, 0)]
 
     def new(self, count: int) -> Tensor:
+        """Return the ids of `count` new units."""
         self._count += count
         return torch.arange(self._count - count, self._count, device="cpu")
 
-    def tie(self, first: Tensor, second: Tensor) -> None:
-        """Make each unit go or stay with its counterpart."""
-        self._ties.append(torch.stack([first, second]))
+    def couple(self, first: Tensor, second: Tensor) -> None:
+        """Require that `first[i]` and `second[i]` are removed together or not at all, for each i."""
+        self._couplings.append(torch.stack([first, second]))
 
-    def pin(self, units: Tensor, obstacle: str | None = None) -> None:
-        self.pins.append((units, obstacle))
+    def protect(self, units: Tensor, reason: str | None = None) -> None:
+        """Require that these units stay."""
+        self.protected.append((units, reason))
 
-    def bundles(self, together: Iterable[Tensor] = ()) -> Tensor:
-        """Return for each unit the lowest number among all that it is tied to, however indirectly.
+    def components(self, together: Iterable[Tensor] = ()) -> Tensor:
+        """Return each unit's connected component, as the lowest id among all the units that are coupled to it.
 
-        All the units of each tensor in `together` count as tied too.
+        All the units of each tensor in `together` count as coupled too.
         """
         more = [torch.stack([units, units[:1].expand_as(units)]) for units in together]
-        ties, lowest = torch.cat(self._ties + more, 1), torch.arange(self._count, device="cpu")
-        while not torch.equal(lowest[ties[0]], lowest[ties[1]]):
-            ends = lowest[ties]
+        couplings, lowest = torch.cat(self._couplings + more, 1), torch.arange(self._count, device="cpu")
+        while not torch.equal(lowest[couplings[0]], lowest[couplings[1]]):
+            ends = lowest[couplings]
             lowest.scatter_reduce_(0, ends.flatten(), ends.amin(0).repeat(2), "amin")
             while not torch.equal(lowest, lowest[lowest]):
                 lowest = lowest[lowest]
@@ -58,15 +61,17 @@ class Units:
 
 
 @dataclass(eq=False)
-class Part:
+class ResizablePart:
     """A module that can be resized, or one vector of a module.
 
     Attributes:
-        adapter: That of a layer which mixes its inputs. Norms and depthwise convolutions treat each alone.
-        constants: The value of each input that is the same for any batch and place, and NaN for the others.
+        outputs: The ids of its output units.
+        inputs: The ids of its input units. They are the same as `outputs` if it treats each unit alone.
+        adapter: The adapter of a layer that mixes its inputs. Norms and depthwise convolutions have None.
+        constants: The value of each input that is the same for any batch and position, and NaN for the others.
         is_padded: Whether a constant input has another effect at the edges, so that no bias can replace it.
-        vector: The name of that vector, such as the scale of a norm that was written by hand.
-        axis: Where the units lie in the tensors of a part that has no adapter. A vector's is counted from the end.
+        vector: The vector's name, if the part is one, such as the scale of a custom norm.
+        axis: The axis of the units in the tensors of a part that has no adapter. A vector's is counted from the end.
     """
 
     name: str
@@ -90,23 +95,23 @@ class Part:
         return self.adapter.matrices().reshape(len(self.outputs), -1, len(self.inputs))
 
 
-def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[Part]:
-    """Return what can be resized, with new units."""
+def find_parts(model: nn.Module, layers: list[Layer], units: Units) -> list[ResizablePart]:
+    """Return the parts that can be resized, each with new ids from `units`."""
     adapters = {layer.adapter.module: layer.adapter for layer in layers if _is_resizable(layer)}
     parts = []
     for name, module in model.named_modules():
         if (count := _own_units(module, module in adapters)) is not None:
             own = units.new(count)
-            parts.append(Part(name, module, own, own))
+            parts.append(ResizablePart(name, module, own, own))
         elif module in adapters and adapters[module].count == 1:
-            shape = adapters[module].weight.shape
-            outputs, inputs = shape[1::-1] if adapters[module].transposed else shape[:2]
-            parts.append(Part(name, module, units.new(outputs), units.new(inputs), adapters[module]))
-    parts = [part for part in parts if part.tensors()]  # A call is known by its tensors, and a norm may have none.
+            outputs, inputs = adapters[module].out_and_in(adapters[module].weight.shape)
+            parts.append(ResizablePart(name, module, units.new(outputs), units.new(inputs), adapters[module]))
+    # A part's call is recognised by its tensors, and a norm may have none.
+    parts = [part for part in parts if part.tensors()]
     return parts + _vectors(model, {id(tensor) for part in parts for tensor in part.tensors().values()}, units)
 
 
-def _vectors(model: nn.Module, taken: set[int], units: Units) -> list[Part]:
+def _vectors(model: nn.Module, taken: set[int], units: Units) -> list[ResizablePart]:
     """Return a part for each other parameter or buffer that has one long axis, is saved, and is one module's own."""
     tensors = [
         (name, module, key, tensor)
@@ -119,7 +124,7 @@ def _vectors(model: nn.Module, taken: set[int], units: Units) -> list[Part]:
         is_free = id(tensor) in free and holders[id(tensor)] == 1 and tensor.layout == torch.strided
         if is_free and tensor.is_floating_point() and tensor.squeeze().ndim == 1 and tensor.numel():
             own, axis = units.new(tensor.numel()), tensor.shape.index(tensor.numel()) - tensor.ndim
-            parts.append(Part(name, module, own, own, vector=key, axis=axis))
+            parts.append(ResizablePart(name, module, own, own, vector=key, axis=axis))
     return parts
 
 
@@ -129,7 +134,7 @@ def _is_resizable(layer: Layer) -> bool:
 
 
 def _own_units(module: Any, is_layer: bool) -> int | None:
-    """Return the number of units of a module that treats each alone."""
+    """Return the number of units of a module that treats each unit alone, and None for any other module."""
     if private.is_batch_or_instance_norm(module):
         return module.num_features
     if isinstance(module, nn.PReLU) and module.num_parameters > 1:

@@ -1,0 +1,1 @@
+"""Gradients of a whole model's outputs, which `sensitivity` and `recover` both need."""

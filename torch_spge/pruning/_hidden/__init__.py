@@ -1,1 +1,0 @@
-"""Removing whole hidden units and heads in one shot."""
