@@ -43,7 +43,7 @@ def main() -> None:
     model = AutoModelForCausalLM.from_pretrained(options.model).to(options.device)
     print(f"Perplexity before: {perplexity(model, held_out):.2f}")
     with TensorBoardLogger("runs/prune_pretrained") as logger:
-        # The base model leaves out the output head, which is too sensitive to prune.
+        # The base model leaves out the output layer, which is too sensitive to prune.
         settings = {"pattern": options.pattern, "recover": options.recover, "logger": logger}
         pruning.prune_model(model.base_model, calibration.split(4), options.sparsity, **settings)
     print(pruning.report(model))

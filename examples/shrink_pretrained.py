@@ -2,22 +2,20 @@
 
 import argparse
 import copy
-import statistics
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 import transformers
-from torch import Tensor, nn
+from torch import Tensor
 
-from examples.benchmarks.tools.harness import timed
+from examples.benchmarks.tools.harness import megabytes, milliseconds
 from examples.prune_pretrained import perplexity
 from torch_spge import TensorBoardLogger, pruning
 
 
 def load(name: str) -> Any:
-    """Return the model with the head that it was saved with."""
+    """Return the model with the output layer that it was saved with."""
     kind, *_ = transformers.AutoConfig.from_pretrained(name).architectures or ["AutoModel"]
     return getattr(transformers, kind, transformers.AutoModel).from_pretrained(name, dtype=torch.float32)
 
@@ -30,7 +28,7 @@ def sequences(tokenizer: Any, text: str, length: int) -> Tensor:
 
 @torch.no_grad()
 def quality(model: Any, dense: Any, rows: Tensor) -> tuple[str, float]:
-    """Return the name and the value of a measure that suits the model's head, and needs no labels."""
+    """Return the name and the value of a measure that suits the model's task, and needs no labels."""
     if model.can_generate():
         return "Perplexity", perplexity(model, rows)
     if type(model).__name__.endswith("Classification"):
@@ -42,17 +40,6 @@ def quality(model: Any, dense: Any, rows: Tensor) -> tuple[str, float]:
         return "Agreement with the dense answers", float((ours.argmax(-1) == theirs.argmax(-1)).float().mean())
     ours, theirs = (torch.cat([each.base_model(ids)[0].mean(1) for ids in rows.split(16)]) for each in (model, dense))
     return "Cosine to the dense embeddings", float(torch.cosine_similarity(ours, theirs).mean())
-
-
-@torch.no_grad()
-def milliseconds(calls: list[Callable[[], Any]], repeats: int = 9) -> list[float]:
-    """Return each call's median time. They take turns, so that a busy machine slows all alike."""
-    rounds = [[1000 * timed(call)[0] for call in calls] for _ in range(repeats)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
-
-
-def megabytes(model: nn.Module) -> float:
-    return sum(param.nbytes for param in model.parameters()) / 1e6
 
 
 def main() -> None:
@@ -92,7 +79,7 @@ def main() -> None:
     for pattern, share in (("heads", options.heads), ("rows", options.units)):
         if share:
             with TensorBoardLogger(f"runs/shrink_pretrained/{pattern}") as logger:
-                # The base model leaves out the head, whose widths no config holds.
+                # The base model leaves out the output layers, whose widths no config holds.
                 settings = {"pattern": pattern, "recover": options.recover, "logger": logger}
                 pruning.prune_model(model.base_model, calibration.split(8), share, **settings)
     pruning.shrink(model, calibration[:2])

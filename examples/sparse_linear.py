@@ -16,7 +16,7 @@ def main() -> None:
     torch.manual_seed(0)
     (inputs, targets), (test_inputs, test_targets) = draw(2000), draw(1000)
     targets += 0.1 * torch.randn(2000, 1)
-    targets[::10] += 10 * torch.randn(200, 1)  # Outliers, which the l1 loss shrugs off.
+    targets[::10] += 10 * torch.randn(200, 1)  # Outliers, which the l1 loss resists.
     model = nn.Sequential(nn.Linear(20, 16), nn.Tanh(), nn.Linear(16, 1))
 
     loss, optimizer = losses.L1Loss(), SPGE(param_groups(model))
@@ -35,7 +35,7 @@ def main() -> None:
             logger.log(optimizer, scheduler)
 
     print(pruning.report(model))
-    print("Inputs in use:", model[0].get_parameter("weight").any(0).nonzero()[:, 0].tolist())
+    print("Inputs in use:", list(pruning.report(model).inputs["0.weight"]))
     print(f"Mean absolute error on new data: {loss.unsmoothed(model(test_inputs), test_targets):.3f}")
 
 

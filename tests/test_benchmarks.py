@@ -1,7 +1,9 @@
 """Every benchmark runs at a tiny size, and computes what can be known of it in advance."""
 
 import json
+import re
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -153,6 +155,22 @@ def test_passes(run):
     (table,) = run()
     assert len(set(zip(table["dtype"], table["Layout"], strict=True))) == 4
     assert all(share > 50 for share in table["Peak memory over A's"])  # So small an A is copied about whole.
+
+
+def test_paper(run):
+    first, second, third, by_its_rule = run()
+    assert (first["lam"][0], first["SPG"][0], first["SPGE"][0]) == (0.7, "(1, 0)", "(1, 0)")
+    for table in (second, third):
+        exact = [own for own, name in zip(table["Exact"], table["Method"], strict=True) if name in ("Untuned", "solve")]
+        assert exact == ["1 of 1"] * 6
+    assert by_its_rule["Found the support"][1::2] == ["1 of 1"] * 3
+
+
+def test_help_lists_each_benchmark_under_its_file():
+    listing = command.contents()
+    for name in command.BENCHMARKS:
+        path = re.findall(r"(\S+\.py)", listing[: listing.index(f"    {name} ")])[-1]
+        assert f"def {name}(" in (Path(command.__file__).parent / path).read_text()
 
 
 def test_growth(run):

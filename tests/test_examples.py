@@ -40,6 +40,13 @@ def number(output, label):
     return float(re.search(rf"{label}.*?(-?\d+\.\d+)", output)[1])
 
 
+def test_each_script_is_listed_and_tested():
+    folder = Path(shrink_pretrained.__file__).parent
+    scripts = {path.stem for path in folder.glob("[a-z]*.py")}
+    assert set(re.findall(r"^\| [^|]+ \| `(\w+)` \|", (folder / "README.md").read_text(), re.MULTILINE)) == scripts
+    assert {f"test_{name}" for name in scripts} <= globals().keys()
+
+
 def test_quickstart(run):
     output = run("quickstart")
     assert "bmi" in output
@@ -100,11 +107,15 @@ def test_censored(run):
     assert squared["p=2"] < 1.01 * squared["least squares"]
 
 
-def test_paper(run):
-    output = run("paper", "--seeds=1", "--runs=1", "--trials=1", "--max-iter=170")
-    assert "| 0.7 | 0.4 | (1, 0) | (1, 0) |" in output
-    assert output.count("| solve | 1 of 1 |") == 6
-    assert output.count("| Untuned | 1 of 1 |") == 9
+def test_deconvolve(run):
+    output = run("deconvolve")
+    assert "Echoes at [40, 120, 128, 250, 330]" in output
+    assert number(output, "Largest error") < 0.05
+    assert Path("results/deconvolve.png").stat().st_size
+
+
+def test_memory_map(run):
+    assert "True support: True" in run("memory_map", "--rows=600", "--columns=2000")
 
 
 def test_photograph(run):

@@ -241,7 +241,7 @@ class NoDoubles(TorchDispatchMode):
 @pytest.mark.filterwarnings("error:TensorBoardLogger")
 def test_log_reads_the_device_once_and_makes_no_float64_there(tmp_path, monkeypatch):
     reads = []
-    monkeypatch.setattr(monitoring, "read", lambda values: reads.append(values) or [1.0] * len(values))
+    monkeypatch.setattr(monitoring, "to_floats", lambda values: reads.append(values) or [1.0] * len(values))
     optimizer = AdaSPGE(nn.Linear(4, 4, device="meta").parameters())  # Any other read of a meta tensor fails.
     optimizer.param_groups[0]["threshold"] = torch.ones(2, device="meta")
     with TensorBoardLogger(tmp_path) as logger, NoDoubles():

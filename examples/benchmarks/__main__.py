@@ -16,6 +16,7 @@ CONTENTS = {
         "batches": "the zeros that SPGE keeps on mini-batches",
     },
     "optimizer.operators": {"operators": "a transform that is never stored, beside SPGL1"},
+    "optimizer.paper": {"paper": "the paper's three examples, on the CPU"},
     "regression.speed": {
         "speed": "exact supports and time, beside four peers; a problem's name races it alone",
         "passes": "time and memory in each dtype and layout",

@@ -33,9 +33,8 @@ from examples.benchmarks.pruning.one_shot import (
     photographs,
     wikitext,
 )
-from examples.benchmarks.tools.harness import has_text, table, timed
+from examples.benchmarks.tools.harness import has_text, megabytes, milliseconds, table, timed
 from examples.prune_pretrained import perplexity
-from examples.shrink_pretrained import megabytes, milliseconds
 from torch_spge import pruning
 
 Batch = dict[str, Tensor]

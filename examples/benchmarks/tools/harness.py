@@ -1,6 +1,7 @@
 """Timing, tables and plots, shared by the benchmarks and the examples."""
 
 import os
+import statistics
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
@@ -19,6 +20,17 @@ def timed(call: Callable[..., Any], *args: Any, **options: Any) -> tuple[float, 
     result = call(*args, **options)
     _synchronise()
     return time.perf_counter() - start, result
+
+
+@torch.no_grad()
+def milliseconds(calls: list[Callable[[], Any]], repeats: int = 9) -> list[float]:
+    """Return each call's median time. They take turns, so that a busy machine slows all alike."""
+    rounds = [[1000 * timed(call)[0] for call in calls] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def megabytes(model: torch.nn.Module) -> float:
+    return sum(param.nbytes for param in model.parameters()) / 1e6
 
 
 def peak_memory(device: str, call: Callable[..., Any], *args: Any, **options: Any) -> int:

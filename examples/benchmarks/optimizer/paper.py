@@ -1,4 +1,4 @@
-"""The paper's Examples 1 to 3, by SPG and SPGE as written, untuned and by solve: `python -m examples.paper`."""
+"""The paper's Examples 1 to 3, by SPG and SPGE as written, untuned and by solve."""
 
 import argparse
 import time
@@ -199,24 +199,16 @@ def by_the_papers_rule(options: argparse.Namespace) -> None:
     table(("Size", "Method", "Found the support", "Error of those", "Their entries within 0.01"), rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="problems of each size")
-    parser.add_argument("--runs", type=int, default=5, help="how many of them SPG and SPGE run on, which is slow")
-    parser.add_argument("--trials", type=int, default=100, help="problems of each size, for the paper's own rule")
-    parser.add_argument("--max-iter", type=int, default=10_000)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for plots")
-    options = parser.parse_args()
+def paper(options: argparse.Namespace) -> None:
+    # SPG and SPGE are slow, so they run on only the first few seeds. The paper's own rule discards most of its trials.
+    runs, trials, max_iter = (1, 1, 170) if options.tiny else (5, 100, 10_000)
+    options = argparse.Namespace(**vars(options), runs=runs, trials=trials, max_iter=max_iter)
     # The paper's settings end some runs at zero or below v, which the tables show.
     warnings.filterwarnings("ignore", ".*ContinuationScheduler needs none of these settings")
-    print("## Example 1")
+    print("\n### Example 1")
     example_one(options)
     for number in SIZES:
-        print(f"\n## Example {number}")
+        print(f"\n### Example {number}")
         planted_example(number, options)
-    print("\n## Example 2, by the paper's rule")
+    print("\n### Example 2, by the paper's rule")
     by_the_papers_rule(options)
-
-
-if __name__ == "__main__":
-    main()
