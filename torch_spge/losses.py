@@ -30,12 +30,24 @@ class SmoothedLoss(nn.Module):
 
     A subclass sets `kappa` and writes `smoothed` and `curvature`; a nonsmooth one also writes `exact`.
 
+    A call refuses shapes that do not match. It does not check the targets' values, which would wait for the device:
+    `solve` and `ContinuationScheduler` do so once.
+
     Args:
         reduction: "mean", "sum" or "none", as in torch.
         mu: The smoothing parameter. A `MuScheduler` overwrites it.
 
     Attributes:
         kappa: Each element's loss changes by at most `kappa` times a change of `mu`. 0 marks a smooth loss.
+
+    A subclass in solve:
+        - `solve` calls `smoothed` and `exact`, never `forward`, so they must describe one loss.
+        - It cannot rescale the target. Far from unit size, the search finds worse subsets, and the choice of a size
+          fails.
+        - It probes whether the loss is convex. If not, it restarts from random points, and no fit is `optimal`.
+        - A subclass of one of our losses keeps its parent's check of the targets, and its link. If it overrides
+          `smoothed` or `exact`, `solve` uses autograd, which is slower, or for `MultinomialLoss` and `CoxLoss` refuses
+          it.
     """
 
     kappa: float
@@ -163,6 +175,8 @@ class L1Loss(SmoothedLoss):
 class CensoredLoss(SmoothedLoss):
     """`|max(prediction, 0) - target|**p / p`, for targets that are censored at zero. It is not convex.
 
+    So `solve` looks for a lower minimum from random starts, which can take seconds.
+
     Args:
         p: The power, from 1 to 2. Above 1, `mu` is at most 1 and the curvature depends on the targets.
     """
@@ -286,6 +300,13 @@ class HuberLoss(SmoothedLoss):
         delta: In the target's units. With None, `solve` takes 1.345 robust deviations of the residual, and the module
             cannot be called.
 
+    The delta that solve finds:
+        - A robust deviation is the median size of the Huber fit's own residual, without a ridge, over 0.6745. Each
+          output has its own, and printing the Solution shows it.
+        - That takes three searches or more. A path, `lam` and `solve_cv` use the one that `solve` finds with no size
+          given.
+        - Where over half of the targets are equal it can be next to 0, and the fit is then that of the l1 loss.
+
     Example:
         >>> HuberLoss(1.0, "none")(torch.zeros(2), torch.tensor([0.5, 3.0]))
         tensor([0.1250, 2.5000])
@@ -316,6 +337,9 @@ class PoissonLoss(SmoothedLoss):
     As in `torch.nn.PoissonNLLLoss`, the part that depends on the target alone is left out, so it can be negative. Above
     a prediction of 66 in float32, or 532 in float64, the exponential follows its tangent and so does not overflow.
     It is smooth, so `mu` has no effect.
+
+    Targets need not be whole numbers, and the choice of a size allows for overdispersion. The curvature has no bound,
+    so leave the step of `SPGE` to its line search.
     """
 
     kappa = 0.0
@@ -340,6 +364,16 @@ class PoissonLoss(SmoothedLoss):
 
 class MultinomialLoss(_Likelihood):
     """The cross-entropy of (..., classes) scores, for a class number from 0 in each row. `mu` has no effect.
+
+    A class number that is no integer gives NaN, and one out of range raises torch's index error.
+
+    In solve:
+        - Classes are numbered without gaps, and an `offset` has a value for each row and class.
+        - A column's coefficients add up to 0, or as nearly as `bounds` allow. `x - x[:, :1]` is statsmodels' form, with
+          class 0 as the baseline.
+        - `bounds` and `ridge` apply to each class's own coefficients. So without a ridge, a bound on one side alone
+          changes no prediction.
+        - A refit's work grows with the square of the classes times the size.
 
     Example:
         >>> MultinomialLoss()(torch.zeros(2, 3), torch.tensor([0, 2])).exp()
@@ -367,6 +401,16 @@ class CoxLoss(_Likelihood):
 
     The target is (rows, 2): a time, then 1 for an event or 0 for a censored row. A higher score means an earlier event.
     The mean is over all rows, censored or not. Risk sets lie within one call, so a mini-batch has its own.
+
+    A negative time, or an event that is not 0 or 1, gives NaN. The bound on its curvature is loose, so leave the step
+    of `SPGE` to its line search.
+
+    In solve:
+        - b may also be scikit-survival's record array. `intercept=True` and `process_group` are refused, and the chosen
+          columns of a sparse A are made dense.
+        - Weights are scaled to a mean of 1, and count in the risk sets. Tied events share their mean weight.
+        - In `solve_cv` a fold's loss is what its rows add to the training rows' likelihood, so it is above
+          `Solution.loss`.
 
     Example:
         >>> CoxLoss("none")(torch.zeros(3), torch.tensor([[1.0, 1], [2, 0], [3, 1]])).exp()

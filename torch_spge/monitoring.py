@@ -57,8 +57,29 @@ class TensorBoardLogger(Recorder):
     The folder is made at the first write, so the logger may be older than the process group.
     As a context manager, it calls `close` at the end.
 
+    A local path that cannot be a folder is refused at once. Without a process group, the rank is `RANK` if `WORLD_SIZE`
+    is set too. Between calls of `log` it keeps a byte for each weight.
+
     Args:
         directory_or_writer: A folder for the event files, or your own `SummaryWriter`, which is left open.
+
+    Further tags:
+        - `spge/lr`, `spge/restarts` and `spge/step_length`; `spge/slope`, which is `lam / v`, and `spge/v`, of the
+          first penalised group, except while a `ContinuationScheduler` holds a support; and `log10/NAME` for most of
+          those.
+        - `solve/nonzeros` and `solve/n_iter`, against the stages and refits. In `solve` the penalty changes, so
+          `spge/merit` can rise. From it and `ContinuationScheduler`, `loss` is unsmoothed.
+        - `prune/sparsity` and `error/NAME`, in the order of pruning. For whole units the error is that of the layer
+          that reads them. `recover/error` is of a few samples, and so is noisy.
+        - `spge/threshold` is that of the first pruned group, and infinite for a complete N:M pattern.
+
+    The HParams table:
+        - Its columns are the settings of all runs, and the last value of each scalar. TensorBoard shows five of each
+          until you tick more, and no scalars for a run that lies in `--logdir` itself.
+        - `lr` is the rate before any warm-up, and a list for `n_nonzero` appears as `sizes`. `cv/loss` and `cv/ridge`
+          are those of the largest size tried: for the fit, tick `loss` and `sparsity/total`.
+        - If any run declares its columns, as `SummaryWriter.add_hparams` does, TensorBoard shows only those. Keep such
+          runs in another folder.
     """
 
     def __init__(self, directory_or_writer: Any) -> None:

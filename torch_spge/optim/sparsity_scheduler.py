@@ -45,9 +45,25 @@ class SparsityScheduler(LRScheduler):
         total_steps: The number of optimizer steps in the run, however many processes take them. Stepping past it
             holds the target.
         start: The share of the run at which the ramp starts.
-        end: The share at which it ends. `start=0, end=0` holds the target from the first step.
+        end: The share at which it ends. `start=0, end=0` holds the target from the first step. A pruned row or column
+            may then return, except in the last fifth of the run.
         scope: "global" lets layers compete, though none is emptied: a weight's size counts relative to its layer's, and
-            by how much that layer matters to the loss. "layer" takes each to the target.
+            by how much that layer matters to the loss. "layer" takes each to the target. A layer that has had no
+            gradient counts as a typical one. Under "rows", short rows lose to long ones.
+
+    Corner cases:
+        - A frozen layer is not counted. It joins the ramp where that stands, so unfreeze it before the ramp ends.
+        - For a warm-up, put the LR schedulers in a `SequentialLR`, and step this beside it. This may also come last in
+          one. It then counts from its milestone, and from there the learning rate is the one that you gave the
+          optimizer.
+        - If an edit changes the count of zeros, it is restored at once on the CPU. On a GPU that takes up to 8 steps,
+          or 100 for rows and columns.
+        - Under "columns", training cannot undo an input's offset, nor the lead that the initial weights give to large
+          units. It warns of inputs above about 10, or far above most others, and of one in small units that goes within
+          the first 100 steps.
+        - Among equal weights, "earlier" goes by the order of the shards, and off the CPU it may go by that of memory.
+        - A selection takes at most 16 temporary bytes for each pruned weight, or twice that in float64. With
+          `scope="layer"` only the largest layer counts.
     """
 
     _has_warned = False
@@ -223,7 +239,7 @@ class SparsityScheduler(LRScheduler):
         if not frozen or not any(map(trainable, self.optimizer.param_groups)):
             raise ValueError(
                 "optimizer has no trainable weight to prune; check exclude and the groups' 'sparse', "
-                "and note that pattern='rows' leaves the model's heads whole"
+                "and note that pattern='rows' leaves the model's output layers whole"
             )
         warnings.warn(
             f"nothing is pruned while {listed(frozen)} are frozen, and LoRA adapters never are; unfreeze them, or "

@@ -47,6 +47,10 @@ class SPGE(CheckedOptimizer):
     `ContinuationScheduler` sets `lam` and `v` for you. Every option is per group. A group with `"sparse": False`, as
     from `param_groups`, has no penalty, though it has its box.
 
+    `weight_decay` is refused: add it to the loss. With a number for `lr`, LR schedulers work beside it, and a smooth
+    loss needs no `MuScheduler`, which would only shorten its steps. It is never compiled, though a model in its closure
+    may be.
+
     Warning:
         With a closure under FSDP2, pass `reshard_after_forward=True` to the root's `fully_shard`. Otherwise it keeps x
         gathered after a forward pass without a backward one, and the closure never sees y.
@@ -57,8 +61,10 @@ class SPGE(CheckedOptimizer):
             several times a step, so that must return the loss, and the same one at the same parameters. It takes
             float32 and float64 parameters that are not sharded. A number is 1 / L; see `lipschitz`. The length is then
             `lr * mu`, and mu is 1 without a `MuScheduler`.
-        lam: The price of a nonzero. 0 turns the penalty off.
-        v: The size from which an entry counts as a whole nonzero. Required where `lam > 0`.
+        lam: The price of a nonzero. 0 turns the penalty off. The paper takes a slope `lam / v` above any gradient, and
+            so can only delete. A lower one lets entries enter.
+        v: The size from which an entry counts as a whole nonzero. Required where `lam > 0`. An entry that starts above
+            it is not shrunk.
         bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
         momentum: "fista", or a fixed beta in [0, 1). 0 gives SPG.
         restart: "adaptive", a period in steps, or None.

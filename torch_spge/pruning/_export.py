@@ -82,6 +82,10 @@ def report(model: nn.Module) -> Report:
     shape and number of nonzeros, and `.skipped` says why each other matrix is not pruned. `.inputs` and `.outputs` list
     the positions of the features or channels that each weight still uses. All four go by name.
 
+    It reads through torch's masks, parametrizations, offloading and `to_sparse`. A convolution's positions are its
+    channels. Packed attention has the outputs of queries, keys and values in a row, and a recurrent weight those of its
+    gates. Fused experts use a position if any does. Positions do not count when reports are compared.
+
     Example:
         >>> layer = nn.Linear(4, 2)
         >>> layer.weight.data[0] = 0
@@ -126,6 +130,11 @@ def to_sparse(model: nn.Module) -> nn.Module:
     The outputs stay the same. A weight stays dense where that is smaller, where it is tied or computed, and where
     PyTorch has no sparse kernel for it: in convolutions, recurrent layers, fused experts and torch's attention. If that
     is so of all, it warns. The result is smaller, but often slower. For speed, remove whole units and `shrink`.
+
+    The sparse weights are frozen. `.to()`, `copy.deepcopy` and `torch.save` work, and a model that reads such a weight
+    itself gets a dense copy for each operation without a sparse kernel. `save_pretrained`, `torch.export` and
+    TorchScript refuse it: save the model first, and convert it again after loading. Never load its state dict into a
+    dense model, since a `Conv1D` is stored transposed.
     """
     # The fused kernels of these modules read their children's weights directly.
     inspected = nn.MultiheadAttention, nn.TransformerEncoderLayer

@@ -23,7 +23,27 @@ def param_groups(model: nn.Module, exclude: Iterable[str] = ()) -> list[dict[str
 
     Args:
         model: Any module.
-        exclude: Names of modules or parameters to keep dense, in full or as patterns such as "*.attn.*".
+        exclude: Names of modules or parameters to keep dense, in full or as patterns such as "*.attn.*". A module's
+            name covers all in it.
+
+    Experts:
+        - They are a `ModuleList` or `ModuleDict` with "expert" in its name, or beside a router with an output for each.
+          The router is the sibling named `gate`, `gating`, `switch` or `router`, or else a linear one of that width.
+        - A parameter of three dimensions holds fused experts if its name or its module's class says "expert", the class
+          says "MoE" or "mixture", or the module has `num_experts`. For a pattern in training, give your own module
+          `is_transposed = True` if they are (experts, in, out).
+
+    Training by rows:
+        - Output layers stay whole, and the target is a share of the others' weights. A unit's bias, and the batch or
+          instance norm that its layer alone feeds, go to zero with it. Both are found by tracing a copy of the model
+          symbolically, in training mode, with optional arguments at their defaults.
+        - A layer is an output layer if no layer is downstream, or its output is returned without passing a layer, a
+          matrix product or a sum with another activation. One that the trace never calls is pruned, with a warning.
+        - The trace has no shapes, so a `BatchNorm1d` over tokens is tied by mistake if they are as many as the layer's
+          outputs. Exclude that layer.
+        - Where a `forward` needs a real tensor, as `len` and a loop do, widths, names and order decide, and a guess
+          gets a warning. That can miss an output layer with an ordinary name and a norm: exclude it. It also misreads a
+          module of one layer and one norm that uses the norm first but registers it last.
 
     Example:
         >>> [group["layer_names"] for group in param_groups(nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 1)))]

@@ -5,6 +5,8 @@ For an (out, in) weight W and the (in, in) Gram G of its inputs, it seeks the sp
 
 This is not the SPGE paper's step. G is too ill-conditioned for a gradient step, so the step is taken in G's own metric:
 a Douglas-Rachford iteration with the firm threshold, closely related to ALPS (Meng et al., 2024).
+
+The iteration magnifies rounding: another device or thread count gives another mask of the same quality.
 """
 
 from typing import Any

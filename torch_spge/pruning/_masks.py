@@ -133,6 +133,8 @@ def keep_zeros(model: nn.Module, optimizer: torch.optim.Optimizer) -> ZeroKeeper
     The bias and norm of a row that is all zero keep their zeros too, and it warns if it cannot tell which norm that is.
     Nothing is added to the model, so call it again after loading a checkpoint.
 
+    The zeros of a zero initialisation are held too.
+
     Returns:
         A handle, whose `remove()` lets the zeros change again.
 

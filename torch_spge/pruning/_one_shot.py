@@ -44,22 +44,65 @@ def prune_model(
 
     Args:
         model: Any module. Its layers are those that `param_groups` finds, and those under weight norm or torch's masks.
-        batches: Typical inputs: tensors, tuples or dicts. They are read once. Padding that a two-dimensional
-            mask among them marks is left out.
+        batches: Typical inputs: tensors, tuples or dicts, from any iterable. They are read once, kept, and moved to the
+            model's device.
         sparsity: The share of zeros in each layer, and in each expert, or that of its units or heads. Or a mapping from
             names or patterns, as in `exclude`, to shares. The narrowest key that names a layer counts, and what none
-            names stays as it is.
+            names stays as it is. Keys that overlap only in part may differ only if a third names what they have in
+            common, and a key that leaves nothing to prune is refused. Under "N:M" each share is the pattern's or 0. A
+            layer's own zeros stay, so it may end above its share.
         pattern: None for single weights, "N:M" to keep N of each M inputs, "rows" for whole hidden units and channels,
             or "heads" for attention heads. After the last two, `shrink` makes the model smaller. They leave layers that
             have no such units alone, warn of units that cannot go, and refuse a model that has none that can.
         exclude: Names of modules or parameters to leave as they are, in full or as patterns such as "*.attn.*". A unit
-            stays if a layer that makes it, or one that reads it, is excluded. Either's name gives it a share.
+            stays if a layer that produces or consumes it is excluded, or has a share of 0. Either's name gives it a
+            share.
         recover: The number of passes over the batches that then train the pruned layers and the norms, with the zeros
-            held, to give the outputs that the model gave before. They are undone unless they lower that error.
-        sensitivity: Whether a layer's outputs that matter more to the model count more. It costs a backward
-            pass over the batches. Under "N:M" all outputs keep as many, so it is not used.
+            held, to give the outputs that the model gave before. They are undone unless they lower that error. Before
+            that, it tries once more at a quarter of the rate. It trains frozen layers and biases too, but nothing that
+            is excluded or offloaded, and no embedding, router, adapter or running statistic.
+        sensitivity: Whether a layer's outputs that matter more to the model count more. It costs a backward pass over
+            the batches. Under "N:M" all outputs keep as many, so it is not used. The gates of a recurrent layer count
+            alike. Where no finite gradient reaches a layer, or the backward pass runs out of memory, it warns and does
+            without.
         logger: A `TensorBoardLogger`, to record each layer's error and sparsity, and the error during recovery.
         progress: Whether to show a bar. None shows one on a terminal once the work is slow.
+
+    Reading a batch:
+        - A model that runs on a whole list, tuple or dict gets it whole. Otherwise a tuple's items go in order. Those
+          beyond the model's arguments are left out, and so, with a warning, is one that cannot be the `attention_mask`
+          on which it lands. One on another optional input is passed, with a warning.
+        - Padding is left out by a two-dimensional `attention_mask` or `src_key_padding_mask`, and for a decoder by
+          `decoder_attention_mask`, `tgt_key_padding_mask`, or else `labels` of -100. A mask that the model makes for
+          itself is not seen, and convolutions see the padding.
+        - A layer stays dense if no batch reaches it, or if its weight goes only into a custom kernel. One that shifts
+          its weight before the product gets zeros in the stored weight alone.
+        - `sensitivity` and `recover` go by all the floating tensors that the model returns, each feature over its
+          deviation. Losses, caches and attention maps count only if there is nothing else. If a language model's output
+          layer stays dense, its input counts in place of the logits. For another choice, wrap the model. Both use
+          private generators with a fixed seed, and work under `no_grad` or `inference_mode`, on a model made outside
+          the latter.
+
+    Units and heads:
+        - The share is met to the nearest unit. For both patterns, call it twice.
+        - With grouped queries each group loses as many heads, or whole groups go. It warns if that cannot give the
+          share.
+        - Units stay where `shrink` must keep them, and where the code has a width written in. For `view(-1, 400)` write
+          `flatten(1)`, and for `view(B, T, n_head, C // n_head)` write `view(B, T, n_head, -1)`.
+        - `nn.MultiheadAttention`, T5, BLOOM and Phi-3 are among those that keep their heads.
+
+    Time and memory:
+        - The children of a `ModuleList`, `ModuleDict` or `Sequential` run one at a time, so time grows in proportion to
+          depth. A layer outside them, a decision on values between them, and a block that reads activations from an
+          attribute each cost a pass from the model's start.
+        - It holds one block's inputs for all batches, and one layer's solve: over 20 bytes times the square of its
+          inputs. A layer for which those are not free is refused at the start. Experts hold `4 * experts * inputs**2`
+          bytes, and whole units a square matrix of the model's width for each block.
+        - `sensitivity` holds about 58 bytes, and `recover` 84, times a sequence's tokens, the blocks and the width.
+          That needs batches that can be split along their first axis: otherwise pass small ones. An offloaded model
+          stays on the device through a backward pass, so give it `sensitivity=False`.
+        - `recover` keeps the nonzeros and the dense outputs on the host. After an interruption those are lost, so
+          reload the model to recover it.
 
     Example:
         >>> import torch

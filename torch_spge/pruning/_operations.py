@@ -1,4 +1,9 @@
-"""Running a model so that a `TorchFunctionMode` sees each operation, and inspecting operations and their values."""
+"""Running a model so that a `TorchFunctionMode` sees each operation, and inspecting operations and their values.
+
+Module hooks would miss a weight that a parent reads, and an input that a layer pads. `torch.export` and `torch.fx` need
+a graph without decisions on values, which routed experts do not have. The autograd graph, which Torch-Pruning reads,
+shows which channels are coupled, but not which are constant, nor their values.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping

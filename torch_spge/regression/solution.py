@@ -61,7 +61,10 @@ class Solution:
         converged: False if `max_iter` cut the search short, or the fit on these columns may not be their best.
         residual: The norm of the proximal residual on the support, with columns and target standardised.
         optimal: True if every other subset was tried or ruled out: those of at most `n_nonzero` columns, all of them
-            under `lam`, and otherwise those of the chosen size. False does not mean that there is a better one.
+            under `lam`, and otherwise those of the chosen size. False does not mean that there is a better one. The
+            budget for this is a count of work, so the answer never depends on the machine's speed. It covers fewer
+            subsets with more rows, outputs or classes, under bounds, and for the Cox loss or your own. It is false for
+            a loss that is not convex, and where rounding left any subset's fit in doubt.
         cv: From `solve_cv`, the held-out losses and the share of the folds that chose each column.
     """
 
@@ -107,6 +110,9 @@ class Solution:
 
         It warns of a value far outside the fitted range of a chosen column, and of a level that the fit has not seen.
         Such a level gets its column's average effect over the fitted rows.
+
+        A far value is one beyond three times that range's width, and is used as it is. A frame's column names are
+        checked, and a tensor must lie on the fit's device.
         """
         matrix = as_matrix_like(A, self._header, self.support.tolist(), self.x)
         if isinstance(A, Tensor) and A.device != self.x.device:

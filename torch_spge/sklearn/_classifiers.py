@@ -104,9 +104,11 @@ class L0Classifier(_Classifier):
     Args:
         loss: "logistic" and "hinge" fit each of more than two classes against the rest, with a support of its own.
             "multinomial" fits all with one support, and for two classes is "logistic".
-        ridge: None is one over the number of rows, and with more columns than rows the chosen ones are then shrunk
-            further. With 0, classes that can be separated get probabilities of 0 and 1.
-        class_weight: "balanced", or a dict from labels to weights. It multiplies `sample_weight`.
+        ridge: None chooses the columns under one over the number of rows. With more columns than rows it then fits them
+            under `1 + 2 log(columns / rows)` times that, since the best of many look better than they are. With 0,
+            classes that can be separated get probabilities of 0 and 1.
+        class_weight: "balanced", or a dict from labels to weights. It multiplies `sample_weight`. "balanced" evens out
+            the classes' total weight, where scikit-learn 1.6 counts rows.
 
     Attributes:
         classes_: The labels.

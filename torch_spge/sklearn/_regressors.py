@@ -58,6 +58,10 @@ class L0Regressor(_Regressor):
     To predict, use `L0RegressorCV`. The subset that fits best also fits noise: on a real table with few rows or a weak
     signal, its held-out error can be several times the lasso's.
 
+    It takes several outputs, for which `x0` has the shape of `coef_`, and any loss for numbers. A loss's own arguments
+    are parameters too, such as `loss__quantile`. It checks only column names that are text. It passes scikit-learn's
+    checks, except that weights are not repeated rows to the criterion.
+
     Attributes:
         coef_: The coefficients, with a row for each of several outputs. A category column has one for each level.
         coef_names_: Their labels, as in `Solution.names`.
@@ -65,6 +69,21 @@ class L0Regressor(_Regressor):
         support_: The positions of X's chosen columns.
         support_mask_: Their mask, for `SelectFromModel(model, importance_getter="support_mask_", threshold=0.5)`.
         n_iter_: The number of SPGE steps.
+
+    Selecting columns:
+        - `support_mask_` has no ranking, so limit the size with `n_nonzero`: `max_features` fails on it.
+        - Plain `SelectFromModel(model)` keeps the entries of `coef_` that reach 1e-5. It warns where that drops a
+          chosen column, or where categories shift the positions. With your own `threshold`, or in `RFE`, nothing warns.
+        - The selector keeps categories only in a pandas frame, under `set_output`. With polars, take
+          `frame[:, model.support_]`.
+
+    An offset:
+        - A model that was fitted with one warns when it predicts or scores without. Pass `offset=0` if you mean that.
+        - In cross-validation, turn on metadata routing, call
+          `set_fit_request(offset=True).set_score_request(offset=True)`, and pass `params={"offset": offset}`. A
+          Pipeline's `predict` needs `set_predict_request` too.
+        - A named scorer, `cross_val_predict`, and in scikit-learn 1.6 a Pipeline, leave it out, with the warning. For
+          any loss but the censored and Poisson ones, fit `y - offset` instead.
 
     Example:
         >>> import numpy as np
@@ -106,6 +125,10 @@ class L0Regressor(_Regressor):
 
 class L0RegressorCV(_Regressor, CrossValidated):
     """Sparse regression for prediction. The other arguments are those of `solve_cv` and of `L0Regressor`.
+
+    Under metadata routing, `groups` reaches a splitter that requests it, with no `set_fit_request`. scikit-learn 1.6
+    cannot route it to a selector in a pipeline. With `ridge=None`, `x0` only starts the search for a support that
+    stands out.
 
     Args:
         loss: The default fits the median, and resists outliers. "squared" is what `LassoCV` fits, and is far faster.

@@ -16,7 +16,7 @@ _OPTIONS = (
 
 
 def pruned(group: Group) -> list[Tensor]:
-    """Return the group's parameters that are thresholded, frozen ones too. A head's rows are outputs, so they stay."""
+    """Return the group's thresholded parameters, frozen ones too. The rows of "heads", the output layers, stay."""
     if not group["sparse"]:
         return []
     if group["pattern"] != "rows":

@@ -22,7 +22,8 @@ def load_shrunk(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
 
     Args:
         model: A model as it was before `shrink`, with any weights.
-        state_dict: What `state_dict()` gave after `shrink`.
+        state_dict: What `state_dict()` gave after `shrink`. Or the tensors of
+            `save_pretrained(..., save_original_format=False)`.
 
     Example:
         >>> small, fresh = (nn.Sequential(nn.Linear(4, width), nn.ReLU(), nn.Linear(width, 2)) for width in (3, 8))

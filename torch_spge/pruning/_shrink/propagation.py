@@ -25,7 +25,7 @@ SUMS = {"add", "radd", "iadd", "sub", "rsub", "isub"}
 _PRODUCTS = {"mul", "rmul", "imul"}
 _QUOTIENTS = {"div", "truediv", "idiv", "itruediv"}
 _ARITHMETIC = {"rdiv", "where", "masked_fill", *SUMS, *_PRODUCTS, *_QUOTIENTS}
-# These operations map zero to zero, whatever scalar they are given.
+# These operations map zero to zero, whatever scalar they are given. An exponent is taken to stay positive.
 _KEEP_ZERO = {"leaky_relu", "elu", "celu", "pow", *_PRODUCTS, *_QUOTIENTS}
 _POOL = re.compile(r"(?:adaptive_)?(?:max|avg)_pool(\d)d")
 _SIZED_REINDEXING = {"view", "reshape", "unflatten", "expand", "split", "split_with_sizes", "narrow", "index_select"}

@@ -30,10 +30,22 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
     A Hugging Face config gets the new widths, in place, if it can hold them all. Otherwise it stays as it was, and a
     warning points to `load_shrunk`.
 
+    Models that were built from one config object share it, so give each a copy. Most configs hold one MLP width for all
+    blocks, and Llama's also a number of heads that divides the model's width. Shrink before you script or export.
+
     Args:
         model: Any module.
-        example: One batch, as `prune_model` takes it. The units are followed through it, and its outputs are checked.
-            Only an `nn.Sequential` can do without.
+        example: One batch, as `prune_model` takes it. It must take every branch, with every optional input, that you
+            will use. The units are followed through it, and its outputs are checked. Only an `nn.Sequential` can do
+            without, and is then checked on random inputs.
+
+    What stays:
+        - Dead units stay where they go through a layer or group norm, a live head, a grouped convolution that is not
+          depthwise, a recurrent layer, fused experts or an unknown operation.
+        - Under zero padding, or beside a number that may vary such as a length, a constant cannot move into a bias. One
+          constant channel then stays for all. `pattern="rows"` avoids that.
+        - A gated unit goes if either factor is zero. Batch norms, and norms that are written by hand, lose their
+          entries.
 
     Example:
         >>> model = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2))

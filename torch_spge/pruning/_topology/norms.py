@@ -1,6 +1,11 @@
 """Which norm follows which layer. Where no trace decides it, their widths, names and order are the evidence.
 
 An uncertain norm is tied to no layer: a wrong tie would zero live units, while a missing one leaves only a constant.
+
+Without a trace, a norm is tied to:
+    - the layer before it in an `nn.Sequential` or `nn.ModuleList`;
+    - its module's only layer, or the only one that changes the width to its own, if it comes next after that;
+    - the layer that is named like it, as `conv1` is like `bn1`, unless the widths fit a pre-activation block too.
 """
 
 import re

@@ -1,4 +1,11 @@
-"""Which layers are output layers. Where no trace decides it, their widths, names and order are the evidence."""
+"""Which layers are output layers. Where no trace decides it, their widths, names and order are the evidence.
+
+Without a trace:
+    - A layer before another in an `nn.Sequential` is no output layer.
+    - The last registered layer is one, unless a trace has found another.
+    - Some may be, and are pruned with a warning: a layer whose width no later one reads, a twin of the last, one named
+      like `head` or `mu`, and one of the model's own, with no norm, both of whose widths other layers put out.
+"""
 
 import re
 from collections.abc import Container

@@ -1,4 +1,13 @@
-"""Reductions across the processes that share the rows, and the decisions that the first takes for all."""
+"""Reductions across the processes that share the rows, and the decisions that the first takes for all.
+
+A sum over the ranks has the same bits on all of them. What a rank computes from it may not, since unlike hardware
+rounds differently. So only the first rank's results count:
+
+- A `SharedBlock` scores the first rank's coefficients, so numerical code that works on blocks need not know of ranks.
+- A value that chooses columns or ends a loop comes through `Problem.decide` in the search, and `Ranks.from_first` in a
+  refit. The function that `decide` calls must not sum over the ranks.
+- No collective may depend on a rank's own rows, storage or logger.
+"""
 
 import math
 from collections.abc import Callable

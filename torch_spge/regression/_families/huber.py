@@ -1,4 +1,7 @@
-"""Huber's robust regression."""
+"""Huber's robust regression.
+
+SPGE treats it as the l1 loss, smoothed by at least `delta`. A refit approaches a small `delta` through larger ones.
+"""
 
 import copy
 from typing import Self

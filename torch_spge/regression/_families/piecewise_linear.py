@@ -21,6 +21,8 @@ class PiecewiseLinear(Family, ABC):
     A subclass whose kink is elsewhere moves `base`. One whose loss does not grow in proportion to the target's units
     sets `degree` to 0.
 
+    Any subclass writes `sides`, and sets `steepness` and `tail`, on which the choice of a size rests.
+
     Attributes:
         steepness: Half the usual `high - low`.
         tail: The share of the rows that a fit leaves on its thinner side.

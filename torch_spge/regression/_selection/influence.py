@@ -2,6 +2,15 @@
 
 A fit passes through such rows. They then show no noise, so that useless columns seem to pay, or they are too few to pay
 for any. So the columns are chosen again under weights that give more rows a say, and refitted under the user's own.
+
+The other weights:
+    - If `sample_weight` leaves fewer than 50 effective rows, and under a quarter of their number, all rows get 1.
+    - A large overdispersed count gets its rate over its variance, which is fitted as `a * rate + b * rate**2`.
+    - Under a loss that levels off, a row that is far out in a column is weighed down, as `leverage.py` says. That is
+      checked up to 8 million entries.
+
+Which choice stands:
+    The first, only if it has three effective rows for each coefficient, and beats the second by more than chance.
 """
 
 from typing import NamedTuple
