@@ -46,8 +46,8 @@ class SmoothedLoss(nn.Module):
           fails.
         - It probes whether the loss is convex. If not, it restarts from random points, and no fit is `optimal`.
         - A subclass of one of our losses keeps its parent's check of the targets, and its link. If it overrides
-          `smoothed` or `exact`, `solve` uses autograd, which is slower, or for `MultinomialLoss` and `CoxLoss` refuses
-          it.
+          `smoothed` or `exact`, `solve` uses autograd, which is slower. It refuses such a subclass of `MultinomialLoss`
+          or `CoxLoss`.
     """
 
     kappa: float

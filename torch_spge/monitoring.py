@@ -65,8 +65,8 @@ class TensorBoardLogger(Recorder):
 
     Further tags:
         - `spge/lr`, `spge/restarts` and `spge/step_length`; `spge/slope`, which is `lam / v`, and `spge/v`, of the
-          first penalised group, except while a `ContinuationScheduler` holds a support; and `log10/NAME` for most of
-          those.
+          first penalised group, except while a `ContinuationScheduler` holds a support; and `log10/NAME` for mu, slope,
+          v, step_length and residual.
         - `solve/nonzeros` and `solve/n_iter`, against the stages and refits. In `solve` the penalty changes, so
           `spge/merit` can rise. From it and `ContinuationScheduler`, `loss` is unsmoothed.
         - `prune/sparsity` and `error/NAME`, in the order of pruning. For whole units the error is that of the layer

@@ -1,4 +1,8 @@
-"""Many parameters seen as one flat tensor, so that a step launches few kernels and its maths is written once."""
+"""Many parameters seen as one flat tensor, so that a step launches few kernels and its maths is written once.
+
+Some work still goes layer by layer: the line search, a selection with a pattern or by layer, and a step while columns
+are being chosen.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence

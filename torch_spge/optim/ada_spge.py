@@ -34,15 +34,15 @@ class AdaSPGE(CheckedOptimizer):
         params: Parameters, or the groups of `param_groups`.
         lr: As in AdamW, like `betas`, `eps` and `weight_decay`.
         threshold: At 0 this is AdamW. A `SparsityScheduler` overwrites it, and gives each parameter a scale that
-            multiplies it. A mask that the scheduler holds lasts until you set another threshold. As a scheduler leaves
-            it, it is a mean of the layers' own, which all move in proportion to it. A list gives each parameter exactly
-            its entry.
+            multiplies it. A mask that the scheduler holds lasts until you set another threshold. Under a scheduler it
+            is a mean of the layers' thresholds, which all move in proportion if you set it. A list gives each parameter
+            exactly its entry.
         cap: Latents above `cap * threshold` pass unchanged. 1 is a hard threshold, which a pattern always has.
         damping: The latents of zero weights take this share of Adam's move. Their decay is whole.
         pattern: None for single weights, "rows", "columns", or "N:M" to keep N of each M inputs. With the groups of
             `param_groups`, a row's bias and batch norm go to zero with it.
-        bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts. A tight box costs more accuracy at a
-            high sparsity, and a bound of 0 can leave more zeros than the target.
+        bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts, on any device. A tight box costs more
+            accuracy at a high sparsity, and a bound of 0 can leave more zeros than the target.
         fused: Whether to compile the update and the threshold into one kernel. That takes some seconds in each phase of
             a run, and needs a C++ compiler, or Triton on a GPU. Loading a state dict does not change it. It agrees with
             the plain step to rounding. `torch.compile(optimizer.step)` works too, but `fullgraph=True` and the capture
@@ -52,8 +52,8 @@ class AdaSPGE(CheckedOptimizer):
         - It is three copies of the weights and a byte for each, where AdamW has two. Half precision keeps float32
           latents.
         - While a mask is held, a kept weight that falls below the threshold stays just above zero.
-        - Changing an option, or resuming on another device, is no edit. Among the float32 weights that the threshold
-          zeroes or shrinks, a change of under 1e-5 of the latent passes for rounding.
+        - Changing an option, or resuming on another device, does not count as editing a weight. Among the float32
+          weights that the threshold zeroes or shrinks, a change of under 1e-5 of the latent passes for rounding.
         - Under DDP, ranks on like hardware stay bit-identical. Sharded weights are thresholded where they lie. Only a
           few numbers for each row or column are gathered, and under "N:M" the latents of a weight whose shard ends
           inside a block, as that of GPT-2's `Conv1D` can.

@@ -50,6 +50,8 @@ class ContinuationScheduler:
     outside of `step`. Nonzeros count in the trainable parameters of every group but those with `"sparse": False` or
     an explicit `"lam": 0`. If some groups have `lam > 0`, they count in those alone.
 
+    Several outputs share one mu and one noise level. With the optimizer, it holds three copies of the weights.
+
     Args:
         optimizer: An `SPGE` with `lr=None`.
         loss: The loss that the closure calls, once, as `loss(prediction, target)`. The closure may weigh its elements,

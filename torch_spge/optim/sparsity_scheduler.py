@@ -48,8 +48,8 @@ class SparsityScheduler(LRScheduler):
         end: The share at which it ends. `start=0, end=0` holds the target from the first step. A pruned row or column
             may then return, except in the last fifth of the run.
         scope: "global" lets layers compete, though none is emptied: a weight's size counts relative to its layer's, and
-            by how much that layer matters to the loss. "layer" takes each to the target. A layer that has had no
-            gradient counts as a typical one. Under "rows", short rows lose to long ones.
+            by how much that layer matters to the loss. One that has had no gradient counts as a typical one, and short
+            rows lose to long ones. "layer" takes each to the target.
 
     Corner cases:
         - A frozen layer is not counted. It joins the ramp where that stands, so unfreeze it before the ramp ends.
@@ -63,7 +63,8 @@ class SparsityScheduler(LRScheduler):
           the first 100 steps.
         - Among equal weights, "earlier" goes by the order of the shards, and off the CPU it may go by that of memory.
         - A selection takes at most 16 temporary bytes for each pruned weight, or twice that in float64. With
-          `scope="layer"` only the largest layer counts.
+          `scope="layer"` only the largest layer counts. On Apple's devices, measuring the layers' scales waits for the
+          device.
     """
 
     _has_warned = False

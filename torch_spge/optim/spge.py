@@ -48,8 +48,8 @@ class SPGE(CheckedOptimizer):
     from `param_groups`, has no penalty, though it has its box.
 
     `weight_decay` is refused: add it to the loss. With a number for `lr`, LR schedulers work beside it, and a smooth
-    loss needs no `MuScheduler`, which would only shorten its steps. It is never compiled, though a model in its closure
-    may be.
+    loss needs no `MuScheduler`, which would only shorten its steps. Its state is one copy of the weights. The step is
+    never compiled, though a model in its closure may be.
 
     Warning:
         With a closure under FSDP2, pass `reshard_after_forward=True` to the root's `fully_shard`. Otherwise it keeps x
@@ -65,7 +65,7 @@ class SPGE(CheckedOptimizer):
             so can only delete. A lower one lets entries enter.
         v: The size from which an entry counts as a whole nonzero. Required where `lam > 0`. An entry that starts above
             it is not shrunk.
-        bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts.
+        bounds: `(lower, upper)`, each a number, None or a tensor that broadcasts. A tensor may lie on any device.
         momentum: "fista", or a fixed beta in [0, 1). 0 gives SPG.
         restart: "adaptive", a period in steps, or None.
         average: For mini-batches, whose noise throws zeros out of the threshold. An entry that is zero then steps by a

@@ -84,7 +84,8 @@ def report(model: nn.Module) -> Report:
 
     It reads through torch's masks, parametrizations, offloading and `to_sparse`. A convolution's positions are its
     channels. Packed attention has the outputs of queries, keys and values in a row, and a recurrent weight those of its
-    gates. Fused experts use a position if any does. Positions do not count when reports are compared.
+    gates. Fused experts use a position if any does. A bias does not count as a use. Positions do not count when reports
+    are compared.
 
     Example:
         >>> layer = nn.Linear(4, 2)

@@ -58,25 +58,28 @@ def prune_model(
             stays if a layer that produces or consumes it is excluded, or has a share of 0. Either's name gives it a
             share.
         recover: The number of passes over the batches that then train the pruned layers and the norms, with the zeros
-            held, to give the outputs that the model gave before. They are undone unless they lower that error. Before
-            that, it tries once more at a quarter of the rate. It trains frozen layers and biases too, but nothing that
+            held, to give the outputs that the model gave before. If that error has not fallen, it retries at a quarter
+            of the rate, and failing that undoes the training. It trains frozen layers and biases too, but nothing that
             is excluded or offloaded, and no embedding, router, adapter or running statistic.
         sensitivity: Whether a layer's outputs that matter more to the model count more. It costs a backward pass over
             the batches. Under "N:M" all outputs keep as many, so it is not used. The gates of a recurrent layer count
-            alike. Where no finite gradient reaches a layer, or the backward pass runs out of memory, it warns and does
-            without.
+            alike. Where no finite gradient reaches a layer, or the backward pass fails or runs out of memory, it warns
+            and does without.
         logger: A `TensorBoardLogger`, to record each layer's error and sparsity, and the error during recovery.
         progress: Whether to show a bar. None shows one on a terminal once the work is slow.
 
     Reading a batch:
         - A model that runs on a whole list, tuple or dict gets it whole. Otherwise a tuple's items go in order. Those
           beyond the model's arguments are left out, and so, with a warning, is one that cannot be the `attention_mask`
-          on which it lands. One on another optional input is passed, with a warning.
+          on which it lands. One on another optional mask, or on a transformer's other optional inputs, is passed, with
+          a warning.
         - Padding is left out by a two-dimensional `attention_mask` or `src_key_padding_mask`, and for a decoder by
           `decoder_attention_mask`, `tgt_key_padding_mask`, or else `labels` of -100. A mask that the model makes for
           itself is not seen, and convolutions see the padding.
-        - A layer stays dense if no batch reaches it, or if its weight goes only into a custom kernel. One that shifts
-          its weight before the product gets zeros in the stored weight alone.
+        - A layer stays dense if no batch reaches it, or if its weight goes only into an unknown operation, such as a
+          custom kernel. One that shifts its weight before the product gets zeros in the stored weight alone. An expert
+          is fitted on the tokens that it is given, which are all of them if a mixture runs every expert and weights
+          them afterwards.
         - `sensitivity` and `recover` go by all the floating tensors that the model returns, each feature over its
           deviation. Losses, caches and attention maps count only if there is nothing else. If a language model's output
           layer stays dense, its input counts in place of the logits. For another choice, wrap the model. Both use
@@ -97,11 +100,12 @@ def prune_model(
           attribute each cost a pass from the model's start.
         - It holds one block's inputs for all batches, and one layer's solve: over 20 bytes times the square of its
           inputs. A layer for which those are not free is refused at the start. Experts hold `4 * experts * inputs**2`
-          bytes, and whole units a square matrix of the model's width for each block.
-        - `sensitivity` holds about 58 bytes, and `recover` 84, times a sequence's tokens, the blocks and the width.
-          That needs batches that can be split along their first axis: otherwise pass small ones. An offloaded model
-          stays on the device through a backward pass, so give it `sensitivity=False`.
-        - `recover` keeps the nonzeros and the dense outputs on the host. After an interruption those are lost, so
+          bytes.
+        - In float32, `sensitivity` holds about `58 * tokens * blocks * width` bytes for one sequence, and `recover` 84
+          in place of 58. That needs batches that can be split along their first axis: otherwise pass small ones. For
+          whole units, `sensitivity` adds a square matrix of the width for each block. An offloaded model stays on the
+          device through a backward pass, so give it `sensitivity=False`.
+        - `recover` keeps the nonzeros and the dense outputs on the host. After an interruption the latter are lost, so
           reload the model to recover it.
 
     Example:

@@ -58,9 +58,9 @@ def solve(
             Windows the CPU's memory is not checked, and on macOS all of it counts as free.
         lam: Instead, minimise `loss + lam * nonzeros`. With neither, the extended BIC chooses the size: a column costs
             `log(rows) + 2 log(columns)` against the fall in the loss, in units of the noise.
-        ridge: Adds `ridge / 2` times the sum of the squared coefficients, in standardised units, to the loss. Least
-            squares on unrelated columns is thus divided by about `1 + ridge`. The intercept is free of it, and
-            `Solution.loss` leaves it out.
+        ridge: Adds `ridge / 2` times the sum of the squared coefficients, in standardised units, to the loss.
+            Least-squares coefficients of unrelated columns are thus divided by about `1 + ridge`. The intercept is free
+            of it, and `Solution.loss` leaves it out.
         bounds: `(lower, upper)` for x, in its own units: numbers, None, or one value for each column. Those of a
             penalised column must include 0.
         intercept: Whether to fit one. It is never bounded or counted. The Cox loss has none.
@@ -80,14 +80,14 @@ def solve(
             ValueError. Each category needs the same levels on every rank, and the work the same type of device. If a
             rank dies, the others end within the group's timeout: gloo raises an error, and NCCL aborts them. The Cox
             loss refuses it.
-        device: Where the work is done, such as "cuda". By default that is where A lies, and b must lie there too. The
-            results always do. A is sent once, in its own dtype, or streamed if it is dense and does not fit. The
-            estimate of the search's own memory can be some hundreds of MB too low, and `torch.OutOfMemoryError` then
-            follows. It respects `torch.cuda.set_per_process_memory_fraction`. On the CPU, up to 8 million entries run
-            on one thread, which is faster.
+        device: Where the work is done, such as "cuda". Without it, that is where A lies, and b must lie there too. The
+            results always lie where A does. A is sent once, in its own dtype, or streamed if it is dense and does not
+            fit. The estimate of the search's own memory can be some hundreds of MB too low, and
+            `torch.OutOfMemoryError` then follows. It respects `torch.cuda.set_per_process_memory_fraction`. On the CPU,
+            up to 8 million entries run on one thread, which is faster.
 
     Arguments by name:
-        - Each side of `bounds`, `groups`, `x0` and a mask for `keep` may be a dict or a Series. It is matched to a
+        - `groups`, `x0`, a mask for `keep` and each side of `bounds` may be a dict or a Series. It is matched to a
           frame's columns by name, and to an array's by position. A label that is no column is refused.
         - A column that it does not name has no bound, starts at 0, or is not kept. `groups` must name them all.
         - A Series with a value for every column is read in order if its index is 0, 1, 2 and so on, or with a warning
@@ -106,7 +106,7 @@ def solve(
           has the shape of `x`. A target of shape (rows, 1) is a single output.
         - The loss is the mean over rows and outputs, so with `n_nonzero` or `lam` the output in the largest units
           chooses the columns. The criterion measures each against its own noise, counts shared noise once, and leaves
-          out a constant output. `optimal` is then false.
+          out a constant output. Its fit is never called `optimal`.
         - Two columns that look like times and events get a warning, unless the loss is "cox".
 
     Operators:
@@ -128,7 +128,7 @@ def solve(
         - The columns in use are copied in float64, which on a narrow table is all of them. Of a tall column-major table
           a sample of the rows may be copied too.
         - Entries of one or two bytes are scanned in float32, unless A is small or a column's mean is over 1,000
-          deviations. Where no subset stands out, that rounding can lead to another one.
+          deviations. Where several subsets fit about as well, that rounding can lead to another one.
         - Results have A's floating dtype, or else float64. What that cannot hold is refused, and rounding that moves
           the predictions by over 5% of their deviation gets a warning.
         - A size of k needs about `128 k^2` bytes, and `32 k` for each row of a dense A. Each further output adds
@@ -264,12 +264,13 @@ def solve_cv(
         cv: A number of folds, which are shuffled with a fixed seed and share the classes or events evenly; a fold label
             for each row; or a list of splits, each a pair of training rows and test rows, as positions or masks. It
             warns of a fold with no row of some class, no event or no positive count to train on, and of fewer than five
-            such rows in all.
+            events, positive counts or rows outside the largest class.
         process_group: It must be None: all rows lie on one process.
 
     Limits:
-        - No column is added for less than 0.5 to 1% of the noise. On a tall table with a weak signal, `solve` can
-          therefore keep more columns, and predict up to that much better.
+        - No column is added for less than 0.5 to 1% of the best fit's held-out loss, in which outliers count as
+          ordinary rows. On a tall table with a weak signal, `solve` can therefore keep more columns, and predict up to
+          that much better.
         - Columns that a few rows carry are shrunk more, since a new row can lie far out on them.
         - Where the folds all miss a plain fit that is clearly better, such as an exact one, that is returned with a
           ridge of 0 or nearly. The curve then says little of it.

@@ -155,6 +155,7 @@ class L0ClassifierCV(_Classifier, CrossValidated):
 
     A number for `cv` gives stratified folds. Classes that are fitted against the rest each have their own size:
     `n_nonzero_` is the largest, and `cv_losses_` the mean over the classes, at the sizes that all tried.
+    A logger gets their curves one after another.
     """
 
     def __init__(

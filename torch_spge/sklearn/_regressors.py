@@ -60,7 +60,7 @@ class L0Regressor(_Regressor):
 
     It takes several outputs, for which `x0` has the shape of `coef_`, and any loss for numbers. A loss's own arguments
     are parameters too, such as `loss__quantile`. It checks only column names that are text. It passes scikit-learn's
-    checks, except that weights are not repeated rows to the criterion.
+    checks, except that weights do not equal repeated rows when the criterion chooses the size.
 
     Attributes:
         coef_: The coefficients, with a row for each of several outputs. A category column has one for each level.
@@ -127,8 +127,8 @@ class L0RegressorCV(_Regressor, CrossValidated):
     """Sparse regression for prediction. The other arguments are those of `solve_cv` and of `L0Regressor`.
 
     Under metadata routing, `groups` reaches a splitter that requests it, with no `set_fit_request`. scikit-learn 1.6
-    cannot route it to a selector in a pipeline. With `ridge=None`, `x0` only starts the search for a support that
-    stands out.
+    cannot route it to a selector in a pipeline. With `ridge=None`, `x0` only starts the search for a support that is
+    far better than any other.
 
     Args:
         loss: The default fits the median, and resists outliers. "squared" is what `LassoCV` fits, and is far faster.

@@ -39,7 +39,7 @@ def shrink(model: nn.Module, example: Any = None) -> nn.Module:
             will use. The units are followed through it, and its outputs are checked. Only an `nn.Sequential` can do
             without, and is then checked on random inputs.
 
-    What stays:
+    What stays and what goes:
         - Dead units stay where they go through a layer or group norm, a live head, a grouped convolution that is not
           depthwise, a recurrent layer, fused experts or an unknown operation.
         - Under zero padding, or beside a number that may vary such as a length, a constant cannot move into a bias. One

@@ -1,4 +1,7 @@
-"""Updating size attributes, such as `out_features` and `num_heads`, from the new shapes of a module's tensors."""
+"""Updating size attributes, such as `out_features` and `num_heads`, from the new shapes of a module's tensors.
+
+`shrink` and `load_shrunk` both use this, so the check on the example covers both.
+"""
 
 import re
 from fractions import Fraction

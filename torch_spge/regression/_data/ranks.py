@@ -1,7 +1,7 @@
 """Reductions across the processes that share the rows, and the decisions that the first takes for all.
 
 A sum over the ranks has the same bits on all of them. What a rank computes from it may not, since unlike hardware
-rounds differently. So only the first rank's results count:
+rounds differently. So only the first rank's results count, though sharing them waits for the device:
 
 - A `SharedBlock` scores the first rank's coefficients, so numerical code that works on blocks need not know of ranks.
 - A value that chooses columns or ends a loop comes through `Problem.decide` in the search, and `Ranks.from_first` in a
