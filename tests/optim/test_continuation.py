@@ -10,6 +10,7 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as checkpoint
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import nnls
 from sklearn.linear_model import Ridge
 from torch import nn
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -48,6 +49,29 @@ def test_units_and_means_do_not_matter(seed, power, loss):
     run = Run((A + rng.uniform(-50, 50, 40)) * units, (b + 100) * 10.0**power, loss(), dtype=torch.float32).fit()
     assert support(run.x) == support(x)
     np.testing.assert_allclose(run.x * units / 10.0**power, x, atol=0.05)
+
+
+def spectra(seed, width):
+    """Sixty peaks that overlap, and a noisy mixture of a fifth of them."""
+    rng = np.random.default_rng(seed)
+    A = np.exp(-(((np.linspace(0, 1, 150)[:, None] - np.linspace(0, 1, 60)) / width) ** 2))
+    return A, A @ (rng.random(60) * (rng.random(60) < 0.2)) + rng.normal(0, 0.02, 150)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_coefficient_that_reaches_zero_is_replaced(seed):
+    A, b = spectra(seed, 0.2)
+    run = Run(A, b, losses.SquaredLoss()).fit(6)
+    assert np.count_nonzero(run.x) == 6
+    assert run.exact_loss == pytest.approx(least_squares(with_ones(A[:, run.x != 0]), b), rel=1e-2)
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_in_a_box_it_ends_short_only_if_no_column_helps(seed):
+    A, b = spectra(seed, 0.05)
+    run = Run(A, b, losses.SquaredLoss(), nn.Linear(60, 1, bias=False), bounds=(0, None)).fit(30)
+    x, distance = nnls(A, b)
+    assert support(run.x) == support(x) and run.exact_loss == pytest.approx(distance**2 / 300, rel=1e-4)
 
 
 class SoftPinball(losses.SmoothedLoss):
@@ -149,9 +173,10 @@ def test_targets_that_are_mostly_tied_reach_solves_fit(dtype, shift):
     assert Run(A, b, dtype=dtype).fit(2).exact_loss < 1.002 * solve(A, b, n_nonzero=2, intercept=True).loss
 
 
-def test_a_long_way_down_to_the_size_is_not_cut_off():
+@pytest.mark.parametrize("seed", [0, 2, 5])
+def test_a_long_way_down_to_the_size_is_not_cut_off(seed):
     A, x = np.tril(np.ones((300, 300))), np.bincount([40, 100, 170, 250], [2, -1, 1.5, -2], 300)
-    b = A @ x + 0.02 * np.random.default_rng(0).normal(size=300)
+    b = A @ x + 0.02 * np.random.default_rng(seed).normal(size=300)
     assert support(Run(A, b, model=nn.Linear(300, 1, bias=False)).fit(None).x) == support(x)
 
 

@@ -19,7 +19,7 @@ from ._closure import read_together, restoring
 from ._format import FORMAT, check_format
 from ._groups import trainable
 from ._metric import Metric, shares_outputs
-from ._tuning import search
+from ._tuning import exchanges, search
 from ._tuning.observer import Observer
 from ._tuning.start import starts_from_zero
 from ._tuning.state import RULE, Progress, State
@@ -242,14 +242,15 @@ class ContinuationScheduler:
             search.advance(state)
             return self._begin_stage(before)
         state.progress.stages += 1
-        now = state.start_here().summary
+        fit = state.start_here()
+        now = fit.summary
         noise = now.chance * max(now.rows, 1)
         if not state.progress.from_zero:  # A network's loss can creep down for ever, so each stage must gain more.
             least = math.sqrt(self.tol) * noise * state.progress.stages
         else:
             least = max(math.sqrt(self.tol) * noise, now.rounding) if self.loss.kappa else self.tol * noise
         is_sharp = not self.loss.kappa or self._last_phase.mu <= _LAST_MU * self._last_phase.mu0
-        if is_sharp and before.loss - now.loss <= least:
+        if is_sharp and before.loss - now.loss <= least and not exchanges.refill(state, fit, least):
             state.progress.phase = "done"
 
     def _begin_stage(self, before: Summary | None) -> None:

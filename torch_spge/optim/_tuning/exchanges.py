@@ -12,7 +12,7 @@ from .._closure import read_together
 from .state import RULE, Fit, State
 from .support import largest
 
-_MOST_EXCHANGES = 30  # In one search, beside those that lower the size. Few of them gain.
+_MOST_EXCHANGES = 30  # In one search, since the size last fell. Few of them gain.
 _SEED = 1e-2  # Of a candidate's own step. It starts there, since a zero would never move.
 
 
@@ -92,14 +92,32 @@ def after_refit(state: State, fit: Fit) -> bool:
     is_notable = is_first or change or fit.is_well_below(state.best)
     if not (state.offer(fit, always=is_first) and is_notable):
         return _next(state, None)
-    return _next(state, fit, is_free=change < 0 and not is_first)
+    return _next(state, fit, is_smaller=change < 0 and not is_first)
 
 
-def _next(state: State, gain: Fit | None, is_free: bool = False) -> bool:
-    """Begin the first exchange again after a notable gain, and otherwise the next one. Unless free, the last counts."""
+def refill(state: State, fit: Fit, least_gain: float) -> bool:
+    """Free the steepest zeros, if a converged last fit has fewer nonzeros than were asked for and more would help.
+
+    A coefficient leaves the support when it would change its sign, or reaches a bound of 0. As in an active set method,
+    it or another then comes in, for as long as that lowers the loss by `least_gain`.
+    """
+    progress, own = state.progress, fit.summary
+    if progress.size is None or fit.nonzeros >= progress.size or fit.steepest <= own.curvature * own.resolution:
+        return False
+    if progress.exchanges and state.best.loss - own.loss <= least_gain:
+        return False
+    progress.exchanges += 1
+    state.offer(fit, always=True)
+    mask = largest(state.coefficients.sizes(), progress.size, fit.descent)
+    state.coefficients.restrict(mask, fit.descent * (_SEED / own.curvature))
+    return True
+
+
+def _next(state: State, gain: Fit | None, is_smaller: bool = False) -> bool:
+    """Begin the first exchange again after a notable gain, and otherwise the next one."""
     progress = state.progress
     progress.exchange = 0 if gain else progress.exchange + 1
-    progress.exchanges += not is_free
+    progress.exchanges = 1 if is_smaller else progress.exchanges + 1
     if progress.exchange >= len(_exchanges(state)) or progress.exchanges > _MOST_EXCHANGES or not progress.has_gained:
         return False
     if gain is None:

@@ -166,4 +166,5 @@ def _finish(state: State) -> None:
     state.start_at_best()
     state.coefficients.restrict(state.coefficients.sizes() > state.best.resolution)
     state.enter("finish")
+    state.progress.exchanges = 0
     state.hold_support()

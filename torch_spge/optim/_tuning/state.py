@@ -53,7 +53,7 @@ class Progress:
         from_zero: Whether the search starts there. Otherwise the model is a network.
         stages: Those that this phase has had.
         pace: The place of this search's among the rule's.
-        exchange: The place of the one that is being tried. `exchanges` counts those of this search.
+        exchange: The place of the one that is being tried. `exchanges` counts those of this search, or the finish's.
         threshold: The penalty's slope over the curvature. `first_threshold` is that at the start of the growth.
         bias: See `Elements.smoothing_bias`.
         limit: The largest size that the criterion can judge.
