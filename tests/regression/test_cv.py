@@ -17,7 +17,7 @@ from torch_spge.regression import _costs
 from torch_spge.regression._families.registry import as_loss
 from torch_spge.regression._quadratic.forward import Forward
 from torch_spge.regression._quadratic.gram import StoredGram
-from torch_spge.regression._selection import fold_columns
+from torch_spge.regression._selection import choose, fold_columns
 
 
 def dense_truth(rows, seed):
@@ -203,6 +203,15 @@ def test_labels_and_splits_name_the_same_folds():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve_cv(*table()[:2], **options)
+
+
+@pytest.mark.parametrize("rows", [60, 2000])
+def test_no_search_goes_beyond_the_largest_size_allowed(rows, monkeypatch):
+    sizes, search = [], choose.continuation
+    monkeypatch.setattr(choose, "continuation", lambda run, k, *a, **kw: sizes.append(k) or search(run, k, *a, **kw))
+    A, b, _ = planted(rows, 100, 15, noise=0.1)
+    assert len(solve_cv(A, b, "squared", n_nonzero=4).selected) <= 4
+    assert max(sizes) == 4
 
 
 def test_the_curve_is_logged_and_the_bar_shown(tmp_path, capsys):

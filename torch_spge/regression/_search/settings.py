@@ -83,6 +83,8 @@ class Settings(Continuation):
 
     # ---- An unknown size ----
 
+    # The criterion looks at no larger size. `solve_cv` sets it to the largest that it may return.
+    max_size: int | None = None
     # The size to which a search goes first, which covers most sparse models.
     first_size: int = 36
     # Cross-validation goes beyond this size only while the held-out loss falls. A device keeps room for it.

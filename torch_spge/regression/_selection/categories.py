@@ -33,12 +33,12 @@ def choose_by_criterion(run: Run, x0: Point | None) -> Answer:
     while waiting:
         fewer = run.problem.without(waiting)
         start = x0 if x0 is not None and waiting.isdisjoint(x0.terms) else None
-        fit = choose(replace(run, problem=fewer), ExtendedBic(fewer), start).fit
+        fit = choose(replace(run, problem=fewer), ExtendedBic(fewer, run.settings.max_size), start).fit
         paying = {term for term in waiting if _pays(run.problem, fit, term)}
         if not paying:
             return Answer(fit, is_optimal=False)
         waiting -= paying
-    return choose(run, ExtendedBic(run.problem), x0)
+    return choose(run, ExtendedBic(run.problem, run.settings.max_size), x0)
 
 
 def about_levels(problem: Problem, fit: Fit) -> str | None:

@@ -122,10 +122,11 @@ class ExtendedBic(Criterion):
         widest: The columns from which a fit with categories is too near interpolation to be judged.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, max_size: int | None = None) -> None:
         super().__init__(problem)
         rows = problem.family.n_informative_rows()
-        self.limit = _criterion.size_limit(problem.largest_size, rows)
+        limit = _criterion.size_limit(problem.largest_size, rows)
+        self.limit = limit if max_size is None else min(limit, max_size)
         self.widest = _criterion.saturation(rows) if problem.design.matrix.header.levels else math.inf
         self._freedom = Freedom()
 

@@ -46,12 +46,13 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
     """Return a fit that predicts well, of one of these sorted sizes or of any. `run` is on all rows, without ridge."""
     problem = _with_tail_factors(Problem.build(replace(arguments, ridge=1.0), Ranks(), shrinks_kept=False))
     reachable = None if sizes is None else sorted({min(size, problem.terms.count) for size in sizes})
-    survey = _surveyed(Survey(problem, splits, run.settings), run, splits, reachable, bar)
     allowed = range(problem.terms.count + 1) if reachable is None else reachable
+    run = replace(run, settings=replace(run.settings, max_size=allowed[-1]))
+    survey = _surveyed(Survey(problem, splits, run.settings), run, splits, reachable, bar)
 
     rival, is_clear = None, False
     if not _is_narrow(run):
-        rival, is_clear = quick_choice(run, ExtendedBic(run.problem), run.problem.point(arguments.x0))
+        rival, is_clear = quick_choice(run, ExtendedBic(run.problem, allowed[-1]), run.problem.point(arguments.x0))
     stable = _stable_supports(run, arguments, splits, survey, allowed, rival if is_clear else None)
     fit, ridge, trials = _from_folds(run, problem, survey, stable, allowed)
 
