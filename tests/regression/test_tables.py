@@ -227,6 +227,34 @@ def test_names_are_shown_and_checked(form):
         result.predict(frame[NAMES[1:]])
 
 
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame])
+def test_a_long_list_of_names_says_that_it_is_cut(make):
+    frame = make({f"n{j}": column for j, column in enumerate(np.random.default_rng(0).normal(size=(20, 30)))})
+    result = solve(frame, frame["n3"], n_nonzero=1)
+    with pytest.raises(ValueError, match=r"and 7 more\] and adds \[\]; pass all 20 .*'n11' and 8 more\]"):
+        result.predict(frame[result.selected])
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame])
+def test_all_columns_that_are_not_numeric_are_named_at_once(make):
+    frame = make({"town": ["a", "b", "a"], "age": [1, 2, 4], "job": ["x", "y", "y"], "pet": ["c", "d", "d"]})
+    with pytest.raises(ValueError, match=r"column 'town' .* not numeric: 'job', 'pet'$"):
+        solve(frame, [1.0, 2.0, 3.0])
+
+
+@pytest.mark.parametrize(("make", "category"), [(pd.DataFrame, "category"), (pl.DataFrame, pl.Categorical)])
+def test_the_advice_on_a_missing_level_works(make, category):
+    def as_frame(labels):
+        return make({"town": labels.astype(category) if make is pd.DataFrame else labels.cast(category)})
+
+    frame, target = as_frame(make({"town": ["a", None, "b"] * 4})["town"]), [1.0, 5.0, 2.0] * 4
+    with pytest.raises(ValueError, match="missing value") as refusal:
+        solve(frame, target)
+    advice = str(refusal.value).split("with ")[-1].split(" and")[0]
+    filled = as_frame(eval(f"frame['town']{advice}"))
+    np.testing.assert_allclose(solve(filled, target, "squared", n_nonzero=1).predict(filled), target, atol=1e-6)
+
+
 def spoilt(array, place, value):
     array = array.astype(float)
     array[place] = value

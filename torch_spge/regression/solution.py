@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.messages import shortened
 from ._data.header import Header
-from ._data.inputs import SHOWN, as_matrix_like, require_finite_matrix, require_order
+from ._data.inputs import as_matrix_like, require_finite_matrix, require_order
 from ._data.operator import OperatorMatrix
 from ._families.registry import family_named
 from ._new_rows import Seen, linear_score
@@ -18,6 +18,7 @@ from ._rounding import about_predictions, narrowed
 
 __all__ = ["Solution"]
 
+_SHOWN = 12  # Coefficients in a repr, and levels of one category in a printed table.
 _PRINTED = 200  # Columns in the printed table.
 _NAME = 48  # The most characters of a column's name there.
 _OUTPUTS = 6  # Outputs that get a column there, and in the repr.
@@ -129,12 +130,12 @@ class Solution:
 
     def __repr__(self) -> str:
         names, rows = self._shown_names(), self._intercept_rows()
-        rows += [[names[entry], *_cells(self.x[entry])] for entry in self.support[:SHOWN].tolist()]
+        rows += [[names[entry], *_cells(self.x[entry])] for entry in self.support[:_SHOWN].tolist()]
         if self.x.ndim > 1:
             rows.insert(0, ["", *self._headings()])
         lines = [self._summary(), *_table(rows)]
-        if len(self.support) > SHOWN:
-            lines.append(f"  ... and {len(self.support) - SHOWN} more")
+        if len(self.support) > _SHOWN:
+            lines.append(f"  ... and {len(self.support) - _SHOWN} more")
         return "\n".join(lines)
 
     def __str__(self) -> str:
@@ -144,9 +145,9 @@ class Solution:
         for column in columns[:_PRINTED]:
             entries = header.entries(column)
             share = "" if self.cv is None else f"{float(self.cv.shares[entries[0]]):5.0%}"
-            rows += [[names[entry], *_cells(x[entry]), share] for entry in entries[:SHOWN]]
-            if len(entries) > SHOWN:
-                rows.append([f"... and {len(entries) - SHOWN} more levels"])
+            rows += [[names[entry], *_cells(x[entry]), share] for entry in entries[:_SHOWN]]
+            if len(entries) > _SHOWN:
+                rows.append([f"... and {len(entries) - _SHOWN} more levels"])
         if len(columns) > _PRINTED:
             rows.append([f"... and {len(columns) - _PRINTED} more"])
         return "\n".join([self._summary(), *_table(rows)])

@@ -149,16 +149,19 @@ def _frame_array(name: str, frame: Any) -> np.ndarray:
         )
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(dtype=common_dtype(dtypes))
-    columns = []
+    columns, refused = [], []
     for position, label in enumerate(frame.columns):
-        column = column_at(frame, position)
         try:
-            columns.append(_column_array(name, column))
+            columns.append(_column_array(name, column_at(frame, position)))
         except ValueError as error:
-            raise ValueError(
-                f"{name} has the column {label!r} of type {column.dtype}, which is not numeric: it holds {error}; "
-                f"{_way_out(frame, label) if str(error).startswith('the text') else 'drop it, or encode it as numbers'}"
-            ) from None
+            refused.append((label, dtypes[position], str(error)))
+    if refused:
+        (label, dtype, held), others = refused[0], [repr(label) for label, _, _ in refused[1:]]
+        way_out = _way_out(frame, label) if held.startswith("the text") else "drop it, or encode it as numbers"
+        raise ValueError(
+            f"{name} has the column {label!r} of type {dtype}, which is not numeric: it holds {held}; {way_out}"
+            + (f". Other columns that are not numeric: {listed(others)}" if others else "")
+        )
     return np.stack(columns).T
 
 

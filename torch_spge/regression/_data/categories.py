@@ -77,9 +77,10 @@ def _coded(frame: Any, position: int) -> _Coded:
     is_absent = np.array([*map(is_missing, coded.labels), True])[coded.codes]
     if is_absent.any():
         row = int(is_absent.argmax())
+        fill = 'astype(object).fillna("missing")' if hasattr(column, "factorize") else 'cast(str).fill_null("missing")'
         raise ValueError(
             f"A's category column {frame.columns[position]!r} has a missing value ({column.to_list()[row]}) at row "
-            f"{row}; give such rows a level of their own, or drop them"
+            f"{row}; drop such rows, or give them a level with .{fill} and make it a category again"
         )
     return coded
 

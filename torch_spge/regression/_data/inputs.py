@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._core.checks import refuse_rows
+from ..._core.messages import listed
 from ..._core.precision import full_precision
 from .arrays import as_array, comparable, from_numpy, is_frame
 from .categories import encoded, encoded_like
@@ -18,7 +19,6 @@ from .matrix import Matrix
 from .operator import OperatorMatrix, is_operator
 from .sparse import SparseMatrix
 
-SHOWN = 12  # Names in a message, coefficients in a repr, and levels of one category in a printed table.
 _UNSPLIT = "if its file was read as one column, give read_csv the file's separator"
 
 
@@ -113,7 +113,7 @@ def as_offset(offset: Any, matrix: Matrix) -> Tensor:
 def require_order(offset: Any, outputs: list[Any] | None) -> None:
     """Refuse a frame of offsets that has the names of the outputs in another order."""
     if outputs and is_frame(offset) and (names := list(offset.columns)) != outputs and set(names) == set(outputs):
-        raise ValueError(f"offset has the columns {names[:SHOWN]}, in another order than b; select {outputs[:SHOWN]}")
+        raise ValueError(f"offset has the columns {_shown(names)}, in another order than b; pass offset[b.columns]")
 
 
 def warn_of_other_order(A: Any, **vectors: Any) -> None:
@@ -170,9 +170,15 @@ def _require_names(names: list[Any], header: Header) -> None:
         return
     shared = set(given) & set(fitted)
     missing, new = ([name for name in own if name not in shared] for own in (fitted, given))
-    fault = f"lacks {missing[:SHOWN]} and adds {new[:SHOWN]}" if missing or new else "has another order"
-    way_out = _UNSPLIT if len(new) == len(given) == 1 < len(fitted) else f"select {fitted[:SHOWN]} in order"
+    fault = f"lacks {_shown(missing)} and adds {_shown(new)}" if missing or new else "has another order"
+    way_out = f"pass all {len(fitted):,} that it was fitted on, chosen or not, as A[train.columns]: {_shown(fitted)}"
+    if len(new) == len(given) == 1 < len(fitted):
+        way_out = _UNSPLIT
     raise ValueError(f"A's columns differ from the fit's: it {fault}; {way_out}")
+
+
+def _shown(names: list[Any]) -> str:
+    return f"[{listed(list(map(repr, names)))}]"
 
 
 def _require_width(width: int, header: Header) -> None:
