@@ -24,8 +24,8 @@ __all__ = ["cv", "path", "sparsity"]
 _SIZE = 7.5, 4.5  # Of a new figure, in inches.
 _LINE = 0.19  # The height that a name needs, in inches.
 _COLUMN_NAME, _LAYER_NAME = 32, 56  # In characters. Longer ones lose their middle.
-_COLOURS = 10  # In matplotlib's cycle, and so the columns that a path names.
-_TALLEST = 12.0  # Inches. A model with more layers than fit has only some named.
+_COLOURS = [*(f"C{place}" for place in range(10) if place != 7), "black"]  # Of named columns. C7 is the others' grey.
+_TALLEST = 24.0  # Inches. A model with more layers than fit has only some named.
 
 
 def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
@@ -44,12 +44,12 @@ def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
     lines = {column: [own.get(column, 0.0) for own in effects] for column in sorted(set().union(*effects))}
     columns = sorted(lines, key=lambda column: -np.abs(lines[column]).sum())
 
-    for column in columns[_COLOURS:]:
+    for column in columns[len(_COLOURS) :]:
         ax.plot(sizes, lines[column], color="0.8", linewidth=0.8)
     named, names = [], fits[0]._names
-    for rank, column in enumerate(columns[:_COLOURS]):
+    for column, colour in zip(columns, _COLOURS, strict=False):
         name = str(names[column]) if names else f"x[{column}]"
-        named += ax.plot(sizes, lines[column], ".-", color=f"C{rank}", label=name)
+        named += ax.plot(sizes, lines[column], ".-", color=colour, label=name)
     _name_ends(ax, named)
     label = "Coefficient times the column's deviation" if is_scaled else "Coefficient"
     ax.set(
@@ -57,8 +57,8 @@ def path(solutions: Iterable[Solution], ax: Axes | None = None) -> Axes:
         ylabel=label if fits[0].x.ndim == 1 else f"{label}\n(root mean square over outputs or classes)",
     )
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
-    if len(columns) > _COLOURS:
-        ax.set_title(f"The {_COLOURS} largest of the {len(columns)} columns on the path are named", fontsize="medium")
+    if len(columns) > len(named):
+        ax.set_title(f"The {len(named)} largest of the {len(columns)} columns on the path are named", fontsize="medium")
     return ax
 
 
