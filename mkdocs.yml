@@ -6,28 +6,17 @@ strict: true
 nav:
   - Home: index.md  # The README; see docs/theme/hooks.py.
   - The optimizer: optimizer.md
-  - Regression:
-      - Tutorial: tutorial.md
-      - Best subsets: regression.md
-      - Prediction: prediction.md
-      - Losses: losses.md
-      - scikit-learn: sklearn.md
-  - Networks:
-      - Sparse training: networks.md
-      - Pruning: pruning.md
-      - Export: export.md
-      - Which models: models.md
-  - Further use:
-      - Monitoring: monitoring.md
-      - Devices: devices.md
-      - Switching: switching.md
-      - Upgrading: upgrading.md
-  - Reference:
-      - API reference: api.md
-      - Benchmarks: benchmarks.md
-      - The method: method.md
-      - Glossary: glossary.md
-      - Architecture: architecture.md
+  - Regression: regression.md
+  - Losses: losses.md
+  - Training: training.md
+  - Pruning: pruning.md
+  - Monitoring: monitoring.md
+  - Devices: devices.md
+  - Method: method.md
+  - API: api.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - Upgrading: upgrading.md
 
 validation:
   omitted_files: warn
