@@ -203,7 +203,7 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_changes_nothing(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(torch_spge._core.progress, "_PATIENCE", 0)
+    monkeypatch.setattr(torch_spge._core.progress, "_DELAY", 0)
     monkeypatch.setattr(torch_spge.step, "descend", interrupt)
     A, b, _ = planted()
     torch.set_num_threads(2)
