@@ -108,8 +108,7 @@ def refill(state: State, fit: Fit, least_gain: float) -> bool:
         return False
     progress.exchanges += 1
     state.offer(fit, always=True)
-    mask = largest(state.coefficients.sizes(), progress.size, fit.descent)
-    state.coefficients.restrict(mask, fit.descent * (_SEED / own.curvature))
+    _set_support(state, largest(state.coefficients.sizes(), progress.size, fit.descent), fit)
     return True
 
 
@@ -135,11 +134,16 @@ def _widen(state: State, fit: Fit) -> bool:
 
 
 def _fit(state: State, phase: str, mask: Tensor, fit: Fit) -> bool:
-    state.coefficients.restrict(mask, fit.descent * (_SEED / fit.summary.curvature))
+    _set_support(state, mask, fit)
     state.enter(phase)
     state.start_here()
     state.hold_support()
     return True
+
+
+def _set_support(state: State, mask: Tensor, fit: Fit) -> None:
+    """Zero the coefficients outside of `mask`, and move the zeros inside it a little way downhill."""
+    state.coefficients.restrict(mask, fit.descent * (_SEED / fit.summary.curvature))
 
 
 def _exchanges(state: State) -> tuple[_Exchange, ...]:

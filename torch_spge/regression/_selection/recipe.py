@@ -52,7 +52,8 @@ def predictor(run: Run, arguments: Arguments, splits: Splits, sizes: list[int] |
 
     rival, is_clear = None, False
     if not _is_narrow(run):
-        rival, is_clear = quick_choice(run, ExtendedBic(run.problem, allowed[-1]), run.problem.point(arguments.x0))
+        criterion = ExtendedBic(run.problem, run.settings.max_size)
+        rival, is_clear = quick_choice(run, criterion, run.problem.point(arguments.x0))
     stable = _stable_supports(run, arguments, splits, survey, allowed, rival if is_clear else None)
     fit, ridge, trials = _from_folds(run, problem, survey, stable, allowed)
 
